@@ -1,0 +1,38 @@
+PYTHON ?= python3
+# The releases that the checks run on; the package itself accepts others.
+TORCH ?= torch==2.13.0
+VISION ?= torch==2.14.1 torchvision==0.29.1
+BIN := .venv/bin
+
+.PHONY: demo test lint test-vision bench
+
+demo: .venv/installed
+	$(BIN)/dtrain compare
+
+test: .venv/installed-dev
+	$(BIN)/pytest -n 2
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test-vision: .venv-vision/installed
+	.venv-vision/bin/pytest tests/data/test_images.py
+
+bench: .venv/installed
+	$(BIN)/python -m benchmarks
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet $(TORCH) --editable .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+.venv-vision/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-vision
+	.venv-vision/bin/pip install --quiet $(VISION) --editable '.[dev,vision]'
+	touch $@

@@ -1,0 +1,52 @@
+"""Decentralized machine learning in PyTorch.
+
+The public names are those below and those in `__all__` of `dtrain.optim`, `dtrain.losses` and
+`dtrain.penalties`. They load on first use, so that `dtrain --help` does not wait for torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dtrain import losses, optim, penalties
+    from dtrain.errors import InputError, PeerLostError
+    from dtrain.estimators import DecentralizedClassifier, DecentralizedRegressor
+    from dtrain.inner.proximal import prox
+    from dtrain.losses.replicas import Replicas
+    from dtrain.network.network import Network
+    from dtrain.optim.coupling import Coupling
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Coupling",
+    "DecentralizedClassifier",
+    "DecentralizedRegressor",
+    "InputError",
+    "Network",
+    "PeerLostError",
+    "Replicas",
+    "losses",
+    "optim",
+    "penalties",
+    "prox",
+]
+
+_HOMES = {
+    "Coupling": "optim.coupling",
+    "DecentralizedClassifier": "estimators",
+    "DecentralizedRegressor": "estimators",
+    "InputError": "errors",
+    "Network": "network.network",
+    "PeerLostError": "errors",
+    "Replicas": "losses.replicas",
+    "prox": "inner.proximal",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"dtrain.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"dtrain.{name}")
+    raise AttributeError(f"module 'dtrain' has no attribute {name!r}")

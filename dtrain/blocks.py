@@ -1,0 +1,166 @@
+"""Linear algebra over a block of agents: the first dimension of every tensor is the agent."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, eigsh
+from torch import Tensor, nn
+
+Matrix: TypeAlias = Any
+"""Two dimensions of numbers: a NumPy array, a SciPy sparse matrix, a tensor or nested lists."""
+
+_DENSE_EIGENVALUES = 400  # the largest order at which a full decomposition beats Lanczos
+_CHUNK = 2**18  # how many entries of a sparse matrix are made dense at a time
+
+
+def align(value: float | Tensor, x: Tensor) -> Tensor:
+    """A number, or a tensor over the leading dimensions of `x`, made to broadcast against `x`."""
+    value = torch.as_tensor(value, dtype=x.dtype, device=x.device)
+    return value if value.ndim in (0, x.ndim) else value.reshape(value.shape + (1,) * (x.ndim - value.ndim))
+
+
+def norms(x: Tensor) -> Tensor:
+    """Each agent's Euclidean norm."""
+    return torch.linalg.vector_norm(x.flatten(1), dim=1)  # type: ignore[no-any-return]
+
+
+def dots(x: Tensor, y: Tensor) -> Tensor:
+    """Each agent's inner product."""
+    return (x * y).flatten(1).sum(1)
+
+
+def select(chosen: Tensor | None, new: Tensor, old: Tensor) -> Tensor:
+    """`new` in the chosen rows and `old` in the others; None chooses all."""
+    return new if chosen is None else torch.where(chosen.view(-1, *[1] * (new.ndim - 1)), new, old)
+
+
+def to_scipy(matrix: Matrix) -> sparse.csr_array:
+    if isinstance(matrix, Tensor):
+        matrix = matrix.detach().cpu()
+        if matrix.layout != torch.strided:
+            entries = matrix.to_sparse_coo().coalesce()
+            matrix = sparse.coo_array((entries.values().numpy(), entries.indices().numpy()), matrix.shape)
+    return sparse.csr_array(matrix if sparse.issparse(matrix) else np.asarray(matrix), dtype=np.float64)
+
+
+def to_torch(matrix: sparse.csr_array) -> Tensor:
+    """The same matrix with 32-bit indices where they fit: torch would convert others in every product."""
+    index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+    matrix.sum_duplicates()
+    arrays = matrix.indptr.astype(index, copy=False), matrix.indices.astype(index, copy=False), matrix.data
+    starts, columns, values = map(torch.from_numpy, arrays)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(starts, columns, values, matrix.shape, check_invariants=False)
+
+
+def multiply(matrix: Tensor, x: Tensor) -> Tensor:
+    """A sparse matrix times the first dimension of `x`."""
+    # With beta=0 the output is written once; `matrix @ x` would fill and copy it first.
+    if x.numel() == len(x):
+        product = x.new_empty(matrix.shape[0]).addmv_(matrix, x.reshape(-1), beta=0)
+    else:
+        product = x.new_empty(matrix.shape[0], x.shape[1:].numel()).addmm_(matrix, x.flatten(1), beta=0)
+    return product.view(matrix.shape[0], *x.shape[1:])
+
+
+class BlockMatrix(nn.Module):
+    """One matrix per agent, all of one width, stored as a block-diagonal matrix and its transpose."""
+
+    matrix: Tensor
+    transpose: Tensor
+
+    def __init__(self, blocks: Sequence[sparse.csr_array]) -> None:
+        super().__init__()
+        self.agents, self.width = len(blocks), int(blocks[0].shape[1])
+        self.starts = np.cumsum([0, *(block.shape[0] for block in blocks)])
+        stacked = sparse.vstack(blocks, format="csr").astype(np.float64, copy=False)
+        index = np.int32 if self.agents * self.width < 2**31 else np.int64
+        shifts = np.arange(self.agents, dtype=index) * self.width
+        columns = stacked.indices + np.repeat(shifts, [block.nnz for block in blocks])
+        shape = (stacked.shape[0], self.agents * self.width)
+        diagonal = sparse.csr_array((stacked.data, columns, stacked.indptr), shape)
+        self.register_buffer("matrix", to_torch(diagonal), persistent=False)
+        self.register_buffer("transpose", to_torch(diagonal.T.tocsr()), persistent=False)
+
+    def rows(self, x: Tensor) -> Tensor:
+        """Every `A_i x_i`, one below the other. Autograd sees through it."""
+        return _Product.apply(x.flatten(0, 1), self.matrix, self.transpose)  # type: ignore[no-any-return]
+
+    def times(self, x: Tensor) -> Tensor:
+        """`A_i x_i` by agent, for blocks of one height."""
+        return multiply(self.matrix, x.flatten(0, 1)).view(self.agents, -1, *x.shape[2:])
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        """`A_i' u_i` by agent, for blocks of one height."""
+        return multiply(self.transpose, u.flatten(0, 1)).view(self.agents, -1, *u.shape[2:])
+
+    def squared_norms(self, scaling: Tensor | None = None) -> Tensor:
+        """Each block's largest squared singular value, after scaling its squared columns."""
+        blocks = self._blocks()
+        if scaling is not None:
+            roots = scaling.sqrt().expand(self.agents, -1).cpu().numpy()
+            blocks = (block @ sparse.diags_array(root) for block, root in zip(blocks, roots, strict=True))
+        return self._tensor([_squared_norm(block) for block in blocks])
+
+    def squared_columns(self) -> Tensor:
+        """The squared norm of every column, by agent."""
+        return self._tensor([np.bincount(b.indices, b.data**2, self.width) for b in self._blocks()])
+
+    def grams(self, weights: Tensor | None = None) -> Tensor:
+        """The dense `A_i' diag(weights) A_i`, with a weight for every row."""
+        each = np.ones(self.starts[-1]) if weights is None else weights.cpu().numpy()
+        shares = np.split(each, self.starts[1:-1])
+        return self._tensor(
+            [_gram(block, share) for block, share in zip(self._blocks(), shares, strict=True)]
+        )
+
+    def _blocks(self) -> Iterator[sparse.csr_array]:
+        parts = self.matrix.crow_indices(), self.matrix.col_indices(), self.matrix.values()
+        starts, columns, values = (part.cpu().numpy() for part in parts)
+        for agent in range(self.agents):
+            rows = starts[self.starts[agent] : self.starts[agent + 1] + 1]
+            own = slice(rows[0], rows[-1])
+            arrays = values[own].astype(np.float64, copy=False), columns[own] - agent * self.width
+            yield sparse.csr_array((*arrays, rows - rows[0]), (len(rows) - 1, self.width))
+
+    def _tensor(self, values: Sequence[Any]) -> Tensor:
+        return torch.as_tensor(np.array(values), dtype=self.matrix.dtype, device=self.matrix.device)
+
+
+class _Product(torch.autograd.Function):
+    """A sparse product whose backward pass uses a stored transpose; torch's own transposes each time."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, matrix: Tensor, transpose: Tensor) -> Tensor:
+        ctx.matrices = transpose, matrix
+        return multiply(matrix, x)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Any:
+        return _Product.apply(upstream.contiguous(), *ctx.matrices), None, None
+
+
+def _gram(block: sparse.csr_array, weights: Any) -> Any:
+    height, width = block.shape
+    gram, rows = torch.zeros(width, width, dtype=torch.float64), max(_CHUNK // width, width)
+    for start in range(0, height, rows):
+        chunk = torch.from_numpy((block if height <= rows else block[start : start + rows]).toarray())
+        gram.addmm_(chunk.T, chunk * torch.from_numpy(weights[start : start + rows, None]))
+    return gram.numpy()
+
+
+def _squared_norm(block: sparse.csr_array) -> float:
+    if not block.data.any():
+        return 0.0
+    tall = block if block.shape[0] >= block.shape[1] else block.T.tocsr()
+    height, order = tall.shape
+    if order <= _DENSE_EIGENVALUES:
+        return float(torch.linalg.eigvalsh(torch.from_numpy(_gram(tall, np.ones(height))))[-1])
+    gram = LinearOperator((order, order), lambda v: tall.T @ (tall @ v), dtype=np.float64)
+    start = np.random.default_rng(0).standard_normal(order)
+    return float(eigsh(gram, k=1, v0=start, tol=1e-8, return_eigenvectors=False)[0])

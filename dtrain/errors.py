@@ -1,0 +1,42 @@
+"""The failures that dtrain explains in one message, and the wording they share."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class DtrainError(Exception):
+    """A failure whose message names the cause and the fix."""
+
+    exit_status = 1
+
+
+class InputError(DtrainError, ValueError):
+    """Data, a setting or a combination of them that cannot be trained on."""
+
+    exit_status = 2
+
+
+class PeerLostError(DtrainError, RuntimeError):
+    """Another rank died or stopped answering."""
+
+
+class StorageError(DtrainError):
+    """A file of the run could not be written."""
+
+
+class LocalWarning(UserWarning):
+    """A warning that the other ranks do not give too."""
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a name outside `known`, with the nearest one as the fix."""
+    names = list(known)
+    nearest = get_close_matches(name, names, n=1)
+    fix = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {listing(names, most=30)}"
+    return InputError(f"unknown {kind} {name!r}: {fix}")
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Items between commas, cut off where a message would drown in them."""
+    words = [str(item) for item in items]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
