@@ -1,0 +1,1 @@
+"""Graphs, the exchange between neighbours, and the faults of both."""

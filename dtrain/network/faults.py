@@ -1,0 +1,38 @@
+"""Sleeping agents and failing links."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dtrain.errors import InputError
+
+SLEEP, LINK_FAILURE = "sleeping agents", "failing links"
+
+
+class Faults:
+    """Draws that depend on the seed and the round alone, so every rank, resumed or not, makes the same."""
+
+    def __init__(
+        self, agents: int, links: int, awake: float | Sequence[float], link_failure: float, seed: int
+    ) -> None:
+        self._awake = np.asarray(awake, dtype=float).reshape(-1)
+        if len(self._awake) not in (1, agents) or not np.all((self._awake > 0) & (self._awake <= 1)):
+            raise InputError(f"awake must be a chance in (0, 1], or one for each of the {agents} agents")
+        if not 0 <= link_failure < 1:
+            raise InputError(f"link failure must be a chance in [0, 1), not {link_failure}")
+        self._agents, self._links, self._link_failure, self._seed = agents, links, link_failure, seed
+        asked = {SLEEP: self._awake.min() < 1, LINK_FAILURE: link_failure > 0}
+        self.kinds = frozenset(kind for kind in asked if asked[kind])
+
+    def awake(self, round: int) -> Tensor:
+        """For every agent of the graph, whether it acts in this round."""
+        return torch.from_numpy(
+            np.random.default_rng([self._seed, round, 1]).random(self._agents) < self._awake
+        )
+
+    def working(self, round: int) -> Tensor:
+        """For every link of the graph, in sorted order, whether it works in this round."""
+        draws = np.random.default_rng([self._seed, round, 2]).random(self._links)
+        return torch.from_numpy(draws >= self._link_failure)

@@ -1,0 +1,127 @@
+"""The transport between processes: torch.distributed over gloo. Only numbers and JSON travel."""
+
+import atexit
+import json
+import os
+import socket
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future, wait
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any, Literal
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from dtrain.errors import DtrainError, InputError, PeerLostError, StorageError
+from dtrain.network.roll_call import RollCall, meet
+from dtrain.network.transport import T, Transport
+
+_START_SECONDS = 300.0  # ranks may start far apart, whatever the timeout between rounds
+_POLL_SECONDS = 0.25
+_joined: "Gloo | None" = None
+
+
+def world(timeout: float = 60.0) -> Transport:
+    """The transport of this job. Under a launcher, the first call joins the other ranks."""
+    global _joined
+    if dist.is_initialized():
+        return _joined or Gloo()
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        return Transport()
+    rank, size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+    patience = timedelta(seconds=max(timeout, _START_SECONDS))
+    try:
+        if "DTRAIN_STORE" in os.environ:
+            store: dist.Store = dist.FileStore(os.environ["DTRAIN_STORE"], -1)
+        else:
+            store, _, _ = next(dist.rendezvous("env://", timeout=patience))
+        store = meet(store, rank, size, patience.total_seconds())
+        # Naming the lost peer takes a moment, which comes out of the timeout.
+        limit = timedelta(seconds=max(timeout - 2 * RollCall.seconds, timeout / 2))
+        dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=limit)
+    except RuntimeError as error:
+        raise PeerLostError(
+            f"rank {rank} could not join the others ({str(error).splitlines()[0]}); check that every host "
+            "has started and that GLOO_SOCKET_IFNAME names an interface the others reach"
+        ) from error
+    atexit.register(_leave)
+    _joined = Gloo(RollCall(store, rank, size))
+    return _joined
+
+
+def _leave() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
+class Gloo(Transport):
+    """The default process group of torch.distributed."""
+
+    def __init__(self, roll_call: RollCall | None = None) -> None:
+        self.rank, self.size = dist.get_rank(), dist.get_world_size()
+        self._roll_call = roll_call
+
+    def exchange(self, outgoing: Mapping[int, Tensor], incoming: Mapping[int, Tensor]) -> None:
+        # Everything is posted before anything is awaited, or two senders would block each other.
+        handles: list[tuple[int, Any]] = []
+        for post, tensors in ((dist.irecv, incoming), (dist.isend, outgoing)):
+            for peer, tensor in tensors.items():
+                with self._talking_to(f"rank {peer}"):
+                    handles.append((peer, post(tensor, peer)))
+        for peer, handle in handles:
+            with self._talking_to(f"rank {peer}"):
+                handle.wait()
+
+    def reduce(self, tensor: Tensor, operation: Literal["sum", "max"] = "sum") -> Tensor:
+        total = tensor.clone(memory_format=torch.contiguous_format)
+        with self._talking_to("a peer"):
+            dist.all_reduce(total, dist.ReduceOp.SUM if operation == "sum" else dist.ReduceOp.MAX)
+        return total
+
+    def gather(self, value: Any) -> list[Any]:
+        # gloo takes a message of the wrong length silently, so all are padded to the longest.
+        text = json.dumps(value).encode()
+        length = int(self.reduce(torch.tensor(len(text)), "max"))
+        own = torch.frombuffer(bytearray(text.ljust(length)), dtype=torch.uint8)
+        texts = [torch.empty_like(own) for _ in range(self.size)]
+        with self._talking_to("a peer"):
+            dist.all_gather(texts, own)
+        return [json.loads(each.numpy().tobytes()) for each in texts]
+
+    def together(self, work: Callable[[], T]) -> T:
+        # The work runs in a thread while this one keeps answering, so slow is not taken for frozen.
+        outcome: Future[T] = Future()
+
+        def attempt() -> None:
+            try:
+                outcome.set_result(work())
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        threading.Thread(target=attempt, daemon=True).start()
+        while True:
+            done = bool(wait([outcome], _POLL_SECONDS).done)
+            error = outcome.exception() if done else None
+            if error and not isinstance(error, DtrainError):
+                raise error
+            own = {"done": done, "error": error and str(error), "input": isinstance(error, InputError)}
+            reports = self.gather(own | {"host": socket.gethostname()})
+            for rank, report in enumerate(reports):
+                if report["error"]:
+                    kind = InputError if report["input"] else StorageError
+                    raise kind(f"rank {rank} on {report['host']}: {report['error']}")
+            if all(report["done"] for report in reports):
+                return outcome.result()
+
+    @contextmanager
+    def _talking_to(self, peer: str) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:
+            missing = self._roll_call.missing() if self._roll_call else None
+            raise PeerLostError(
+                f"rank {self.rank} lost {missing or peer}, which died or did not answer in time"
+            ) from error

@@ -1,0 +1,93 @@
+"""Named topologies, and the spectra that default steps depend on."""
+
+import math
+from collections.abc import Callable
+
+import networkx as nx
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import eigsh
+
+from dtrain.errors import InputError, listing, unknown
+
+_DENSE_SPECTRUM = 1000
+
+
+def _grid(agents: int) -> nx.Graph:
+    width = math.ceil(math.sqrt(agents))
+    return nx.convert_node_labels_to_integers(nx.grid_2d_graph(width, width)).subgraph(range(agents)).copy()
+
+
+def _exponential(agents: int) -> nx.Graph:
+    return nx.circulant_graph(agents, [2**power for power in range((agents - 1).bit_length())])
+
+
+TOPOLOGIES: dict[str, Callable[[int], nx.Graph]] = {
+    "ring": lambda agents: nx.cycle_graph(agents) if agents > 2 else nx.path_graph(agents),
+    "path": nx.path_graph,
+    "star": lambda agents: nx.star_graph(agents - 1),
+    "grid": _grid,
+    "complete": nx.complete_graph,
+    "exponential": _exponential,
+}
+
+
+def is_named(topology: str) -> bool:
+    return topology in TOPOLOGIES or topology.partition(":")[0] == "random"
+
+
+def named_graph(topology: str, agents: int, seed: int = 0) -> nx.Graph:
+    if not is_named(topology):
+        raise unknown("topology (nor is it a file)", topology, [*TOPOLOGIES, "random:0.3"])
+    if topology in TOPOLOGIES:
+        return TOPOLOGIES[topology](agents)
+    try:
+        share = float(topology.partition(":")[2])
+    except ValueError:
+        share = math.nan
+    if not 0 < share <= 1:
+        raise InputError(f"topology {topology!r} needs a share of all pairs in (0, 1], as in random:0.3")
+    return _random(agents, share, seed)
+
+
+def _random(agents: int, share: float, seed: int) -> nx.Graph:
+    """A random spanning tree, so that it is connected, then random links up to the share of all pairs."""
+    graph = nx.random_labeled_tree(agents, seed=seed)
+    missing = round(share * agents * (agents - 1) / 2) - (agents - 1)
+    rng = np.random.default_rng(seed)
+    while missing > 0:
+        i, j = rng.integers(agents, size=2).tolist()
+        if i != j and not graph.has_edge(i, j):
+            graph.add_edge(i, j)
+            missing -= 1
+    return graph
+
+
+def numbered(graph: nx.Graph) -> nx.Graph:
+    """The graph with its nodes numbered from 0 in sorted order, if agents can agree over it."""
+    if graph.is_directed():
+        raise InputError("the graph is directed, but links must work both ways: make it undirected")
+    if len(graph) == 0:
+        raise InputError("the graph has no nodes: give it one per agent")
+    if not nx.is_connected(graph):
+        smallest = min(nx.connected_components(graph), key=len)
+        raise InputError(
+            f"the graph is disconnected: nothing joins {listing(sorted(smallest, key=str))} to the rest; "
+            "add a link"
+        )
+    simple = nx.convert_node_labels_to_integers(nx.Graph(graph), ordering="sorted")
+    simple.remove_edges_from(list(nx.selfloop_edges(simple)))
+    return simple
+
+
+def spectrum(laplacian: sparse.csr_array) -> tuple[float, float]:
+    """The smallest non-zero and the largest eigenvalue; for a large graph, a bound on the largest."""
+    order = laplacian.shape[0]
+    if order == 1:
+        return 1.0, 1.0
+    if order <= _DENSE_SPECTRUM:
+        values = np.linalg.eigvalsh(laplacian.toarray())
+        return float(values[1]), float(values[-1])
+    start = np.random.default_rng(0).standard_normal(order)
+    lowest = eigsh(laplacian.tocsc(), k=2, sigma=-1e-9, v0=start, return_eigenvectors=False)
+    return float(lowest.max()), 2 * float(laplacian.diagonal().max())

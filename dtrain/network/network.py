@@ -1,0 +1,157 @@
+"""The graph as one process sees it: its own agents, their links, and the exchange over them."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import networkx as nx
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from dtrain.blocks import multiply, to_torch
+from dtrain.errors import InputError
+from dtrain.network.faults import Faults
+from dtrain.network.gloo import world
+from dtrain.network.graphs import numbered, spectrum
+
+
+class Network:
+    """Agents on a connected, undirected graph, numbered from 0 in the sorted order of its nodes.
+
+    Alone, a process holds every agent. Under `torchrun` it holds `agents`, a range, and reaches the
+    others over gloo. `awake` is the chance per round that an agent acts (one number, or one for each
+    agent of the graph), and `link_failure` the chance that a link is down.
+
+    An *edge* is one end of a link: it leads from a local agent (its tail) to a neighbour (its head).
+    Edges are sorted by tail, then head, so sums over them do not depend on the number of processes.
+    """
+
+    def __init__(
+        self,
+        graph: nx.Graph,
+        *,
+        awake: float | Sequence[float] = 1.0,
+        link_failure: float = 0.0,
+        seed: int = 0,
+    ) -> None:
+        self.graph = numbered(graph)
+        self.size = len(self.graph)
+        self.transport = world()
+        if self.transport.size > self.size:
+            raise InputError(
+                f"{self.transport.size} processes for {self.size} agents: start at most one each"
+            )
+        self.agents = self.transport.share(self.size)
+        self.bytes_sent = 0
+        """What this process's agents have sent to their neighbours, in this process or in another."""
+
+        self.links = np.array(sorted(map(sorted, self.graph.edges)), dtype=np.int64).reshape(-1, 2)
+        self.faults = Faults(self.size, len(self.links), awake, link_failure, seed)
+        degrees = np.bincount(self.links.ravel(), minlength=self.size)
+        self._metropolis = 1 / (1 + degrees[self.links].max(axis=1))
+
+        tails, heads = np.concatenate([self.links, self.links[:, ::-1]]).T
+        edges = np.lexsort((heads, tails))
+        edges = edges[(tails[edges] >= self.agents.start) & (tails[edges] < self.agents.stop)]
+        tails, heads, links = tails[edges], heads[edges], np.tile(np.arange(len(self.links)), 2)[edges]
+        self.tails = torch.from_numpy(tails - self.agents.start)
+        self.degrees = torch.from_numpy(degrees[self.agents]).double()
+        self.weights = torch.from_numpy(self._metropolis[links])
+        self._heads, self._edge_links = torch.from_numpy(heads), torch.from_numpy(links)
+
+        # The halo is the local agents and their neighbours, in order.
+        halo = np.union1d(heads, self.agents)
+        self._halo_size, self._halo_heads = len(halo), torch.from_numpy(np.searchsorted(halo, heads))
+        self._spans: dict[int, slice] = {}  # by rank, this one included: its part of the halo
+        self._borders: dict[int, Tensor] = {}  # by other rank: the local agents next to it
+        self._routes: dict[int, tuple[Tensor, Tensor]] = {}  # by rank: edges to it, in our order and in its
+        for rank in range(self.transport.size):
+            theirs = self.transport.share(self.size, rank)
+            leaving = np.flatnonzero((heads >= theirs.start) & (heads < theirs.stop))
+            if len(leaving) or rank == self.transport.rank:
+                arriving = leaving[np.argsort(heads[leaving], kind="stable")]
+                self._spans[rank] = slice(*np.searchsorted(halo, [theirs.start, theirs.stop]))
+                self._routes[rank] = torch.from_numpy(leaving), torch.from_numpy(arriving)
+            if len(leaving) and rank != self.transport.rank:
+                self._borders[rank] = self.tails[leaving].unique()
+
+    def laplacian(self, weights: Tensor) -> Callable[[Tensor], Tensor]:
+        """The map `x -> sum_j weights_ij (x_i - x_j)` for a weight per edge. Each call is one exchange."""
+        tails, values = self.tails.numpy(), weights.cpu().numpy()
+        columns = np.concatenate([tails + self._spans[self.transport.rank].start, self._halo_heads.numpy()])
+        entries = np.concatenate([values, -values]), (np.tile(tails, 2), columns)
+        matrix = to_torch(sparse.csr_array(entries, (len(self.agents), self._halo_size))).to(weights.device)
+        return lambda x: multiply(matrix, self._halo(x))
+
+    def neighbours(self, x: Tensor) -> Tensor:
+        """For each edge, the `x` of its head. One exchange."""
+        return self._halo(x)[self._halo_heads]
+
+    def larger_end(self, values: Tensor) -> Tensor:
+        """For each edge, the larger value of its two agents. It serves set-up, and is not counted."""
+        return torch.maximum(values[self.tails], self._halo(values, counted=False)[self._halo_heads])
+
+    def swap(self, messages: Tensor, inbox: Tensor, sending: Tensor, receiving: Tensor) -> Tensor:
+        """Send a message along each `sending` edge; return `inbox` with the `receiving` edges replaced."""
+        self.bytes_sent += int(sending.sum()) * messages.shape[1:].numel() * messages.element_size()
+        outgoing, incoming, places = {}, {}, {}
+        for rank, (leaving, arriving) in self._routes.items():
+            if len(sent := leaving[sending[leaving]]):
+                outgoing[rank] = messages[sent]
+            if len(due := arriving[receiving[arriving]]):
+                places[rank], incoming[rank] = due, messages.new_empty(len(due), *messages.shape[1:])
+        own = self.transport.rank
+        self.transport.exchange(*({r: side[r] for r in side if r != own} for side in (outgoing, incoming)))
+        inbox = inbox.clone()
+        for rank, due in places.items():
+            inbox[due] = outgoing[own] if rank == own else incoming[rank]
+        return inbox
+
+    def edge_sums(self, values: Tensor) -> Tensor:
+        """For each local agent, the sum of `values` over its edges."""
+        total = values.new_zeros(len(self.agents), *values.shape[1:])
+        return total.index_add_(0, self.tails.to(values.device), values)
+
+    def awake(self, round: int) -> tuple[Tensor, Tensor]:
+        """Whether each local agent is awake in a round, and whether each edge's head is."""
+        awake = self.faults.awake(round)
+        return awake[self.agents.start : self.agents.stop], awake[self._heads]
+
+    def working(self, round: int) -> Tensor:
+        """Whether each edge's link works in a round."""
+        return self.faults.working(round)[self._edge_links]
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The mean over all agents of the graph: a collective."""
+        return self.transport.reduce(values.sum(0)) / self.size
+
+    def max(self, values: Tensor) -> Tensor:
+        """The maximum over all agents of the graph: a collective."""
+        return self.transport.reduce(values.amax(0), "max")
+
+    @cached_property
+    def connectivity(self) -> float:
+        """`sqrt(lambda_2 lambda_max)` of the graph's Laplacian, which sets the scale of ADMM's `rho`."""
+        return math.sqrt(math.prod(self._spectrum(np.ones(len(self.links)))))
+
+    @cached_property
+    def lowest_mixing_eigenvalue(self) -> float:
+        """`lambda_min` of the Metropolis matrix."""
+        return 1 - self._spectrum(self._metropolis)[1]
+
+    def _spectrum(self, weights: np.ndarray) -> tuple[float, float]:
+        upper = sparse.csr_array((weights, tuple(self.links.T)), (self.size, self.size))
+        return spectrum((sparse.diags_array(upper.sum(0) + upper.sum(1)) - upper - upper.T).tocsr())
+
+    def _halo(self, x: Tensor, counted: bool = True) -> Tensor:
+        if counted:
+            self.bytes_sent += len(self.tails) * x.nbytes // len(x)
+        if not self._borders:
+            return x
+        halo = x.new_empty(self._halo_size, *x.shape[1:])
+        halo[self._spans[self.transport.rank]] = x
+        outgoing = {rank: x[border].contiguous() for rank, border in self._borders.items()}
+        self.transport.exchange(outgoing, {rank: halo[self._spans[rank]] for rank in self._borders})
+        return halo

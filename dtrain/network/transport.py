@@ -1,0 +1,35 @@
+"""How the processes of a job reach each other. This base class is a job of one process."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypeVar
+
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+class Transport:
+    """Point-to-point messages for the solvers, and collectives for set-up and monitoring."""
+
+    rank = 0
+    size = 1
+
+    def exchange(self, outgoing: Mapping[int, Tensor], incoming: Mapping[int, Tensor]) -> None:
+        """Send one tensor to each rank in `outgoing` and fill one from each rank in `incoming`."""
+
+    def reduce(self, tensor: Tensor, operation: Literal["sum", "max"] = "sum") -> Tensor:
+        """The entrywise sum or maximum over all ranks."""
+        return tensor
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's value, which must be what JSON can hold."""
+        return [value]
+
+    def together(self, work: Callable[[], T]) -> T:
+        """Do local work of any length. If it fails on one rank, it fails on all."""
+        return work()
+
+    def share(self, agents: int, rank: int | None = None) -> range:
+        """The agents that a rank holds; by default, this one."""
+        rank = self.rank if rank is None else rank
+        return range(rank * agents // self.size, (rank + 1) * agents // self.size)
