@@ -1,0 +1,81 @@
+"""The prox of any penalty `r(x) + h(Dx)`: in closed form without `h`, else by a warm-started solver.
+
+With `P` the prox of the conjugate of `t h`, the two solvers for `prox[t g](v)` are
+
+    Condat-Vu   x+ = prox[a t r](x - a (x - v + D'u));   u+ = P(u + s D (2 x+ - x))
+    FISTA       on the dual, with x(u) = prox[t r](v - D'u):   u+ = P(z + D x(z) / |D|^2)
+"""
+
+import torch
+from torch import Tensor
+
+from dtrain.blocks import BlockMatrix, align, norms, select
+from dtrain.errors import unknown
+from dtrain.inner.fista import fista
+from dtrain.inner.loop import InnerLoop, State
+from dtrain.inner.schedules import parse_schedule
+from dtrain.penalties.base import Penalty
+from dtrain.penalties.splitting import Splitting
+from dtrain.state import Stateful
+
+
+class Proximal(Stateful):
+    """The prox of one penalty on tensors shaped as `like`. Its state is the last solution."""
+
+    saved = ("_x", "_u")
+
+    def __init__(self, penalty: Penalty, like: Tensor, method: str, loop: InnerLoop) -> None:
+        methods = {"fista": self._dual_fista, "cv": self._condat_vu}
+        if method not in methods:
+            raise unknown("inner solver", method, methods)
+        self._solve, self._loop = methods[method], loop
+        self.splitting = Splitting(penalty, like)
+        self._matrix = self.splitting.matrix
+        self.closed_form = self._matrix is None
+        self.separable = self.closed_form and self.splitting.separable
+        self._x = self._u = like.new_zeros(0)
+        if self._matrix is not None:
+            self._x = like.new_zeros(like.shape)
+            self._u = self._matrix.times(self._x)
+            squared = self._matrix.squared_norms()
+            self._dual_step = align(1 / squared.where(squared > 0, 1), like)
+
+    def __call__(self, v: Tensor, step: Tensor, active: Tensor | None = None) -> Tensor:
+        if self._matrix is None:
+            return self.splitting.prox_r(v, step)
+        self._x, self._u = self._solve(self._matrix, v, step, active)
+        return self._x
+
+    def _conjugate_prox(self, u: Tensor, step: Tensor, dual_step: Tensor) -> Tensor:
+        return u - dual_step * self.splitting.prox_h(u / dual_step, step / dual_step)  # Moreau's identity
+
+    def _condat_vu(self, matrix: BlockMatrix, v: Tensor, step: Tensor, active: Tensor | None) -> State:
+        a, s = 0.6, self._dual_step  # 1/a - s |D|^2 = 2/3, above the 1/2 that convergence needs
+
+        def iteration(state: State, _: Tensor | None) -> tuple[State, Tensor]:
+            x, u = state
+            new_x = self.splitting.prox_r(x.lerp(v - matrix.adjoint(u), a), a * step)
+            new_u = self._conjugate_prox(u + s * matrix.times(2 * new_x - x), step, s)
+            return (new_x, new_u), norms(new_x - x).hypot(norms(new_u - u))
+
+        return self._loop.run(iteration, (self._x, self._u), active)
+
+    def _dual_fista(self, matrix: BlockMatrix, v: Tensor, step: Tensor, active: Tensor | None) -> State:
+        s = self._dual_step
+        reach = (1 + 1 / s.flatten()).sqrt()  # x(u) moves at most |D| times as far as u does
+
+        def primal(u: Tensor) -> Tensor:
+            return self.splitting.prox_r(v - matrix.adjoint(u), step)
+
+        def ascend(u: Tensor, _: Tensor | None) -> tuple[Tensor, Tensor]:
+            new = self._conjugate_prox(u + s * matrix.times(primal(u)), step, s)
+            return new, reach * norms(new - u)
+
+        u = fista(ascend, self._u, self._loop, active)
+        return select(active, primal(u), self._x), u
+
+
+def prox(penalty: Penalty, v: Tensor, step: float | Tensor = 1.0, *, inner: str = "fista") -> Tensor:
+    """For each agent, the `x` that minimises `penalty(x) + |x - v|^2 / (2 step)`."""
+    loop = InnerLoop(parse_schedule(torch.finfo(v.dtype).eps ** 0.75), 100_000, v)
+    return Proximal(penalty, v, inner, loop)(v, align(step, v))

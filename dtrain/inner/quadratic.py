@@ -1,0 +1,107 @@
+"""The minimiser of a quadratic plus a penalty, `z'Qz / 2 - b'z + r(z) + h(Dz)`.
+
+ADMM on the copies `w = (z, Dz)`, with one factorisation for as long as `Q` stays the same:
+
+    z  = (Q + K' S K)^-1 (b + K'(S w - m))          K = (I; D), S diagonal
+    w+ = prox[(r, h) / S](Kz + m / S);      m += S (Kz - w+)
+
+`S` follows the diagonal of `Q`, so that the scale of a column does not matter.
+"""
+
+import torch
+from torch import Tensor
+
+from dtrain.blocks import norms
+from dtrain.inner.loop import InnerLoop, State
+from dtrain.penalties.base import Penalty, Sum
+from dtrain.penalties.splitting import Splitting
+from dtrain.state import Stateful
+
+_RELAXATION = 1.6
+
+
+class PenalisedQuadratic(Stateful):
+    """For `z` shaped as `like`, (agents, rows, outputs), whose first `features` rows are penalised.
+
+    `Q` acts on the rows of each output alike, or on all entries at once.
+    """
+
+    saved = ("_copies", "_multipliers")
+
+    def __init__(self, penalty: Penalty | None, like: Tensor, features: int, loop: InnerLoop) -> None:
+        self._smooth, self._features, self._rows, self._loop = penalty is None, features, like.shape[1], loop
+        self._splitting = Splitting(penalty or Sum(), like[:, :features])
+        self._copies = self._multipliers = self._lift(torch.zeros_like(like))
+
+    def factor(self, quadratic: Tensor) -> None:
+        """Take a new positive definite `Q`."""
+        agents, order, _ = quadratic.shape
+        repeats = order // self._rows
+        diagonal = quadratic.diagonal(dim1=1, dim2=2)
+        unit = (diagonal.unsqueeze(1) * diagonal.unsqueeze(2)).rsqrt()
+        by_row = diagonal.reshape(agents, self._rows, repeats).mean(2, keepdim=True)
+        self.metric = (by_row / by_row.mean(1, keepdim=True)).sqrt()
+        """The weights by row with which steps are measured."""
+        if not self._smooth:
+            spectrum = torch.linalg.eigvalsh(quadratic * unit)
+            balance = (spectrum[:, 0].clamp(min=1e-4) * spectrum[:, -1]).sqrt().clamp(max=1).view(-1, 1, 1)
+            added = self._choose_weights(balance * by_row)
+            quadratic = quadratic + torch.kron(added.contiguous(), torch.eye(repeats).to(added)[None])
+        self._inverse = torch.cholesky_inverse(torch.linalg.cholesky(quadratic * unit)).contiguous() * unit
+
+    def solve(self, linear: Tensor) -> tuple[Tensor, Tensor]:
+        """The minimiser for `b`, and a subgradient of the penalty there."""
+        if self._smooth:
+            return self._divide(linear), torch.zeros_like(linear)
+        weights, steps = self._weights, 1 / self._weights
+        lengths = (weights / weights[:, : self._rows].mean(1, keepdim=True)).sqrt()
+
+        def iteration(state: State, _: Tensor | None) -> tuple[State, Tensor]:
+            copies, scaled = state
+            gap = self._lift(self._divide(linear + self._lower(weights * (copies - scaled)))) - copies
+            point = (copies + scaled).add_(gap, alpha=_RELAXATION)
+            copies = self._prox(point, steps)
+            return (copies, point - copies), norms(lengths * gap)
+
+        self._copies, scaled = self._loop.run(iteration, (self._copies, self._multipliers * steps))
+        self._multipliers = scaled * weights
+        return self._copies[:, : self._rows], self._lower(self._multipliers)
+
+    def _choose_weights(self, weights: Tensor) -> Tensor:
+        """Set `S` from a wish for each row of `z`, and return `K'SK`."""
+        features, matrix = self._features, self._splitting.matrix
+        if not self._splitting.separable:
+            weights[:, :features] = weights[:, :features].log().mean(1, keepdim=True).exp()
+        weights[:, features:] *= 1e-3  # no penalty holds these rows back, so neither should S
+        self._weights, added = weights, torch.diag_embed(weights[..., 0])
+        if matrix is not None:
+            height = sum(self._splitting.heights)
+            spread = (matrix.squared_columns() / weights[:, :features, 0]).sum(1) / min(height, features)
+            outer = (1 / spread.where(spread > 0, 1)).view(-1, 1, 1)
+            added[:, :features, :features] += outer * matrix.grams()
+            self._weights = torch.cat([weights, outer.expand(-1, height, 1)], 1)
+        return added
+
+    def _divide(self, b: Tensor) -> Tensor:
+        # The inverse is symmetric, and a row times a matrix is the faster product.
+        columns = b.reshape(len(b), self._inverse.shape[1], -1)
+        return torch.bmm(columns.mT, self._inverse).mT.reshape(b.shape)
+
+    def _lift(self, z: Tensor) -> Tensor:
+        matrix = self._splitting.matrix
+        return z if matrix is None else torch.cat([z, matrix.times(z[:, : self._features])], 1)
+
+    def _lower(self, w: Tensor) -> Tensor:
+        if self._splitting.matrix is None:
+            return w
+        z = w[:, : self._rows].clone()
+        z[:, : self._features] += self._splitting.matrix.adjoint(w[:, self._rows :])
+        return z
+
+    def _prox(self, w: Tensor, steps: Tensor) -> Tensor:
+        features, rows, splitting = self._features, self._rows, self._splitting
+        step = steps[:, : features if splitting.separable else 1]
+        parts = [splitting.prox_r(w[:, :features], step), w[:, features:rows]]
+        if splitting.matrix is not None:
+            parts.append(splitting.prox_h(w[:, rows:], steps[:, -1:]))
+        return torch.cat(parts, 1)

@@ -1,0 +1,37 @@
+"""Tolerance schedules: how exactly round `k` solves its subproblems."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from dtrain.errors import InputError
+
+Schedule: TypeAlias = Callable[[int, Any], Any]
+"""From the round (counted from 1) and the length of each agent's last step to its tolerance."""
+
+EXACT = 1e-10
+
+_NUMBER = r"(\d*\.?\d+(?:e[-+]?\d+)?)"
+_FORMS: dict[str, Callable[..., Schedule]] = {
+    "exact": lambda: lambda k, step: EXACT,
+    "adaptive": lambda: lambda k, step: step.clamp(max=100 / k**2),  # the cap makes it summable
+    _NUMBER: lambda c: lambda k, step: c,
+    rf"{_NUMBER}/k(?:\^{_NUMBER})?": lambda c, p: lambda k, step: c * k**-p,
+    rf"(?:{_NUMBER}\*)?(0?\.\d+)\^k": lambda c, q: lambda k, step: c * q**k,
+    rf"(?:{_NUMBER}\*)?step": lambda c: lambda k, step: c * step,
+    rf"(?:{_NUMBER}\*)?step/k": lambda c: lambda k, step: c / k * step,
+    rf"(?:{_NUMBER}\*)?step/ln": lambda c: lambda k, step: c / math.log(k + 1) * step,
+}
+
+
+def parse_schedule(description: float | str | Schedule) -> Schedule:
+    if callable(description):
+        return description
+    for form, build in _FORMS.items():
+        if match := re.fullmatch(form, str(description).replace(" ", "").lower()):
+            return build(*(float(number or 1) for number in match.groups()))
+    raise InputError(
+        f"unknown inner tolerance {description!r}: give a number or a schedule such as "
+        "exact, adaptive, 1/k^2, 0.1*0.9^k, 0.1*step, step/k or step/ln"
+    )

@@ -1,0 +1,81 @@
+"""What every penalty is: a sum of terms `h(Dx)`, each `h` with a closed-form prox."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Any, ClassVar, NamedTuple, TypeAlias
+
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from dtrain.errors import InputError
+
+Values: TypeAlias = float | Sequence[Any] | Tensor
+"""One number for all agents, or an array whose first dimension is the agent (of length 1 if shared)."""
+
+
+class Term(NamedTuple):
+    """`function(matrix @ x)`. There is no matrix, one for all agents, or one for each."""
+
+    function: "ClosedForm"
+    matrices: Sequence[sparse.csr_array] = ()
+
+
+class Penalty(ABC):
+    """A convex function of each agent's `x`, of shape (agents, features) or (agents, features, classes)."""
+
+    @abstractmethod
+    def terms(self, features: int) -> list[Term]: ...
+
+    def __add__(self, other: "Penalty") -> "Penalty":
+        return Sum(self, other)
+
+
+class Sum(Penalty):
+    def __init__(self, *parts: Penalty) -> None:
+        self._parts = parts
+
+    def terms(self, features: int) -> list[Term]:
+        return [term for part in self._parts for term in part.terms(features)]
+
+
+class Stage(IntEnum):
+    """The prox of a sum with one term per stage is their proxes in this order, except NORM with BOX."""
+
+    L1 = 0
+    NORM = 1  # a norm whose prox moves each entry towards 0 and never past it
+    L2 = 2
+    BOX = 3
+
+
+class ClosedForm(Penalty):
+    """A penalty that is one term. Subclass it with `value` and `prox` to add your own."""
+
+    separable: ClassVar[bool] = False
+    """Whether it is a sum over entries, so that each entry may have a step of its own."""
+    stage: ClassVar[Stage | None] = None
+
+    @abstractmethod
+    def value(self, x: Tensor) -> Tensor:
+        """One value per agent. A constraint counts as 0."""
+
+    @abstractmethod
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        """The `x` that minimises `value(x) + |x - v|^2 / (2 step)`; `step` broadcasts against `v`."""
+
+    def terms(self, features: int) -> list[Term]:
+        return [Term(self)]
+
+    def parameters(self) -> list[Tensor]:
+        """The tensors that may hold a value per agent."""
+        return [
+            value for value in vars(self).values() if isinstance(value, Tensor) and value.is_floating_point()
+        ]
+
+
+def non_negative(name: str, values: Values) -> Tensor:
+    tensor = torch.as_tensor(values, dtype=torch.float64)
+    if not (tensor.isfinite() & (tensor >= 0)).all():
+        raise InputError(f"{name} must be finite and at least 0, not {values}")
+    return tensor

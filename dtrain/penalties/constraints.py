@@ -1,0 +1,52 @@
+"""Sets that `x` must stay in. Their prox is the projection."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from dtrain.blocks import align, norms, select
+from dtrain.errors import InputError
+from dtrain.penalties.base import ClosedForm, Stage, Values, non_negative
+
+
+class Constraint(ClosedForm):
+    def value(self, x: Tensor) -> Tensor:
+        return x.new_zeros(len(x))
+
+
+class Box(Constraint):
+    """`lower <= x <= upper`. Bounds by feature have the shape (1, features) or (agents, features)."""
+
+    separable = True
+    stage = Stage.BOX
+
+    def __init__(self, lower: Values, upper: Values) -> None:
+        self._lower, self._upper = (torch.as_tensor(end, dtype=torch.float64) for end in (lower, upper))
+        fuller = max(self._lower, self._upper, key=Tensor.dim)
+        if not (align(self._lower, fuller) <= align(self._upper, fuller)).all():
+            raise InputError(f"the box is empty: its lower end {lower} must not exceed its upper end {upper}")
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return v.maximum(align(self._lower, v)).minimum(align(self._upper, v))
+
+
+class NonNegative(Box):
+    """`x >= 0`."""
+
+    def __init__(self) -> None:
+        super().__init__(0.0, math.inf)
+
+
+class Ball(Constraint):
+    """`|x - center| <= radius`. A center has the shape (1, features) or (agents, features)."""
+
+    def __init__(self, radius: Values, center: Values = 0.0) -> None:
+        self._radius = non_negative("the radius", radius)
+        self._center = torch.as_tensor(center, dtype=torch.float64)
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        center = align(self._center, v)
+        distance = norms(v - center)
+        radius = align(self._radius, distance)
+        return select(distance > radius, center + (v - center) * align(radius / distance, v), v)

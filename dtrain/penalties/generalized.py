@@ -1,0 +1,38 @@
+"""The l1 norm of a linear map of `x`."""
+
+import numpy as np
+from scipy import sparse
+
+from dtrain.blocks import Matrix, to_scipy
+from dtrain.errors import InputError
+from dtrain.penalties.base import Penalty, Term, Values
+from dtrain.penalties.separable import L1
+
+
+class GeneralizedLasso(Penalty):
+    """`weight |D x|_1`. `matrix` is one dense or sparse `D`, or a sequence with one per local agent."""
+
+    def __init__(self, weight: Values, matrix: Matrix) -> None:
+        self._norm = L1(weight)
+        several = not sparse.issparse(matrix) and np.ndim(matrix[0]) == 2
+        self._matrices = [to_scipy(each) for each in (matrix if several else [matrix])]
+
+    def terms(self, features: int) -> list[Term]:
+        for matrix in self._matrices:
+            if matrix.ndim != 2 or matrix.shape[1] != features:
+                raise InputError(
+                    f"the generalized LASSO matrix has {matrix.shape[-1]} columns, but the data has "
+                    f"{features} features: give it one column per feature, and none for the intercept"
+                )
+        return [Term(self._norm, self._matrices)]
+
+
+class FusedLasso(Penalty):
+    """`weight sum_j |x_{j+1} - x_j|`."""
+
+    def __init__(self, weight: Values) -> None:
+        self._norm = L1(weight)
+
+    def terms(self, features: int) -> list[Term]:
+        identity = sparse.eye_array(features, format="csr")
+        return [Term(self._norm, [identity[1:] - identity[:-1]])] if features > 1 else []

@@ -1,0 +1,60 @@
+"""The group LASSO."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from dtrain.blocks import align
+from dtrain.errors import InputError
+from dtrain.penalties.base import ClosedForm, Penalty, Stage, Term, Values, non_negative
+
+
+class GroupLasso(Penalty):
+    """`weight sum_g |x_g|_2` over groups of features, numbered from 0. Groups may overlap."""
+
+    def __init__(self, weight: Values, groups: Sequence[Sequence[int]]) -> None:
+        self._weight = non_negative("the group LASSO weight", weight)
+        self._groups = [sorted(set(group)) for group in groups]
+        if not self._groups or not all(self._groups):
+            raise InputError("the group LASSO needs groups, each with at least one feature")
+
+    def terms(self, features: int) -> list[Term]:
+        members = np.concatenate(self._groups)
+        if members.min() < 0 or members.max() >= features:
+            stray = members.min() if members.min() < 0 else members.max()
+            raise InputError(f"a group names feature {stray}, but they are numbered 0 to {features - 1}")
+        count = len(self._groups)
+        owners = torch.from_numpy(np.repeat(np.arange(count), [len(group) for group in self._groups]))
+        if len(np.unique(members)) < len(members):
+            # Copies of the shared features make the groups disjoint.
+            copies = sparse.eye_array(features, format="csr")[members]
+            return [Term(_DisjointGroups(self._weight, owners, count), [copies])]
+        by_feature = torch.full((features,), count).index_put_((torch.from_numpy(members),), owners)
+        return [Term(_DisjointGroups(self._weight, by_feature, count))]
+
+
+class _DisjointGroups(ClosedForm):
+    """`owners` gives each feature's group; the number `count` stands for no group."""
+
+    stage = Stage.NORM
+
+    def __init__(self, weight: Tensor, owners: Tensor, count: int) -> None:
+        self._weight, self._owners, self._count = weight, owners, count
+
+    def value(self, x: Tensor) -> Tensor:
+        total = self._norms(x)[:, :-1].sum(1)
+        return align(self._weight, total) * total
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        lengths = self._norms(v)
+        threshold = step.reshape(-1, 1) * align(self._weight, lengths)
+        kept = torch.where(lengths > threshold, 1 - threshold / lengths, 0)
+        kept[:, -1] = 1
+        return v * align(kept[:, self._owners], v)
+
+    def _norms(self, x: Tensor) -> Tensor:
+        squares = x.square().reshape(*x.shape[:2], -1).sum(2)
+        return x.new_zeros(len(x), self._count + 1).index_add_(1, self._owners.to(x.device), squares).sqrt()

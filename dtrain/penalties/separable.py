@@ -1,0 +1,46 @@
+"""The l1 and squared l2 penalties."""
+
+from torch import Tensor
+
+from dtrain.blocks import align, dots
+from dtrain.penalties.base import ClosedForm, Stage, Sum, Values, non_negative
+
+
+class L1(ClosedForm):
+    """`weight |x|_1`."""
+
+    separable = True
+    stage = Stage.L1
+
+    def __init__(self, weight: Values) -> None:
+        self._weight = non_negative("the l1 weight", weight)
+
+    def value(self, x: Tensor) -> Tensor:
+        return dots(align(self._weight, x), x.abs())
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        threshold = step * align(self._weight, v)
+        return v - v.minimum(threshold).maximum(-threshold)
+
+
+class L2(ClosedForm):
+    """`weight / 2 |x|^2`."""
+
+    separable = True
+    stage = Stage.L2
+
+    def __init__(self, weight: Values) -> None:
+        self._weight = non_negative("the l2 weight", weight)
+
+    def value(self, x: Tensor) -> Tensor:
+        return dots(align(self._weight, x) * x, x) / 2
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return v / (1 + step * align(self._weight, v))
+
+
+class ElasticNet(Sum):
+    """`l1 |x|_1 + l2 / 2 |x|^2`."""
+
+    def __init__(self, l1: Values, l2: Values) -> None:
+        super().__init__(L1(l1), L2(l2))
