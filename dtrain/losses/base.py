@@ -1,0 +1,65 @@
+"""What every loss is: a smooth convex function of one parameter, `weight`, with a row per agent."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from dtrain.errors import InputError
+
+
+class WithIntercept(nn.Parameter):
+    """Coefficients followed by an intercept along dimension 1. No penalty touches the intercept."""
+
+
+def penalised_rows(weight: Tensor) -> int:
+    return weight.shape[1] - isinstance(weight, WithIntercept)
+
+
+class Loss(nn.Module):
+    """`loss()` is each agent's value at its own `weight`; `loss(x)` is the same at another point."""
+
+    weight: nn.Parameter
+    is_quadratic = False
+
+    def forward(self, x: Tensor | None = None) -> Tensor:
+        return self.value(self.weight if x is None else x)
+
+    def value(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def smoothness(self) -> Tensor:
+        """For each agent, a Lipschitz constant of its gradient."""
+        raise NotImplementedError
+
+    def curvature(self, x: Tensor | None = None) -> Tensor:
+        """For each agent, a matrix over the features that bounds the Hessian at `x`, or else everywhere."""
+        raise InputError(f"{type(self).__name__} has no Hessian bound: choose a solver that needs none")
+
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            point = x.detach().requires_grad_()
+            values = self.value(point)
+            (gradient,) = torch.autograd.grad(values.sum(), point)
+        return values.detach(), gradient
+
+
+class Smooth(Loss):
+    """Your own convex `function`, from a tensor shaped as `start` to one value per agent."""
+
+    def __init__(
+        self, function: Callable[[Tensor], Tensor], start: Tensor, smoothness: float | Tensor
+    ) -> None:
+        super().__init__()
+        self._function, self._smoothness = function, smoothness
+        self.weight = nn.Parameter(start.clone())
+
+    def value(self, x: Tensor) -> Tensor:
+        return self._function(x)
+
+    def smoothness(self) -> Tensor:
+        return (
+            torch.as_tensor(self._smoothness, dtype=self.weight.dtype)
+            .to(self.weight)
+            .expand(len(self.weight))
+        )

@@ -1,0 +1,149 @@
+"""Losses of a linear model over each agent's rows."""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor, nn
+
+from dtrain.blocks import BlockMatrix, Matrix, dots, to_scipy
+from dtrain.errors import InputError
+from dtrain.losses.base import Loss, WithIntercept, penalised_rows
+from dtrain.network.gloo import world
+
+Shards = Sequence[tuple[Matrix, Any]]
+
+
+class LinearLoss(Loss):
+    """`f_i(w, b) = sum over agent i's rows of pointwise(a'w + b, y) / rows_per_agent + l2/2 |w|^2`.
+
+    `shards` holds `(features, labels)` for each local agent. `rows_per_agent` defaults to the mean
+    over all agents of all ranks, which makes the mean of the `f_i` the loss of the pooled data.
+    `weight` has the shape (agents, features), with the intercept as one more feature at the end.
+
+    A subclass gives `pointwise`, and `bound` on its second derivative.
+    """
+
+    bound: float
+    classifies: ClassVar[bool] = False
+    targets: Tensor
+    _ridge: Tensor
+
+    def __init__(
+        self, shards: Shards, *, l2: float = 0.0, intercept: bool = True, rows_per_agent: float | None = None
+    ) -> None:
+        super().__init__()
+        blocks = [to_scipy(features) for features, _ in shards]
+        labels = [np.asarray(labels) for _, labels in shards]
+        for agent, (block, own) in enumerate(zip(blocks, labels, strict=True)):
+            if block.shape != (len(own), blocks[0].shape[-1]) or own.ndim != 1:
+                raise InputError(
+                    f"shard {agent} has features of shape {block.shape} and labels of shape {own.shape}: "
+                    f"it needs {blocks[0].shape[-1]} columns, as the first has, and one label per row"
+                )
+        if intercept:
+            blocks = [sparse.hstack([b, sparse.csr_array(np.ones((b.shape[0], 1)))], "csr") for b in blocks]
+        self.data = BlockMatrix(blocks)
+        if rows_per_agent is None:
+            rows, agents = world().reduce(torch.tensor([sum(map(len, labels)), len(labels)])).tolist()
+            rows_per_agent = rows / agents
+        self.l2, self._share = l2, 1 / rows_per_agent
+        self._sizes = [len(own) for own in labels]
+        self.register_buffer("targets", self.encode(np.concatenate(labels)), persistent=False)
+        start = torch.zeros(len(blocks), self.data.width, *self.outputs(), dtype=torch.float64)
+        self.weight = WithIntercept(start) if intercept else nn.Parameter(start)
+        ridge = (torch.arange(self.data.width) < penalised_rows(self.weight)).double() * l2
+        self.register_buffer("_ridge", ridge, persistent=False)
+
+    def pointwise(self, z: Tensor, y: Tensor) -> Tensor:
+        """The loss of each row, from its score and its encoded label."""
+        raise NotImplementedError
+
+    def encode(self, labels: np.ndarray) -> Tensor:
+        """The labels as `pointwise` takes them."""
+        return torch.tensor(labels, dtype=torch.float64)
+
+    def outputs(self) -> tuple[int, ...]:
+        """The shape of one row's score."""
+        return ()
+
+    def canonical(self, x: Tensor) -> Tensor:
+        """One choice among the weights that predict the same and that no penalty tells apart."""
+        return x
+
+    def doubts(self, x: Tensor) -> str | None:
+        """Why `x` may not minimise the loss that the user meant, if there is a reason."""
+        return None
+
+    def value(self, x: Tensor) -> Tensor:
+        by_row = self.pointwise(self.data.rows(x), self.targets)
+        return _Totals.apply(by_row, x, self)  # type: ignore[no-any-return]
+
+    def smoothness(self, scaling: Tensor | None = None) -> Tensor:
+        """With `scaling`, the constants for a step that is multiplied by it, feature by feature."""
+        ridge = self.l2 if scaling is None else (self._ridge * scaling).max()
+        return self.bound * self._share * self.data.squared_norms(scaling) + ridge
+
+    def diagonal(self) -> Tensor:
+        """The diagonal of `curvature()`, without the rest of it."""
+        return self.bound * self._share * self.data.squared_columns() + self._ridge
+
+    def curvature(self, x: Tensor | None = None) -> Tensor:
+        grams = self.bound * self.data.grams() if x is None else self.data.grams(self.row_curvature(x))
+        return self._share * grams + self._ridge.diag()
+
+    def row_curvature(self, x: Tensor) -> Tensor:
+        """For each row, a bound on the largest eigenvalue of the Hessian in its scores."""
+        return self._second_derivatives(x)[:, 0, 0]
+
+    def hessian(self, x: Tensor) -> Tensor:
+        """The sum of the local agents' Hessians, over all entries of one agent's `weight`."""
+        seconds = self._second_derivatives(x)
+        width, outputs = self.data.width, seconds.shape[1]
+        total = x.new_zeros(width, outputs, width, outputs)
+        for j, k in combinations_with_replacement(range(outputs), 2):
+            total[:, j, :, k] = total[:, k, :, j] = self._share * self.data.grams(seconds[:, j, k]).sum(0)
+        return total.view(width * outputs, -1) + len(x) * self._ridge.repeat_interleave(outputs).diag()
+
+    def _second_derivatives(self, x: Tensor) -> Tensor:
+        with torch.enable_grad():
+            z = self.data.rows(x.detach()).requires_grad_()
+            (slopes,) = torch.autograd.grad(self.pointwise(z, self.targets).sum(), z, create_graph=True)
+            sums = slopes.reshape(len(z), -1).sum(0)
+            rows = [torch.autograd.grad(each, z, retain_graph=True)[0].reshape(len(z), -1) for each in sums]
+        return torch.stack(rows, 1)
+
+
+class _Totals(torch.autograd.Function):
+    """Each agent's weighted sum of its rows' losses, plus its l2 term, as one node of the graph."""
+
+    @staticmethod
+    def forward(ctx: Any, by_row: Tensor, x: Tensor, loss: LinearLoss) -> Tensor:
+        ctx.loss = loss
+        ctx.save_for_backward(x)
+        offsets = torch.from_numpy(loss.data.starts).to(x.device)
+        totals = torch.segment_reduce(by_row, "sum", offsets=offsets, unsafe=True).mul_(loss._share)
+        return totals.add_(dots(x * _along_features(loss._ridge, x), x), alpha=0.5) if loss.l2 else totals
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Any:
+        loss, (x,) = ctx.loss, ctx.saved_tensors
+        shares = upstream * loss._share
+        if upstream.stride(0) == 0 or len(upstream) == 1:  # after .sum(), all agents have the same factor
+            by_row = shares[:1].expand(len(loss.targets))
+        else:
+            by_row = shares.repeat_interleave(torch.tensor(loss._sizes, device=x.device))
+        ridge = x * _along_features(torch.outer(upstream, loss._ridge), x) if loss.l2 else None
+        return by_row, ridge, None
+
+
+def _along_features(values: Tensor, x: Tensor) -> Tensor:
+    return values if x.ndim == 2 else values.unsqueeze(-1)
+
+
+def all_labels(labels: np.ndarray) -> np.ndarray:
+    """The sorted distinct labels of all ranks, since one rank may lack a class."""
+    return np.unique([label for own in world().gather(np.unique(labels).tolist()) for label in own])

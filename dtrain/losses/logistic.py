@@ -1,0 +1,25 @@
+"""Two classes."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dtrain.errors import InputError, listing
+from dtrain.losses.linear import LinearLoss, all_labels
+
+
+class Logistic(LinearLoss):
+    """`log(1 + exp(-y z))`, with the larger of the two labels as +1."""
+
+    bound = 0.25
+    classifies = True
+
+    def encode(self, labels: np.ndarray) -> Tensor:
+        classes = all_labels(labels)
+        if len(classes) != 2:
+            raise InputError(f"the logistic loss needs two classes, but the labels are {listing(classes)}")
+        return torch.from_numpy(np.where(labels == classes[1], -1.0, 1.0))  # -y, ready to multiply
+
+    @staticmethod
+    def pointwise(z: Tensor, y: Tensor) -> Tensor:
+        return torch.nn.functional.softplus(y * z, threshold=40)

@@ -1,0 +1,45 @@
+"""Counts."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dtrain.errors import InputError
+from dtrain.losses.linear import LinearLoss, Shards
+from dtrain.network.gloo import world
+
+
+class Poisson(LinearLoss):
+    """`exp(z) - y z`, for predicted rates `exp(z)` up to `cap`.
+
+    The exponential has no global smoothness constant, so beyond `cap` it goes on as its second-order
+    expansion. That function is smooth, and its minimiser is the Poisson one whenever no predicted
+    rate exceeds the cap; `doubts` checks that. The default cap is twice the largest count.
+    """
+
+    def __init__(self, shards: Shards, *, cap: float | None = None, **options: Any) -> None:
+        super().__init__(shards, **options)
+        negative, largest = (
+            world().reduce(torch.stack([-self.targets.min(), self.targets.max()]), "max").tolist()
+        )
+        if negative > 0:
+            raise InputError(
+                f"the Poisson loss needs counts, but a label is {-negative:g}: try the squared loss"
+            )
+        self.bound = cap or 2 * largest or 1.0
+
+    def pointwise(self, z: Tensor, y: Tensor) -> Tensor:
+        below = z.clamp(max=math.log(self.bound))
+        excess = z - below
+        return below.exp() * (1 + excess + excess.square() / 2) - y * z
+
+    def doubts(self, x: Tensor) -> str | None:
+        rate = float(world().reduce(self.data.rows(x.detach()).max(), "max").exp())
+        if rate <= self.bound:
+            return None
+        return (
+            f"a predicted rate of {rate:.3g} exceeds the Poisson cap of {self.bound:.3g}, so this is not the "
+            f"Poisson optimum: train again with --poisson-cap {2 * rate:.3g}"
+        )

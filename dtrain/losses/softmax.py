@@ -1,0 +1,36 @@
+"""Several classes."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dtrain.losses.base import WithIntercept
+from dtrain.losses.linear import LinearLoss, all_labels
+
+
+class Softmax(LinearLoss):
+    """`logsumexp(z) - z_y`. `weight` has the shape (agents, features, classes), classes in sorted order."""
+
+    bound = 0.5
+    classifies = True
+
+    def encode(self, labels: np.ndarray) -> Tensor:
+        self._classes = all_labels(labels)
+        return torch.from_numpy(np.searchsorted(self._classes, labels))
+
+    def outputs(self) -> tuple[int, ...]:
+        return (len(self._classes),)
+
+    @staticmethod
+    def pointwise(z: Tensor, y: Tensor) -> Tensor:
+        return torch.nn.functional.cross_entropy(z, y, reduction="none")
+
+    def canonical(self, x: Tensor) -> Tensor:
+        if not isinstance(self.weight, WithIntercept):
+            return x
+        return torch.cat([x[:, :-1], x[:, -1:] - x[:, -1:].mean(2, keepdim=True)], 1)
+
+    def row_curvature(self, x: Tensor) -> Tensor:
+        chances = self.data.rows(x.detach()).softmax(1)
+        # The Hessian is diag(p) - pp': Gershgorin's discs bound it, and so does diag(p).
+        return torch.minimum(2 * chances * (1 - chances), chances.amax(1, keepdim=True)).amax(1)

@@ -1,0 +1,39 @@
+"""Least squares."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dtrain.losses.linear import LinearLoss, Shards
+from dtrain.losses.quadratic import QuadraticForm
+
+
+class Squared(LinearLoss):
+    """`(z - y)^2 / 2`, through stored Gram matrices where they are cheaper than the rows."""
+
+    bound = 1.0
+    is_quadratic = True
+    _hessians: Tensor | None
+    _linear: Tensor
+    _constant: Tensor
+
+    def __init__(self, shards: Shards, **options: Any) -> None:
+        super().__init__(shards, **options)
+        # A dense entry costs about a quarter of a sparse one, which is also read twice.
+        cheaper = self.data.agents * self.data.width**2 <= 8 * self.data.matrix.values().numel()
+        self.register_buffer("_hessians", None, persistent=False)
+        if cheaper:
+            constant, gradient = self.value_and_gradient(self.weight)
+            self.register_buffer("_linear", -gradient, persistent=False)
+            self.register_buffer("_constant", constant, persistent=False)
+            self._hessians = self.curvature()
+
+    @staticmethod
+    def pointwise(z: Tensor, y: Tensor) -> Tensor:
+        return torch.nn.functional.mse_loss(z, y, reduction="none") / 2
+
+    def value(self, x: Tensor) -> Tensor:
+        if self._hessians is None:
+            return super().value(x)
+        return QuadraticForm.apply(x, self._hessians, self._linear, self._constant)  # type: ignore[no-any-return]
