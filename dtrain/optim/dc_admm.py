@@ -1,0 +1,64 @@
+"""Dual consensus ADMM."""
+
+from typing import Unpack
+
+from torch import Tensor
+
+from dtrain.blocks import select
+from dtrain.losses.base import Loss
+from dtrain.network.faults import LINK_FAILURE, SLEEP
+from dtrain.network.network import Network
+from dtrain.optim.base import InnerOptions, positive
+from dtrain.optim.coupling import CoupledSolver, Coupling
+from dtrain.penalties.base import Penalty
+
+
+class DCADMM(CoupledSolver):
+    """Neighbours agree on the multiplier `y` of the coupling. With `r_i = q / N + p_i - 2c sum_{j~i} t_ij`:
+
+        x_i = argmin f_i(x) + g_i(x) + |E_i x - r_i|^2 / (4 c deg_i)
+        y_i = (E_i x_i - r_i) / (2 c deg_i)
+        on each live link:   t_ij = (y_i + y_j) / 2;   p_i += 2c (y_i - t_ij)
+
+    A link is live when it works and both its ends are awake.
+
+    Chang, "A Randomized Dual Consensus ADMM Method for Multi-Agent Distributed Optimization".
+    """
+
+    tolerates = frozenset({SLEEP, LINK_FAILURE})
+    saved = ("_p", "_t")
+
+    def __init__(
+        self,
+        loss: Loss,
+        network: Network,
+        coupling: Coupling,
+        penalty: Penalty | None = None,
+        *,
+        c: float | None = None,
+        **options: Unpack[InnerOptions],
+    ) -> None:
+        super().__init__(loss, network, coupling, penalty, **options)
+        self._c = self._dual_smoothness() / network.connectivity if c is None else positive("c", c)
+        self._softness = 2 * self._c * network.degrees.clamp(min=1).to(self._q).unsqueeze(1)
+        self._p = self._q.new_zeros(len(network.agents), len(self._q))
+        self._t = self._q.new_zeros(len(network.tails), len(self._q))
+
+    def _round(self, x: Tensor) -> Tensor:
+        network, E, softness = self.network, self._E, self._softness
+        r = self._q / network.size + self._p - 2 * self._c * network.edge_sums(self._t)
+        x = self._minimise(
+            x, lambda z: E.adjoint(E.times(z) - r) / softness, self._gram_bound / softness, self._awake
+        )
+        y = (E.times(x) - r) / softness
+        if network.size == 1:  # with nobody to agree with, this is the method of multipliers
+            self._p = -softness * y
+            return x
+
+        awake, heads_awake = network.awake(self.rounds)
+        live = awake[network.tails] & heads_awake & network.working(self.rounds)
+        own = y[network.tails]
+        mean = (own + network.swap(own, own, live, live)) / 2  # a dead link leaves `own`, which moves nothing
+        self._t = select(live, mean, self._t)
+        self._p += 2 * self._c * network.edge_sums(own - mean)
+        return x

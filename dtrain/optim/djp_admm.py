@@ -1,0 +1,83 @@
+"""Distributed Jacobi-proximal ADMM, and the Jacobi-proximal ADMM that it improves on."""
+
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from dtrain.errors import InputError
+from dtrain.losses.base import Loss
+from dtrain.network.network import Network
+from dtrain.optim.base import InnerOptions, default_rho, positive, usable
+from dtrain.optim.subproblem import SubproblemSolver
+from dtrain.penalties.base import Penalty
+
+_WIDEST_CLOSED_FORM = 1000  # beyond it, a dense inverse per agent costs more than iterating
+
+
+class DJPADMM(SubproblemSolver):
+    """Converges for any `rho > 0` and `0 < gamma <= 2`. With `c_i = rho deg_i + p_i`:
+
+        x_i+  = prox[(f_i + g_i) / c_i]((p_i x_i + rho sum_{j~i} x_j + mu_i) / c_i)
+        mu_i -= gamma rho sum_{j~i} (x_i+ - x_j+)
+
+    The proximal weight `p_i` defaults to `rho deg_i`.
+
+    Xiao, Deng and Xu, "Distributed Jacobi-Proximal ADMM for Consensus Convex Optimization".
+    """
+
+    saved = ("_mu", "_disagreement")
+
+    def __init__(
+        self,
+        loss: Loss,
+        network: Network,
+        penalty: Penalty | None = None,
+        *,
+        rho: float | None = None,
+        gamma: float = 1.0,
+        proximal_weight: float | Tensor | None = None,
+        **options: Unpack[InnerOptions],
+    ) -> None:
+        super().__init__(loss, network, penalty, **options)
+        if not 0 < gamma <= 2:
+            raise InputError(f"gamma must be in (0, 2], not {gamma}")
+        smoothness = usable(self._smoothness[:, 0], network)
+        self._rho = default_rho(smoothness, network) if rho is None else positive("rho", rho)
+        self._gamma = gamma
+        pull = self._rho * network.degrees.clamp(min=1).to(smoothness)  # a lone agent takes proximal steps
+        if proximal_weight is None:
+            proximal_weight = self._default_weight(pull, smoothness)
+        self._c = (pull + proximal_weight).unsqueeze(1)
+        self._laplacian = network.laplacian(smoothness.new_ones(len(network.tails)))
+        self._mu, self._disagreement = torch.zeros_like(self._solution), torch.zeros_like(self._solution)
+
+        self._inverse: Tensor | None = None
+        if loss.is_quadratic and penalty is None and self._layout.width <= _WIDEST_CLOSED_FORM:
+            self._linear = -loss.value_and_gradient(torch.zeros_like(loss.weight))[1]
+            self._inverse = torch.linalg.inv(loss.curvature() + self._c.expand_as(self._mu).diag_embed())
+
+    def _round(self, x: Tensor) -> Tensor:
+        x = self._prox_of_objective(x, x + (self._mu - self._rho * self._disagreement) / self._c)
+        self._disagreement = self._laplacian(x)
+        self._mu -= self._gamma * self._rho * self._disagreement
+        return x
+
+    def _prox_of_objective(self, x: Tensor, v: Tensor) -> Tensor:
+        if self._inverse is None:
+            return self._minimise(x, lambda z: self._c * (z - v), self._c)
+        self._solution = (self._inverse @ (self._linear + self._c * v).unsqueeze(2)).squeeze(2)
+        return self._solution
+
+    def _default_weight(self, pull: Tensor, smoothness: Tensor) -> Tensor:
+        return pull
+
+
+class JPADMM(DJPADMM):
+    """The same recursion with the weight that the general theory of Jacobi-proximal ADMM asks for.
+
+    That is `p_i = (N / (2 - gamma) - 1) rho deg_i + 1` with `gamma < 2`. It grows with the network.
+    """
+
+    def _default_weight(self, pull: Tensor, smoothness: Tensor) -> Tensor:
+        return (self.network.size / (2 - positive("gamma", self._gamma, below=2)) - 1) * pull + 1

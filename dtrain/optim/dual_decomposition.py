@@ -1,0 +1,42 @@
+"""Dual decomposition: gradient ascent on the multiplier of a coupling."""
+
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from dtrain.losses.base import Loss
+from dtrain.network.network import Network
+from dtrain.optim.base import InnerOptions, positive
+from dtrain.optim.coupling import CoupledSolver, Coupling
+from dtrain.penalties.base import Penalty
+
+
+class DualDecomposition(CoupledSolver):
+    """Converges for `mu_i`-strongly convex losses and `lr < 2 / sum_i (|E_i|^2 / mu_i)`.
+
+        x_i = argmin f_i(x) + g_i(x) - lam'E_i x;      lam -= lr (sum_j E_j x_j - q)
+
+    The sum takes one all-reduce per round.
+    """
+
+    saved = ("_lam",)
+
+    def __init__(
+        self,
+        loss: Loss,
+        network: Network,
+        coupling: Coupling,
+        penalty: Penalty | None = None,
+        *,
+        lr: float,
+        **options: Unpack[InnerOptions],
+    ) -> None:
+        super().__init__(loss, network, coupling, penalty, **options)
+        self._alpha, self._lam = positive("lr", lr), torch.zeros_like(self._q)
+
+    def _round(self, x: Tensor) -> Tensor:
+        slope = -self._E.adjoint(self._lam.expand(len(x), -1))
+        x = self._minimise(x, lambda z: slope, x.new_zeros(()))
+        self._lam -= self._alpha * self._residual(x)
+        return x

@@ -1,0 +1,85 @@
+"""Jacobi-proximal ADMM and the two multi-block ADMMs that it is compared with.
+
+They are parallel, not neighbour-only: a round needs the sum `r = sum_j E_j x_j - q` over all agents.
+"""
+
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from dtrain.blocks import align
+from dtrain.losses.base import Loss
+from dtrain.network.network import Network
+from dtrain.optim.base import InnerOptions, positive
+from dtrain.optim.coupling import CoupledSolver, Coupling
+from dtrain.penalties.base import Penalty
+
+
+class JacobiProximalADMM(CoupledSolver):
+    """Converges for `0 < gamma < 2` and `P_i > rho (N / (2 - gamma) - 1) E_i'E_i` (Deng, Lai, Peng and Yin).
+
+        x_i+ = argmin f_i(x) + g_i(x) + rho/2 |E_i (x - x_i) + r - lam / rho|^2 + |x - x_i|^2_{P_i} / 2
+        lam -= gamma rho r+
+
+    `P_i` is `p_i I`, or with `linearized` `p_i I - rho E_i'E_i`. The proximal weight `p_i` defaults
+    to just above its bound.
+    """
+
+    saved = ("_lam", "_r")
+
+    def __init__(
+        self,
+        loss: Loss,
+        network: Network,
+        coupling: Coupling,
+        penalty: Penalty | None = None,
+        *,
+        rho: float | None = None,
+        gamma: float = 1.0,
+        proximal_weight: float | Tensor | None = None,
+        linearized: bool = False,
+        **options: Unpack[InnerOptions],
+    ) -> None:
+        super().__init__(loss, network, coupling, penalty, **options)
+        self._rho = 1 / (network.size * self._dual_smoothness()) if rho is None else positive("rho", rho)
+        self._gamma, self._linearized = positive("gamma", gamma, below=2), linearized
+        if proximal_weight is None:
+            excess = max(network.size / (2 - gamma) - 1, 0) + linearized
+            proximal_weight = 1.01 * self._rho * excess * self._squared_norms
+        self._p = align(proximal_weight, self._solution)
+        self._lam, self._r = torch.zeros_like(self._q), self._residual(self._solution)
+
+    def _round(self, x: Tensor) -> Tensor:
+        x = self._sweep(x)
+        self._lam -= self._gamma * self._rho * self._r
+        return x
+
+    def _sweep(self, x: Tensor, active: Tensor | None = None) -> Tensor:
+        """Update the active agents at once, and then `r`."""
+        E, rho = self._E, 0 if self._linearized else self._rho
+        slope = E.adjoint((self._rho * self._r - self._lam).expand(len(x), -1))
+
+        def pull(z: Tensor) -> Tensor:
+            return slope + self._p * (z - x) + (rho * E.adjoint(E.times(z - x)) if rho else 0)
+
+        new = self._minimise(x, pull, self._p + rho * self._gram_bound, active)
+        self._r = self._residual(new)
+        return new
+
+
+class JacobiADMM(JacobiProximalADMM):
+    """All agents at once with no proximal term: `P_i = 0`, `gamma = 1`. It may diverge."""
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, gamma=1.0, proximal_weight=0.0, linearized=False, **options)
+
+
+class GaussSeidelADMM(JacobiADMM):
+    """The same, one agent after another, so a round takes N all-reduces. It may diverge for N > 2."""
+
+    def _sweep(self, x: Tensor, active: Tensor | None = None) -> Tensor:
+        agents = torch.tensor(self.network.agents)
+        for turn in range(self.network.size):
+            x = super()._sweep(x, agents == turn)
+        return x

@@ -1,0 +1,31 @@
+"""NIDS, the method with network-independent step sizes."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dtrain.optim.primal_dual import PrimalDual
+
+
+class NIDS(PrimalDual):
+    """Converges for `tau_i < 2 / L_i` on any graph (Li, Shi and Yan, 2019).
+
+        y = prox[tau g](x - tau (grad f(x) + lam));   lam += B(2y - x - tau (grad f(y) - grad f(x)));   x = y
+
+    The dual step needs the gradient at `y`, so the next round finishes it when that gradient arrives.
+    """
+
+    saved = ("_last_x", "_last_gradient")
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self._last_x, self._last_gradient = torch.zeros_like(self._lam), torch.zeros_like(self._lam)
+
+    def _round(self, x: Tensor) -> Tensor:
+        gradient = self._gradient()
+        if self.rounds > 1:
+            self._lam += self._B(self._last_x.lerp(x, 2).addcmul_(self._tau, self._last_gradient - gradient))
+        self._last_x.copy_(x)
+        self._last_gradient.copy_(gradient)
+        return self._primal_step(x, gradient)

@@ -1,0 +1,50 @@
+"""PG-ADMM, consensus ADMM with a linearized loss."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from dtrain.network.network import Network
+from dtrain.optim.base import default_rho, positive
+from dtrain.optim.first_order import FirstOrder
+from dtrain.penalties.base import Penalty
+
+
+class PGADMM(FirstOrder):
+    """Converges for `tau_i < 1 / (L_i + rho deg_i)` (Aybat, Wang, Lin and Ma).
+
+    x_i+ = prox[tau_i g_i](x_i - tau_i (grad f_i(x_i) + p_i + s_i))
+    s_i  = rho/2 sum_{j~i} (x_i+ - x_j+);      p_i += s_i
+    """
+
+    saved = ("_p", "_s")
+
+    def __init__(
+        self,
+        params: ParamsT,
+        network: Network,
+        lr: float | Tensor,
+        penalty: Penalty | None = None,
+        *,
+        rho: float,
+        **options: Any,
+    ) -> None:
+        super().__init__(params, network, lr, penalty, **options)
+        self._laplacian = network.laplacian(self._lr.new_full(network.tails.shape, positive("rho", rho) / 2))
+        self._p, self._s = torch.zeros_like(self._solution), torch.zeros_like(self._solution)
+
+    def _round(self, x: Tensor) -> Tensor:
+        x = self._prox(x - self._tau * (self._gradient() + self._p + self._s), self._tau)
+        self._s = self._dual(self._laplacian(x))
+        self._p += self._s
+        return x
+
+    @classmethod
+    def _derive(cls, smoothness: Tensor, network: Network, options: dict[str, Any]) -> dict[str, Any]:
+        return {"rho": default_rho(smoothness, network)} | options
+
+    @classmethod
+    def _step_bound(cls, smoothness: Tensor, network: Network, options: dict[str, Any]) -> Tensor:
+        return 1 / (smoothness + network.degrees.to(smoothness) * float(options["rho"]))

@@ -1,0 +1,54 @@
+"""The primal step and the operator that D-iPGM, NIDS and PG-EXTRA share."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from dtrain.network.network import Network
+from dtrain.optim.base import positive
+from dtrain.optim.first_order import FirstOrder
+from dtrain.penalties.base import Penalty
+
+
+class PrimalDual(FirstOrder):
+    """With Metropolis weights `W`:
+
+        y_i    = prox[tau_i g_i](x_i - tau_i (grad f_i(x_i) + lam_i))
+        B(v)_i = sum_{j~i} beta_ij W_ij (v_i - v_j) / 2
+
+    `beta_ij` is `1 / max(tau_i, tau_j)`, which needs nothing global. The papers use one
+    `beta <= 1 / max tau_i`; pass `beta` for that, or `dual_step` for it as a multiple of that bound.
+    """
+
+    saved = ("_lam",)
+
+    def __init__(
+        self,
+        params: ParamsT,
+        network: Network,
+        lr: float | Tensor,
+        penalty: Penalty | None = None,
+        *,
+        beta: float | None = None,
+        dual_step: float | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(params, network, lr, penalty, **options)
+        if dual_step is not None:
+            if dual_step > 1:
+                warnings.warn(
+                    f"a dual step of {dual_step:g} is beyond the bound of 1: it may diverge", stacklevel=2
+                )
+            beta = dual_step / float(network.max(self._lr))
+        betas = 1 / network.larger_end(self._lr) if beta is None else positive("beta", beta)
+        self._laplacian = network.laplacian((betas * network.weights.to(self._lr)) / 2)
+        self._lam = torch.zeros_like(self._solution)
+
+    def _primal_step(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return self._prox(x.addcmul(self._tau, gradient + self._lam, value=-1), self._tau)
+
+    def _B(self, v: Tensor) -> Tensor:
+        return self._dual(self._laplacian(v))

@@ -1,0 +1,38 @@
+"""TriPD-Dist, the distributed triangularly preconditioned primal-dual method."""
+
+from typing import Any
+
+from torch import Tensor
+
+from dtrain.errors import InputError
+from dtrain.network.network import Network
+from dtrain.optim.base import default_rho
+from dtrain.optim.edge_based import EdgeBased
+
+
+class TriPD(EdgeBased):
+    """Converges for `tau_i < 1 / (L_i / 2 + sum_j kappa_ij)` (Latafat, Freris and Patrinos).
+
+    b_ij  = (w_ij - w_ji) / 2 + kappa_ij (x_i - x_j) / 2
+    x_i+  = prox[tau_i g_i](x_i - tau_i (grad f_i(x_i) + sum_j b_ij))
+    w_ij+ = b_ij + kappa_ij (x_i+ - x_i)
+    """
+
+    def _round(self, x: Tensor) -> Tensor:
+        b = self._average(x)
+        new = self._prox(
+            x - self._tau * (self._gradient() + self.network.edge_sums(b)), self._tau, self._awake
+        )
+        self._keep(b + self._along_edges(new - x))
+        return new
+
+    def _default_kappa(self) -> Tensor:
+        raise InputError("TriPD's step bound depends on kappa: pass it, or let TriPD.tuned(loss, ...) choose")
+
+    @classmethod
+    def _derive(cls, smoothness: Tensor, network: Network, options: dict[str, Any]) -> dict[str, Any]:
+        return {"kappa": default_rho(smoothness, network)} | options
+
+    @classmethod
+    def _step_bound(cls, smoothness: Tensor, network: Network, options: dict[str, Any]) -> Tensor:
+        return 1 / (smoothness / 2 + network.degrees.to(smoothness) * float(options["kappa"]))
