@@ -1,0 +1,1 @@
+"""Users' files, the catalogue of public data, and partitions over agents."""

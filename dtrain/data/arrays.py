@@ -1,0 +1,118 @@
+"""Matrices and data sets in NumPy's and SciPy's files, and matrices as text. Nothing is unpickled."""
+
+import io
+import math
+import re
+import zipfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from dtrain.data.delimited import split_rows
+from dtrain.data.numbers import decimal_mark, parse_column
+from dtrain.data.table import MAX_FEATURES, ReadOptions, Table
+from dtrain.data.text import decode, meaningful_lines, read_bytes
+from dtrain.errors import InputError, listing
+
+_NAMES = {
+    "features": ("X", "x", "features", "data", "arr_0"),
+    "labels": ("y", "Y", "labels", "target", "arr_1"),
+}
+
+
+def is_binary(content: bytes) -> bool:
+    return content.startswith((b"PK\x03\x04", b"\x93NUMPY"))
+
+
+def load_arrays(content: bytes, path: Path) -> dict[str, np.ndarray]:
+    try:
+        loaded = np.load(io.BytesIO(content), allow_pickle=False)
+        arrays = {"arr_0": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+    except (EOFError, OSError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(
+            f"{path} is cut off, damaged or holds Python objects ({error}): save plain arrays with numpy.savez"
+        ) from None
+    if not all(isinstance(array, np.ndarray) for array in arrays.values()):
+        raise InputError(f"{path} is a zip archive or a workbook, not an .npz: unpack it, or save it as CSV")
+    return arrays
+
+
+def read_npz(content: bytes, path: Path, options: ReadOptions) -> Table:
+    arrays = load_arrays(content, path)
+    features, labels = (next((arrays[n] for n in names if n in arrays), None) for names in _NAMES.values())
+    labels = arrays.get(options.target or "", labels)
+    if features is None or (labels is None and options.labelled):
+        raise InputError(f"{path} holds {listing(arrays)}: save the features as X and the labels as y")
+    image = None
+    if features.ndim in (3, 4):
+        image = features.shape[1:] if features.ndim == 4 else (1, *features.shape[1:])
+        features = features.reshape(len(features), math.prod(image))
+    matrix = _matrix(arrays if "indptr" in arrays else {"X": features}, path)
+    if labels is not None:
+        if labels.shape not in ((matrix.shape[0],), (matrix.shape[0], 1)):
+            raise InputError(
+                f"{path}: y has the shape {labels.shape}; give one label for each of {matrix.shape[0]} rows"
+            )
+        labels = labels.ravel().astype(float if labels.dtype.kind in "biuf" else str)
+        if labels.dtype.kind == "f" and not np.isfinite(labels).all():
+            raise InputError(
+                f"{path}, row {np.isfinite(labels).argmin() + 1}: the label is NaN or infinite; drop the row"
+            )
+    return Table(str(path), matrix, labels, image=image)
+
+
+def read_matrix(path: Path, decimal: str | None = None) -> sparse.csr_array:
+    """A matrix from `.npy`, a dense or sparse `.npz`, or text with a row per line."""
+    content = read_bytes(path)
+    if is_binary(content):
+        return _matrix(load_arrays(content, path), path)
+    lines = dict(meaningful_lines(decode(content, path)))
+    if not lines:
+        raise InputError(f"{path} is empty: write one row of the matrix per line")
+    if any(
+        re.search(r";|,\s|\s,", line) or ("," in line and len(line.split()) == 1) for line in lines.values()
+    ):
+        rows, delimiter = split_rows("\n".join(lines.get(n, "") for n in range(1, max(lines) + 1)), path)
+    else:
+        rows, delimiter = [(number, line.split()) for number, line in lines.items()], " "
+    cells = [row[: max(index for index, cell in enumerate(row, 1) if cell)] for _, row in rows]
+    places = [f"{path}, line {number}" for number, _ in rows]
+    decimal = decimal or decimal_mark(cells, delimiter, places.__getitem__)
+    values = [
+        parse_column(row, decimal, ([place] * len(row)).__getitem__)
+        for row, place in zip(cells, places, strict=True)
+    ]
+    for row, place in zip(values, places, strict=True):
+        if len(row) != len(values[0]):
+            raise InputError(f"{place}: the row has {len(row)} numbers, but the first has {len(values[0])}")
+    return _matrix({"text": np.array(values)}, path)
+
+
+def _matrix(arrays: dict[str, np.ndarray], path: Path) -> sparse.csr_array:
+    """The one matrix among `arrays`: dense, or in the pieces that `scipy.sparse.save_npz` writes."""
+    try:
+        if "format" in arrays:
+            np.savez(packed := io.BytesIO(), **arrays)  # type: ignore[arg-type]
+            stored = sparse.load_npz(io.BytesIO(packed.getvalue()))
+        elif "indptr" in arrays:
+            stored = sparse.csr_array(
+                (arrays["data"], arrays["indices"], arrays["indptr"]), tuple(arrays["shape"])
+            )
+        else:
+            (stored,) = map(np.atleast_2d, arrays.values())
+        if hasattr(stored, "check_format"):
+            stored.check_format()
+        if stored.dtype.kind not in "biuf" or stored.ndim != 2 or stored.shape[1] > MAX_FEATURES:
+            raise ValueError(f"it is {stored.dtype} of shape {stored.shape}")
+        matrix = sparse.csr_array(stored.astype(np.float64))
+    except (KeyError, ValueError, NotImplementedError) as error:
+        raise InputError(
+            f"{path} is not one matrix of real numbers with at most {MAX_FEATURES:,} columns ({error}): "
+            "save one with numpy.save or scipy.sparse.save_npz"
+        ) from None
+    if not (finite := np.isfinite(matrix.data)).all():
+        row = np.searchsorted(matrix.indptr, finite.argmin(), side="right")
+        raise InputError(f"{path}, row {row}: a value is NaN or infinite: replace it by a number")
+    return matrix

@@ -1,0 +1,58 @@
+"""Which rows, or which columns, each agent gets."""
+
+import math
+
+import numpy as np
+
+from dtrain.errors import InputError, unknown
+
+_PARTITIONS = ("iid", "by-label", "dirichlet:0.5", "features")
+_MOST_CLASSES = 1000  # more distinct labels than this are a regression target
+
+
+def split_rows(labels: np.ndarray, agents: int, partition: str, seed: int) -> list[np.ndarray]:
+    """Each agent's rows, in the file's order. None is left without."""
+    if agents > len(labels):
+        raise InputError(f"there are more agents ({agents}) than rows ({len(labels)}): use fewer agents")
+    rng = np.random.default_rng(seed)
+    order = rng.permutation(len(labels))
+    if partition == "iid":
+        shards = np.array_split(order, agents)
+    elif partition == "by-label":
+        shards = np.array_split(order[np.argsort(labels[order], kind="stable")], agents)
+    elif partition.partition(":")[0] == "dirichlet":
+        shards = _dirichlet(labels, order, agents, _concentration(partition), rng)
+    else:
+        raise unknown("partition", partition, _PARTITIONS)
+    return [np.sort(shard) for shard in shards]
+
+
+def split_columns(width: int, agents: int) -> list[range]:
+    if agents > width:
+        raise InputError(f"there are more agents ({agents}) than features ({width}): use fewer agents")
+    return [range(agent * width // agents, (agent + 1) * width // agents) for agent in range(agents)]
+
+
+def _concentration(partition: str) -> float:
+    try:
+        alpha = float(partition.partition(":")[2])
+    except ValueError:
+        alpha = math.nan
+    if not 0 < alpha < math.inf:
+        raise InputError(f"partition {partition!r} needs a positive concentration, as in dirichlet:0.5")
+    return alpha
+
+
+def _dirichlet(
+    labels: np.ndarray, order: np.ndarray, agents: int, alpha: float, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Each class is dealt out in shares drawn from a Dirichlet distribution; a real target, by decile."""
+    distinct, classes = np.unique(labels, return_inverse=True)
+    if len(distinct) > min(_MOST_CLASSES, len(labels) / 4):
+        classes = classes * 10 // len(distinct)
+    owners = np.empty(len(labels), dtype=int)
+    for each in range(classes.max() + 1):
+        own = classes == each
+        owners[own] = rng.choice(agents, own.sum(), p=rng.dirichlet(np.full(agents, alpha)))
+    owners[order[:agents]] = np.arange(agents)
+    return np.split(np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners))[:-1])

@@ -1,0 +1,75 @@
+"""From what `--data` or `--test` says to a table."""
+
+import re
+from pathlib import Path
+
+from scipy import sparse
+
+from dtrain.data import catalogue
+from dtrain.data.arrays import is_binary, read_npz
+from dtrain.data.delimited import read_delimited
+from dtrain.data.images import IMAGE_SETS, read_image_folder, read_image_set
+from dtrain.data.libsvm import read_libsvm
+from dtrain.data.table import ReadOptions, Table
+from dtrain.data.text import decode, read_bytes
+from dtrain.errors import InputError, unknown
+
+BUNDLED = "breast-cancer"
+
+
+def read_source(source: str, options: ReadOptions, *, test: bool = False) -> Table:
+    """A path, or a name; with `test`, a name stands for that data set's test split."""
+    path = Path(source).expanduser()
+    if _is_name(source):
+        if source == BUNDLED:
+            return _breast_cancer()
+        if source in IMAGE_SETS:
+            return read_image_set(source, train=not test)
+        entry = catalogue.entry(source)
+        if test and not entry.test:
+            raise InputError(f"{source} has no test split: name a file instead")
+        path = catalogue.fetch(entry.test if test and entry.test else entry.train)
+    elif not path.exists():
+        if not (found := catalogue.find(source)):
+            known = [BUNDLED, *catalogue.CATALOGUE, *IMAGE_SETS]
+            raise InputError(
+                f"there is no file {source}: check the path; as a name it is an {unknown('data set', source, known)}"
+            )
+        path = found
+    table = read_image_folder(path) if path.is_dir() else read_file(path, options)
+    if not table.features.shape[0]:
+        raise InputError(f"{path} has no rows of data: check that it is the right file")
+    return table
+
+
+def has_test_split(source: str) -> bool:
+    return (
+        _is_name(source)
+        and source != BUNDLED
+        and (source in IMAGE_SETS or bool(catalogue.entry(source).test))
+    )
+
+
+def read_file(path: Path, options: ReadOptions) -> Table:
+    """The content decides the format, since LIBSVM files have no usual suffix."""
+    content = read_bytes(path)
+    if is_binary(content):
+        return read_npz(content, path, options)
+    start = re.sub(rb"#.*", b"", content[:100_000].replace(b"\0", b""))
+    indexed = re.search(rb"(?m)^[^\sA-Za-z;]*[ \t]+(\d+|qid):\S*\s|^\d+:", start + b"\n")
+    tabular = {".csv", ".tsv"} & {suffix.lower() for suffix in path.suffixes}
+    if tabular or (not indexed and re.search(rb"[,;\t]", start)):
+        return read_delimited(decode(content, path, options.encoding), path, options)
+    return read_libsvm(content, path, options)
+
+
+def _is_name(source: str) -> bool:
+    return source in (BUNDLED, *catalogue.CATALOGUE, *IMAGE_SETS) and not Path(source).is_file()
+
+
+def _breast_cancer() -> Table:
+    from sklearn.datasets import load_breast_cancer
+
+    features, labels = load_breast_cancer(return_X_y=True)
+    standardised = (features - features.mean(0)) / features.std(0)
+    return Table(BUNDLED, sparse.csr_array(standardised), labels.astype(float))
