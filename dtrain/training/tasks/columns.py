@@ -1,0 +1,181 @@
+"""A linear model whose columns are spread over the agents.
+
+It is the coupled problem `sum_i A_i w_i - z = 0`. Agent 0 holds the labels, and with them the
+intercept and the scores `z`: its variable is `(w_0, b, z)`.
+"""
+
+import os
+
+import networkx as nx
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from dtrain.blocks import BlockMatrix, dots
+from dtrain.errors import InputError
+from dtrain.losses.base import Loss
+from dtrain.network.transport import Transport
+from dtrain.optim.base import Solver
+from dtrain.optim.coupling import Coupling
+from dtrain.optim.dc_admm import DCADMM
+from dtrain.penalties import L1, Box
+from dtrain.penalties.splitting import Splitting
+from dtrain.training.choices import loss_class
+from dtrain.training.config import PENALTIES, Config, flag
+from dtrain.training.dataset import Dataset
+from dtrain.training.model import Model
+from dtrain.training.penalty import bounds, build_penalty
+from dtrain.training.reference import solve_pooled
+from dtrain.training.solvers import solver_options
+from dtrain.training.tasks.base import Task, relative
+from dtrain.training.tasks.rows import build_loss
+
+
+class _OwnTerms(Loss):
+    """Each agent's l2 term and, at the agent with the labels, the mean loss of its last `rows` entries."""
+
+    _ridge: Tensor
+    _targets: Tensor | None
+
+    def __init__(self, config: Config, penalised: Tensor, labels: np.ndarray | None) -> None:
+        super().__init__()
+        kind = loss_class(config.loss)
+        self._pointwise, self.bound = kind.pointwise, kind.bound
+        self.weight = torch.nn.Parameter(torch.zeros_like(penalised))
+        self.register_buffer("_ridge", config.l2 * penalised, persistent=False)
+        targets = None if labels is None else torch.tensor(1.0 - 2 * labels if kind.classifies else labels)
+        self.register_buffer("_targets", targets, persistent=False)
+
+    def data_term(self, z: Tensor) -> Tensor:
+        return z.new_zeros(()) if self._targets is None else self._pointwise(z, self._targets).mean()  # type: ignore[no-any-return]
+
+    def value(self, x: Tensor) -> Tensor:
+        values = dots(self._ridge * x, x) / 2
+        if self._targets is not None:
+            values[0] += self.data_term(x[0, -len(self._targets) :])
+        return values
+
+    def smoothness(self) -> Tensor:
+        constants = self._ridge.clone()
+        if self._targets is not None:
+            constants[0, -len(self._targets) :] = self.bound / len(self._targets)
+        return constants
+
+
+class ColumnSplit(Task):
+    module: _OwnTerms
+
+    def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset) -> None:
+        super().__init__(config, graph, dataset)
+        _check(config)
+        local, self._rows = self.network.agents, dataset.shards[0][0].shape[0]
+        self._labelled = local.start == 0
+        blocks = [features for features, _ in dataset.shards]
+        places = [list(dataset.columns[agent]) for agent in local]
+        if self._labelled and config.intercept:
+            blocks[0] = sparse.hstack([blocks[0], np.ones((self._rows, 1))], "csr")
+            places[0].append(dataset.schema.width)
+        width = max(map(len, dataset.columns)) + 1 + self._rows
+        blocks = [
+            sparse.hstack([b, sparse.csr_array((self._rows, width - b.shape[1]))], "csr") for b in blocks
+        ]
+        self._data = BlockMatrix(blocks).to(self.dtype)
+        if self._labelled:
+            blocks[0] = blocks[0] - sparse.eye_array(self._rows, width, k=width - self._rows)
+        self._coupling = Coupling(blocks, np.zeros(self._rows))
+
+        entries = torch.arange(width)
+        self._in_model = entries < torch.tensor([len(own) for own in places]).unsqueeze(1)
+        self._places = torch.tensor([place for own in places for place in own], dtype=torch.long)
+        self._penalised = penalised = entries < torch.tensor(
+            [len(dataset.columns[agent]) for agent in local]
+        ).unsqueeze(1)
+        self.module = _OwnTerms(
+            config, penalised.double(), dataset.shards[0][1] if self._labelled else None
+        ).to(self.dtype)
+        self._penalty = L1(penalised.double() * torch.tensor(config.l1, dtype=torch.float64)) + Box(
+            *(
+                torch.full(penalised.shape, end, dtype=torch.float64).where(penalised, free)
+                for end, free in zip(bounds(config), (-np.inf, np.inf), strict=True)
+            )
+        )
+        start = self.module.weight.detach()
+        self._splitting = Splitting(self._penalty, start)
+        curvature = self.module.bound / self._rows * self._data.squared_columns() + config.l2
+        self._steps = 1 / curvature.where(curvature > 0, 1)
+        self._first_slope = self._total(slope=(self._gradient(start)[2].square() * self._steps).sum())[
+            "slope"
+        ]
+
+    def solve_reference(self) -> None:
+        if self.dataset.pooled is None:
+            raise InputError(
+                "columns that stay at their sites have no centralized solution: stop on --tol instead"
+            )
+        loss = build_loss(self.config, [self.dataset.pooled], rows_per_agent=self._rows)
+        penalty = build_penalty(self.config, self.dataset.schema.width, 1, range(1))
+        self.reference = solve_pooled(loss, penalty, 1, Transport()).to(self.dtype)
+
+    def _build_solver(self) -> Solver:
+        # The dual's curvature is that of the loss's conjugate, shared out over the agents.
+        c = (
+            float(os.environ.get("C", 1))
+            * self._rows
+            / (self.module.bound * self.network.size * self.network.connectivity)
+        )
+        return DCADMM(
+            self.module, self.network, self._coupling, self._penalty, **{"c": c} | solver_options(self.config)
+        )
+
+    def _gradient(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The true scores, the mean loss, and the gradient of the smooth part of the objective."""
+        scores = self.transport.reduce(self._data.times(x).sum(0))
+        both = scores.new_zeros(1 + self._rows)
+        if self._labelled:
+            both[1:], both[0] = torch.autograd.functional.vjp(self.module.data_term, scores)[::-1]
+        both = self.transport.reduce(both)
+        return (
+            scores,
+            both[0],
+            self._data.adjoint(both[1:].expand(len(x), -1)) + self.config.l2 * x * self._penalised,
+        )
+
+    def _measure(self) -> dict[str, float]:
+        x, schema = self.module.weight.detach(), self.dataset.schema
+        whole = x.new_zeros(schema.width + self.config.intercept).index_put_(
+            (self._places,), x[self._in_model]
+        )
+        whole = self.transport.reduce(whole)
+        self.model = Model.linear(whole.double().numpy(), schema, self.config.loss, self.config.target)
+        scores, loss, gradient = self._gradient(x)
+        move = x - self._splitting.prox_r(x - self._steps * gradient, self._steps)
+        sums = self._total(
+            penalty=self._splitting.value(x).sum(),
+            unsettled=(move.square() / self._steps).sum(),
+            apart=(scores - x[0, -self._rows :]).square().sum() if self._labelled else 0,
+        )
+        coef = whole[: schema.width]
+        measures = {
+            "objective": float(loss + self.config.l2 / 2 * coef.square().sum()) + sums["penalty"],
+            "residual": relative(sums["unsettled"], self._first_slope),
+            "consensus_error": relative(sums["apart"], scores.square().sum()),
+            "sparsity": float((coef == 0).double().mean()),
+        }
+        if self.reference is not None:
+            measures["relative_error"] = relative(
+                float((whole - self.reference).square().sum()), self.reference.square().sum()
+            )
+        return measures
+
+
+def _check(config: Config) -> None:
+    if config.loss not in ("logistic", "squared"):
+        raise InputError(f"--partition features takes the logistic or the squared loss, not {config.loss}")
+    for key in PENALTIES:
+        if key not in ("l1", "nonnegative", "box") and getattr(config, key):
+            raise InputError(
+                f"{flag(key)} ties columns of different agents: with --partition features, use l1, l2 and a box"
+            )
+    if isinstance(config.l1, list):
+        raise InputError("with --partition features, --l1 is one number for all columns")
