@@ -1,0 +1,45 @@
+"""`dtrain data`."""
+
+import argparse
+
+from dtrain.cli.messages import printable
+from dtrain.cli.parser import settings
+from dtrain.cli.screen import show_table
+from dtrain.data import catalogue
+from dtrain.data.images import IMAGE_SETS, read_image_set
+from dtrain.data.sources import BUNDLED, read_source
+from dtrain.data.split import write_sites
+from dtrain.data.table import ReadOptions
+from dtrain.training.config import Config
+
+
+def show(_: argparse.Namespace) -> int:
+    rows = [
+        ["name", "what", "where", "rows", "features"],
+        [BUNDLED, "tumours, standardised", "bundled", "569", "30"],
+    ]
+    for name, entry in catalogue.CATALOGUE.items():
+        place = catalogue.find(entry.train.name) or "not fetched"
+        rows.append([name, entry.about, str(place), f"{entry.train.rows:,}", str(entry.train.features)])
+    rows += [[name, "pictures of 10 classes", "through torchvision", "60,000", "784"] for name in IMAGE_SETS]
+    show_table(rows, text_columns=3)
+    return 0
+
+
+def fetch(arguments: argparse.Namespace) -> int:
+    if arguments.name in IMAGE_SETS:
+        read_image_set(arguments.name, train=True)
+    else:
+        for file in catalogue.entry(arguments.name).files:
+            print(printable(str(catalogue.fetch(file))))
+    return 0
+
+
+def split(arguments: argparse.Namespace) -> int:
+    config = Config.of(settings(arguments))
+    table = read_source(config.data, ReadOptions(config.target, config.encoding, config.decimal))
+    for path in write_sites(
+        table, arguments.out, config.agents or 1, config.partition, config.seed, config.target or "label"
+    ):
+        print(printable(str(path)))
+    return 0

@@ -1,0 +1,153 @@
+"""scikit-learn estimators over the training loop of the command line."""
+
+import warnings
+from typing import Any, Self
+
+import networkx as nx
+import numpy as np
+from scipy import sparse, special
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_consistent_length, check_is_fitted, column_or_1d, validate_data
+
+from dtrain.data.schema import Schema
+from dtrain.errors import DtrainError, InputError
+from dtrain.network.gloo import world
+from dtrain.training.config import Config
+from dtrain.training.dataset import DEFAULT_AGENTS, Dataset, check_classes, load_graph, partitioned
+from dtrain.training.loop import train
+from dtrain.training.tasks import build_task
+
+
+class _Decentralized(BaseEstimator):  # type: ignore[misc]
+    """Parameters are named as the flags of `dtrain train` are, and `options` takes any other flag by name.
+
+    `topology` may also be a networkx graph. `agents` defaults to the number of sites, else to the
+    graph's size, else to 10 or as many as the data allows.
+    """
+
+    def __init__(
+        self,
+        *,
+        l1: float = 0.0,
+        l2: float = 0.0,
+        fit_intercept: bool = True,
+        loss: str | None = None,
+        agents: int | None = None,
+        topology: str | nx.Graph = "random:0.3",
+        partition: str = "iid",
+        solver: str = "auto",
+        step: float | None = None,
+        tol: float = 1e-8,
+        max_rounds: int = 5000,
+        awake: float = 1.0,
+        link_failure: float = 0.0,
+        seed: int = 0,
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        self.l1, self.l2, self.fit_intercept, self.loss = l1, l2, fit_intercept, loss
+        self.agents, self.topology, self.partition = agents, topology, partition
+        self.solver, self.step, self.tol, self.max_rounds = solver, step, tol, max_rounds
+        self.awake, self.link_failure, self.seed, self.options = awake, link_failure, seed, options
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _fit(self, X: Any, y: np.ndarray, sites: Any, loss: str, classes: list[Any] | None) -> Self:
+        features, schema = sparse.csr_array(X), Schema(X.shape[1], classes=classes)
+        check_classes(schema, loss, "y")
+        settings = self.get_params(deep=False)
+        own_graph = settings.pop("topology") if isinstance(self.topology, nx.Graph) else None
+        settings |= {"loss": loss, "data": "X", "intercept": settings.pop("fit_intercept")}
+        settings = {
+            key: value.item() if isinstance(value, np.generic) else value for key, value in settings.items()
+        }
+        options = settings.pop("options") or {}
+        config = Config.of(settings).changed(**options).resolved()
+
+        owners = None
+        if sites is not None:
+            check_consistent_length(y, sites)
+            names, owners = np.unique(column_or_1d(sites), return_inverse=True)
+            if config.agents not in (None, len(names)) or config.partition != "iid":
+                raise InputError(f"the {len(names)} sites are the agents and the partition: leave both unset")
+            config = config.changed(agents=len(names))
+        room = X.shape[config.partition == "features"]
+        graph = own_graph if own_graph is not None else load_graph(config, min(DEFAULT_AGENTS, room))
+        if config.agents not in (None, len(graph)):
+            raise InputError(
+                f"the graph has {len(graph)} nodes for {config.agents} agents or sites: give it one each"
+            )
+        local = world().share(len(graph))
+        if owners is None:
+            dataset = partitioned((features, y), schema, config, len(graph), local)
+        else:
+            dataset = Dataset(schema, [(features[owners == agent], y[owners == agent]) for agent in local])
+
+        task = build_task(config, graph, dataset)
+        task.start(config)
+        if config.stop_at_error:
+            task.solve_reference()
+        outcome = train(task)
+        if outcome.status == "diverged":
+            raise DtrainError(f"{task.config.solver} diverged: lower its step, or leave it at the default")
+        if outcome.status == "max_rounds":
+            residual = outcome.history[-1]["residual"]
+            message = f"{task.config.solver} ran out of rounds at a residual of {residual:.1e}: raise max_rounds or l2"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        if doubt := task.doubts():
+            warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
+        self.coef_, self.intercept_ = task.model.parameters["coef"], task.model.parameters["intercept"][()]
+        self.n_iter_, self.solver_, self.history_ = task.solver.rounds, task.config.solver, outcome.history
+        return self
+
+    def _scores(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        return np.asarray(X @ self.coef_.T + self.intercept_)
+
+
+class DecentralizedClassifier(ClassifierMixin, _Decentralized):  # type: ignore[misc]
+    """Logistic regression for two classes and softmax regression for more, trained by agents on a graph."""
+
+    def fit(self, X: Any, y: Any, sites: Any = None) -> Self:
+        """`sites` names each row's site; each site is one agent, in sorted order."""
+        if self.loss not in (None, "logistic", "softmax"):
+            raise InputError(f"a classifier's loss is logistic or softmax, not {self.loss!r}")
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        loss = self.loss or ("logistic" if len(self.classes_) == 2 else "softmax")
+        return self._fit(X, codes, sites, loss, self.classes_.tolist())
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        scores = self._class_scores(X)
+        return scores[:, 1] - scores[:, 0] if scores.shape[1] == 2 else scores
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        return np.asarray(special.softmax(self._class_scores(X), axis=1))
+
+    def predict(self, X: Any) -> np.ndarray:
+        places = self._class_scores(X).argmax(1)
+        return np.asarray(self.classes_[places])
+
+    def _class_scores(self, X: Any) -> np.ndarray:
+        scores = self._scores(X)
+        return np.hstack([np.zeros_like(scores), scores]) if scores.shape[1] == 1 else scores
+
+
+class DecentralizedRegressor(RegressorMixin, _Decentralized):  # type: ignore[misc]
+    """Least squares, Huber or Poisson regression, trained by agents on a graph."""
+
+    def fit(self, X: Any, y: Any, sites: Any = None) -> Self:
+        """`sites` names each row's site; each site is one agent, in sorted order."""
+        if self.loss not in (None, "squared", "huber", "poisson"):
+            raise InputError(f"a regressor's loss is squared, huber or poisson, not {self.loss!r}")
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
+        return self._fit(X, y.astype(np.float64), sites, self.loss or "squared", None)
+
+    def predict(self, X: Any) -> np.ndarray:
+        return np.exp(self._scores(X)) if self.loss == "poisson" else self._scores(X)
