@@ -89,7 +89,7 @@ class BlockMatrix(nn.Module):
 
     def rows(self, x: Tensor) -> Tensor:
         """Every `A_i x_i`, one below the other. Autograd sees through it."""
-        return _Product.apply(x.flatten(0, 1), self.matrix, self.transpose)  # type: ignore[no-any-return]
+        return _Product.apply(x.flatten(0, 1), self.matrix, self.transpose)  # type: ignore[no-any-return, no-untyped-call]
 
     def times(self, x: Tensor) -> Tensor:
         """`A_i x_i` by agent, for blocks of one height."""
@@ -115,9 +115,7 @@ class BlockMatrix(nn.Module):
         """The dense `A_i' diag(weights) A_i`, with a weight for every row."""
         each = np.ones(self.starts[-1]) if weights is None else weights.cpu().numpy()
         shares = np.split(each, self.starts[1:-1])
-        return self._tensor(
-            [_gram(block, share) for block, share in zip(self._blocks(), shares, strict=True)]
-        )
+        return self._tensor([_gram(block, share) for block, share in zip(self._blocks(), shares, strict=True)])
 
     def _blocks(self) -> Iterator[sparse.csr_array]:
         parts = self.matrix.crow_indices(), self.matrix.col_indices(), self.matrix.values()
@@ -142,7 +140,7 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> Any:
-        return _Product.apply(upstream.contiguous(), *ctx.matrices), None, None
+        return _Product.apply(upstream.contiguous(), *ctx.matrices), None, None  # type: ignore[no-untyped-call]
 
 
 def _gram(block: sparse.csr_array, weights: Any) -> Any:

@@ -62,9 +62,7 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         settings = self.get_params(deep=False)
         own_graph = settings.pop("topology") if isinstance(self.topology, nx.Graph) else None
         settings |= {"loss": loss, "data": "X", "intercept": settings.pop("fit_intercept")}
-        settings = {
-            key: value.item() if isinstance(value, np.generic) else value for key, value in settings.items()
-        }
+        settings = {key: value.item() if isinstance(value, np.generic) else value for key, value in settings.items()}
         options = settings.pop("options") or {}
         config = Config.of(settings).changed(**options).resolved()
 
@@ -78,9 +76,7 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         room = X.shape[config.partition == "features"]
         graph = own_graph if own_graph is not None else load_graph(config, min(DEFAULT_AGENTS, room))
         if config.agents not in (None, len(graph)):
-            raise InputError(
-                f"the graph has {len(graph)} nodes for {config.agents} agents or sites: give it one each"
-            )
+            raise InputError(f"the graph has {len(graph)} nodes for {config.agents} agents or sites: give it one each")
         local = world().share(len(graph))
         if owners is None:
             dataset = partitioned((features, y), schema, config, len(graph), local)

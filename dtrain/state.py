@@ -1,12 +1,14 @@
 """Explicit, named state: what a checkpoint holds."""
 
 from collections.abc import Iterator, Mapping
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import torch
 from torch import Tensor
 
 from dtrain.errors import InputError
+
+Names: TypeAlias = tuple[str, ...]
 
 
 class Stateful:
@@ -16,7 +18,7 @@ class Stateful:
     of the checkpoint format: renaming one needs a migration.
     """
 
-    saved: ClassVar[tuple[str, ...]] = ()
+    saved: ClassVar[Names] = ()
 
     def snapshot(self) -> dict[str, Tensor]:
         """The state by name. The tensors are not copies."""

@@ -29,9 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if is_speaker() or isinstance(error, PeerLostError):
             say(f"error: {error}")
         if isinstance(error, PeerLostError):
-            os._exit(
-                error.exit_status
-            )  # at once: the ranks that wait for this one learn of it when it is gone
+            os._exit(error.exit_status)  # at once: the ranks that wait for this one learn of it when it is gone
         return error.exit_status
     except MemoryError:
         say("error: out of memory: use fewer agents per host, a first-order solver or --dtype float32")

@@ -14,10 +14,7 @@ from dtrain.training.config import Config
 
 
 def show(_: argparse.Namespace) -> int:
-    rows = [
-        ["name", "what", "where", "rows", "features"],
-        [BUNDLED, "tumours, standardised", "bundled", "569", "30"],
-    ]
+    rows = [["name", "what", "where", "rows", "features"], [BUNDLED, "tumours, standardised", "bundled", "569", "30"]]
     for name, entry in catalogue.CATALOGUE.items():
         place = catalogue.find(entry.train.name) or "not fetched"
         rows.append([name, entry.about, str(place), f"{entry.train.rows:,}", str(entry.train.features)])

@@ -8,6 +8,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import networkx as nx
+
 from dtrain.cli.messages import is_speaker, printable, say
 from dtrain.cli.screen import ProgressBar, show_table
 from dtrain.errors import InputError, listing
@@ -24,9 +26,7 @@ from dtrain.training.tasks.base import Task
 def train(config: Config, transport: Transport) -> int:
     config, path, signals = config.resolved(), Path(config.out or ""), job.Signals()
     if config.vary or config.seeds or config.solvers:
-        warnings.warn(
-            "train runs one solver once: the recipe's solvers, seeds and vary are for compare", stacklevel=2
-        )
+        warnings.warn("train runs one solver once: the recipe's solvers, seeds and vary are for compare", stacklevel=2)
     check_free(path, config, transport)
     task, facts = job.prepare(config, transport)
     _start(task, config)
@@ -47,7 +47,7 @@ def compare(config: Config, transport: Transport) -> int:
     for entry in (entry for group in groups for entry in group):
         check_free(entry.path, config, transport)
     runs: list[Finished] = []
-    graphs = {}
+    graphs: dict[str, nx.Graph] = {}
     for group in groups:
         task, facts = job.prepare(group[0].config, transport)
         graphs.setdefault(group[0].case, task.network.graph)
@@ -90,15 +90,13 @@ def _run(task: Task, facts: dict[str, Any], entry: Entry, signals: job.Signals) 
             stacklevel=2,
         )
     if outcome.status == "diverged" and is_speaker():
-        say(
-            f"{label} diverged by round {last['round']}: lower its step, or leave its settings at their defaults"
-        )
+        say(f"{label} diverged by round {last['round']}: lower its step, or leave its settings at their defaults")
     if outcome.status == "interrupted" and is_speaker():
         say(f"{label} was interrupted in round {last['round']}. {job.how_to_resume(config)}")
     return Finished(entry, outcome.status, outcome.history)
 
 
-def _report(out: Path, runs: list[Finished], graphs: dict[str, Any]) -> None:
+def _report(out: Path, runs: list[Finished], graphs: dict[str, nx.Graph]) -> None:
     from dtrain.training import plots  # matplotlib is slow to import, and only rank 0 of a comparison draws
 
     write_tables(out, runs)

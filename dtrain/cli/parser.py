@@ -53,9 +53,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     split = command(data, "split", "data:split", "write one file per site")
     split.add_argument("--data", required=True, help="a file or a catalogue name")
     split.add_argument("--agents", required=True, help="how many sites")
-    split.add_argument(
-        "--out", default="site-{agent}.svm", help="the files, LIBSVM or .csv (default: %(default)s)"
-    )
+    split.add_argument("--out", default="site-{agent}.svm", help="the files, LIBSVM or .csv (default: %(default)s)")
     _add_settings(split, ("partition", "seed", *_READING))
 
     arguments, extra = parser.parse_known_args(_joined(argv) or ["--help"])
@@ -79,9 +77,7 @@ def _add_settings(parser: Any, keys: Iterable[str]) -> None:
             parser.add_argument(flag(key), action=argparse.BooleanOptionalAction, help=field.description)
         else:
             about = f"{field.description} (default: {field.default})" if field.default else field.description
-            parser.add_argument(
-                flag(key), action="append" if key == "vary" else "store", metavar="X", help=about
-            )
+            parser.add_argument(flag(key), action="append" if key == "vary" else "store", metavar="X", help=about)
 
 
 def _joined(argv: Sequence[str]) -> list[str]:

@@ -21,11 +21,7 @@ def predict(arguments: argparse.Namespace) -> int:
         )
     model = Model.load(run / "model.npz" if run.is_dir() else run)
     options = ReadOptions(
-        config.target or model.target,
-        config.encoding,
-        config.decimal,
-        labelled=False,
-        wanted=model.schema.names,
+        config.target or model.target, config.encoding, config.decimal, labelled=False, wanted=model.schema.names
     )
     predictions = model.predict(model.schema.features(read_source(config.data, options))).tolist()
     if model.schema.classes is None:

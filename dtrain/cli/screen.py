@@ -46,10 +46,7 @@ class ProgressBar(Observer):
 
 def show_table(rows: Sequence[Sequence[str]], title: str = "", text_columns: int = 2) -> None:
     table = Table(
-        title=Text(printable(title)) if title else None,
-        box=box.SIMPLE_HEAD,
-        pad_edge=False,
-        collapse_padding=True,
+        title=Text(printable(title)) if title else None, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True
     )
     for index, heading in enumerate(rows[0]):
         table.add_column(heading, justify="left" if index < text_columns else "right", overflow="fold")

@@ -13,13 +13,9 @@ from dtrain.training.recipe import read_recipe
 
 def start(arguments: argparse.Namespace) -> int:
     def configure() -> Config:
-        config = Config.of(
-            (read_recipe(Path(arguments.recipe)) if arguments.recipe else {}) | settings(arguments)
-        )
+        config = Config.of((read_recipe(Path(arguments.recipe)) if arguments.recipe else {}) | settings(arguments))
         if config.agents and config.processes > config.agents:
-            raise InputError(
-                f"{config.processes} processes for {config.agents} agents: start at most one per agent"
-            )
+            raise InputError(f"{config.processes} processes for {config.agents} agents: start at most one per agent")
         return config
 
     try:

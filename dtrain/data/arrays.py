@@ -16,10 +16,7 @@ from dtrain.data.table import MAX_FEATURES, ReadOptions, Table
 from dtrain.data.text import decode, meaningful_lines, read_bytes
 from dtrain.errors import InputError, listing
 
-_NAMES = {
-    "features": ("X", "x", "features", "data", "arr_0"),
-    "labels": ("y", "Y", "labels", "target", "arr_1"),
-}
+_NAMES = {"features": ("X", "x", "features", "data", "arr_0"), "labels": ("y", "Y", "labels", "target", "arr_1")}
 
 
 def is_binary(content: bytes) -> bool:
@@ -71,9 +68,7 @@ def read_matrix(path: Path, decimal: str | None = None) -> sparse.csr_array:
     lines = dict(meaningful_lines(decode(content, path)))
     if not lines:
         raise InputError(f"{path} is empty: write one row of the matrix per line")
-    if any(
-        re.search(r";|,\s|\s,", line) or ("," in line and len(line.split()) == 1) for line in lines.values()
-    ):
+    if any(re.search(r";|,\s|\s,", line) or ("," in line and len(line.split()) == 1) for line in lines.values()):
         rows, delimiter = split_rows("\n".join(lines.get(n, "") for n in range(1, max(lines) + 1)), path)
     else:
         rows, delimiter = [(number, line.split()) for number, line in lines.items()], " "
@@ -81,8 +76,7 @@ def read_matrix(path: Path, decimal: str | None = None) -> sparse.csr_array:
     places = [f"{path}, line {number}" for number, _ in rows]
     decimal = decimal or decimal_mark(cells, delimiter, places.__getitem__)
     values = [
-        parse_column(row, decimal, ([place] * len(row)).__getitem__)
-        for row, place in zip(cells, places, strict=True)
+        parse_column(row, decimal, ([place] * len(row)).__getitem__) for row, place in zip(cells, places, strict=True)
     ]
     for row, place in zip(values, places, strict=True):
         if len(row) != len(values[0]):
@@ -97,9 +91,7 @@ def _matrix(arrays: dict[str, np.ndarray], path: Path) -> sparse.csr_array:
             np.savez(packed := io.BytesIO(), **arrays)  # type: ignore[arg-type]
             stored = sparse.load_npz(io.BytesIO(packed.getvalue()))
         elif "indptr" in arrays:
-            stored = sparse.csr_array(
-                (arrays["data"], arrays["indices"], arrays["indptr"]), tuple(arrays["shape"])
-            )
+            stored = sparse.csr_array((arrays["data"], arrays["indices"], arrays["indptr"]), tuple(arrays["shape"]))
         else:
             (stored,) = map(np.atleast_2d, arrays.values())
         if hasattr(stored, "check_format"):

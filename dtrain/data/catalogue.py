@@ -100,11 +100,7 @@ def fetch(file: File) -> Path:
             pooch.HTTPDownloader(timeout=30)(url, str(download), None)
             _check(file, download)
         except (OSError, InputError) as error:
-            cause = (
-                str(error).replace(str(download), "it")
-                if isinstance(error, InputError)
-                else type(error).__name__
-            )
+            cause = str(error).replace(str(download), "it") if isinstance(error, InputError) else type(error).__name__
             raise InputError(
                 f"could not download {url} ({cause}): get it another way and put it at {destination}, "
                 "or in the folder that DTRAIN_DATA names"
@@ -121,11 +117,6 @@ def _check(file: File, path: Path) -> None:
     content = read_bytes(path)
     if hashlib.sha256(content).hexdigest() == file.sha256:
         return
-    if file.certain or read_libsvm(content, path, ReadOptions()).features.shape != (
-        file.rows,
-        file.features + 1,
-    ):
+    if file.certain or read_libsvm(content, path, ReadOptions()).features.shape != (file.rows, file.features + 1):
         raise InputError("its SHA-256 is not the expected one")
-    warnings.warn(
-        f"{file.name} has the right shape but another SHA-256 than the copy on record", stacklevel=2
-    )
+    warnings.warn(f"{file.name} has the right shape but another SHA-256 than the copy on record", stacklevel=2)

@@ -44,18 +44,14 @@ def read_delimited(text: str, path: Path, options: ReadOptions) -> Table:
         by_name.pop(target, None)
     if header and options.wanted and (extra := by_name.keys() - set(options.wanted)):
         warnings.warn(
-            f"{path}: the model has no column {listing(sorted(extra))}; it is ignored",
-            LocalWarning,
-            stacklevel=2,
+            f"{path}: the model has no column {listing(sorted(extra))}; it is ignored", LocalWarning, stacklevel=2
         )
         by_name = {name: column for name, column in by_name.items() if name not in extra}
     features = np.zeros((len(rows), len(by_name)))
     for index, (name, column) in enumerate(by_name.items()):
         features[:, index] = parse_column(column, decimal, where(name))
     lines = [line for line, _ in rows]
-    return Table(
-        str(path), sparse.csr_array(features), labels, [*by_name] if header else None, line=lines.__getitem__
-    )
+    return Table(str(path), sparse.csr_array(features), labels, [*by_name] if header else None, line=lines.__getitem__)
 
 
 def split_rows(text: str, path: Path) -> tuple[Rows, str]:
@@ -64,9 +60,7 @@ def split_rows(text: str, path: Path) -> tuple[Rows, str]:
     sample = list(islice((line for line in io.StringIO(text) if line.strip()), 50))
     # A comma comes last, since it may be a decimal mark between the other delimiters.
     splits = (
-        mark
-        for mark in "\t;|"
-        if 2 * sum(len(row) > 1 for row in csv.reader(sample, delimiter=mark)) > len(sample)
+        mark for mark in "\t;|" if 2 * sum(len(row) > 1 for row in csv.reader(sample, delimiter=mark)) > len(sample)
     )
     rows: Rows = []
     try:
@@ -91,9 +85,7 @@ def _find_header(rows: Rows, target: str | None) -> tuple[list[str] | None, Rows
         return None, rows
     usual = Counter(sum(map(bool, cells)) for _, cells in rows).most_common(1)[0][0]
     full = [
-        index
-        for index, (_, cells) in enumerate(rows[:100])
-        if sum(map(bool, cells)) >= max(usual - 1, min(usual, 2))
+        index for index, (_, cells) in enumerate(rows[:100]) if sum(map(bool, cells)) >= max(usual - 1, min(usual, 2))
     ]
     named = [index for index in full if target and not is_number(target) and target in rows[index][1]]
     first = (named or full or [0])[0]
@@ -122,17 +114,13 @@ def _columns(header: list[str] | None, rows: Rows, path: Path) -> tuple[list[str
             continue
         if not name and index == 0:
             warnings.warn(
-                f"{path}: the first column has no name, so it is ignored as row numbers",
-                LocalWarning,
-                stacklevel=2,
+                f"{path}: the first column has no name, so it is ignored as row numbers", LocalWarning, stacklevel=2
             )
             continue
         names.append(name)
         columns.append(column)
     if faulty := [name for name, count in Counter(names).items() if count > 1 or not name]:
-        raise InputError(
-            f"{path}: the column name {faulty[0]!r} is empty or repeated: give each column its own"
-        )
+        raise InputError(f"{path}: the column name {faulty[0]!r} is empty or repeated: give each column its own")
     return names, columns
 
 

@@ -29,30 +29,22 @@ def read_image_set(name: str, train: bool) -> Table:
 
 def read_image_folder(path: Path) -> Table:
     if not any(child.is_dir() for child in path.iterdir()):
-        raise InputError(
-            f"{path} is a folder: name a file in it, or give it a subfolder of pictures per class"
-        )
+        raise InputError(f"{path} is a folder: name a file in it, or give it a subfolder of pictures per class")
     try:
         folder = _torchvision().datasets.ImageFolder(path)
         pixels = [np.asarray(picture.resize((_SIDE, _SIDE))).transpose(2, 0, 1) for picture, _ in folder]
     except OSError as error:
-        raise InputError(
-            f"{path} is not a folder of pictures by class ({error}): remove what is not one"
-        ) from error
+        raise InputError(f"{path} is not a folder of pictures by class ({error}): remove what is not one") from error
     return _table(str(path), np.stack(pixels), np.array(folder.classes)[folder.targets])
 
 
 def _table(source: str, pixels: np.ndarray, labels: np.ndarray) -> Table:
-    return Table(
-        source, sparse.csr_array(pixels.reshape(len(pixels), -1)) / 255, labels, image=pixels.shape[1:]
-    )
+    return Table(source, sparse.csr_array(pixels.reshape(len(pixels), -1)) / 255, labels, image=pixels.shape[1:])
 
 
 def _torchvision() -> Any:
     try:
         import torchvision
     except ImportError:
-        raise InputError(
-            "pictures need torchvision: in dtrain's folder, run pip install '.[vision]'"
-        ) from None
+        raise InputError("pictures need torchvision: in dtrain's folder, run pip install '.[vision]'") from None
     return torchvision

@@ -16,9 +16,7 @@ from dtrain.errors import InputError
 
 
 def read_libsvm(content: bytes, path: Path, options: ReadOptions) -> Table:
-    features, labels = _clean(content) or _careful(
-        decode(content, path, options.encoding), path, options.labelled
-    )
+    features, labels = _clean(content) or _careful(decode(content, path, options.encoding), path, options.labelled)
 
     def line(row: int) -> int:
         return next(islice(meaningful_lines(decode(read_bytes(path), path, options.encoding)), row, None))[0]
@@ -30,10 +28,7 @@ def format_libsvm(features: sparse.csr_array, labels: np.ndarray, base: int) -> 
     """Numbers are written in full, where scikit-learn's writer would round them to 16 digits."""
     indices, values, starts = (features.indices + base).tolist(), features.data.tolist(), features.indptr
     pairs = [f"{index}:{label_text(value)}" for index, value in zip(indices, values, strict=True)]
-    rows = (
-        [label_text(label), *pairs[starts[row] : starts[row + 1]]]
-        for row, label in enumerate(labels.tolist())
-    )
+    rows = ([label_text(label), *pairs[starts[row] : starts[row + 1]]] for row, label in enumerate(labels.tolist()))
     return "".join(" ".join(row) + "\n" for row in rows).encode()
 
 
@@ -53,7 +48,9 @@ def _clean(content: bytes) -> tuple[sparse.csr_array, np.ndarray] | None:
 
 
 def _careful(text: str, path: Path, labelled: bool) -> tuple[sparse.csr_array, np.ndarray | None]:
-    labels, indices, values, starts = [], [], [], [0]
+    indices: list[int] = []
+    values: list[float] = []
+    labels, starts = [], [0]
     for number, line in meaningful_lines(text.replace("\N{MINUS SIGN}", "-")):
         tokens = line.split()
         try:
@@ -69,9 +66,7 @@ def _careful(text: str, path: Path, labelled: bool) -> tuple[sparse.csr_array, n
         values += row.values()
         starts.append(len(indices))
     shape = len(starts) - 1, max(indices, default=0) + 1
-    matrix = sparse.csr_array(
-        (np.array(values, dtype=float), np.array(indices, dtype=np.int32), starts), shape
-    )
+    matrix = sparse.csr_array((np.array(values, dtype=float), np.array(indices, dtype=np.int32), starts), shape)
     matrix.sort_indices()
     return matrix, np.array(labels) if len(labels) == shape[0] else None
 
@@ -96,9 +91,7 @@ def _features(tokens: list[str]) -> dict[int, float]:
         if not re.fullmatch(r"\+?[0-9]+", name):
             raise ValueError(f"the index {name[:40]!r} is not a whole number from 0: correct it")
         if len(name) > 20 or (index := int(name)) >= MAX_FEATURES:
-            raise ValueError(
-                f"index {name[:40]} is beyond the limit of {MAX_FEATURES:,} features: renumber them"
-            )
+            raise ValueError(f"index {name[:40]} is beyond the limit of {MAX_FEATURES:,} features: renumber them")
         if index in row:
             raise ValueError(f"index {index} is repeated: keep one of its values")
         row[index] = _number(value, f"the value of index {index}")

@@ -44,9 +44,7 @@ def decimal_mark(rows: Sequence[Sequence[str]], delimiter: str, where: Callable[
                 if marks and not doubtful and ("," in cell or delimiter == ";"):
                     doubtful = f"{where(row)}: {cell!r}"
     if doubtful:
-        raise InputError(
-            f"{doubtful} may have a decimal or a thousands mark: pass --decimal . or --decimal ,"
-        )
+        raise InputError(f"{doubtful} may have a decimal or a thousands mark: pass --decimal . or --decimal ,")
     return "."
 
 

@@ -50,9 +50,7 @@ class Schema:
         if width < 1:
             raise InputError(f"{training[0]['source']} has no features: check its format and delimiter")
         first = training[0]
-        return cls(
-            width, base, first["names"], classes_of(training), first["image"] and tuple(first["image"])
-        )
+        return cls(width, base, first["names"], classes_of(training), first["image"] and tuple(first["image"]))
 
     def rows(self, table: Table) -> Rows:
         return self.features(table), self.labels(table)
@@ -65,9 +63,7 @@ class Schema:
         if self.names and table.names and self.names != table.names:
             places = {name: place for place, name in enumerate(table.names)}
             if absent := [name for name in self.names if name not in places]:
-                raise InputError(
-                    f"{table.source} lacks the column {listing(map(repr, absent))}: add or rename it"
-                )
+                raise InputError(f"{table.source} lacks the column {listing(map(repr, absent))}: add or rename it")
             if extra := sorted(places.keys() - set(self.names)):
                 raise InputError(
                     f"{table.source} has the column {listing(map(repr, extra))}, which the first site lacks: remove it"
@@ -119,9 +115,7 @@ class Schema:
             return shifted
         last = self.width - 1 + base
         warnings.warn(
-            f"{table.source}: features beyond the model's last, index {last}, are ignored",
-            LocalWarning,
-            stacklevel=2,
+            f"{table.source}: features beyond the model's last, index {last}, are ignored", LocalWarning, stacklevel=2
         )
         return shifted[:, : self.width]
 
@@ -132,7 +126,6 @@ def classes_of(files: Sequence[Summary]) -> list[Any] | None:
         labels = set(map(label_text, labels))
         if len({label.casefold() for label in labels}) < len(labels):
             warnings.warn(
-                f"labels that differ only in case count as classes apart: {listing(sorted(labels))}",
-                stacklevel=2,
+                f"labels that differ only in case count as classes apart: {listing(sorted(labels))}", stacklevel=2
             )
     return sorted(labels) or None

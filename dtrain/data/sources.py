@@ -43,11 +43,7 @@ def read_source(source: str, options: ReadOptions, *, test: bool = False) -> Tab
 
 
 def has_test_split(source: str) -> bool:
-    return (
-        _is_name(source)
-        and source != BUNDLED
-        and (source in IMAGE_SETS or bool(catalogue.entry(source).test))
-    )
+    return _is_name(source) and source != BUNDLED and (source in IMAGE_SETS or bool(catalogue.entry(source).test))
 
 
 def read_file(path: Path, options: ReadOptions) -> Table:

@@ -16,9 +16,7 @@ from dtrain.errors import InputError
 from dtrain.files import atomic
 
 
-def write_sites(
-    table: Table, pattern: str, agents: int, partition: str, seed: int, target: str
-) -> list[Path]:
+def write_sites(table: Table, pattern: str, agents: int, partition: str, seed: int, target: str) -> list[Path]:
     """Write the shards that training on `table` would use: as CSV if `pattern` says so, else as LIBSVM."""
     if "{agent}" not in pattern:
         raise InputError(f"{pattern!r} needs {{agent}} in it, as in 'site-{{agent}}.svm'")
@@ -55,9 +53,7 @@ def _shards(
             yield features[rows], labels[rows], range(features.shape[1])
 
 
-def _format_csv(
-    features: sparse.csr_array, labels: np.ndarray | None, header: list[str], delimiter: str
-) -> bytes:
+def _format_csv(features: sparse.csr_array, labels: np.ndarray | None, header: list[str], delimiter: str) -> bytes:
     rows = features.toarray().tolist()
     if labels is not None:
         rows = [[*row, label] for row, label in zip(rows, labels.tolist(), strict=True)]

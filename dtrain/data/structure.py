@@ -33,9 +33,7 @@ class _Natural(str):
     """A name that sorts by the value of the numbers in it."""
 
     def __lt__(self, other: str) -> bool:
-        own, theirs = (
-            re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(name)) for name in (self, other)
-        )
+        own, theirs = (re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(name)) for name in (self, other))
         return own < theirs
 
 

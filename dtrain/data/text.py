@@ -38,14 +38,10 @@ def read_bytes(path: Path) -> bytes:
             try:
                 content = unpack(content)
             except (EOFError, OSError, ValueError, lzma.LZMAError, zlib.error) as error:
-                raise InputError(
-                    f"{path}: the archive is cut off or damaged: copy or download it again"
-                ) from error
+                raise InputError(f"{path}: the archive is cut off or damaged: copy or download it again") from error
             break
     if _WEB_PAGE.match(content[:500]):
-        raise InputError(
-            f"{path}, line 1: this is an HTML page, likely from a failed download: download it again"
-        )
+        raise InputError(f"{path}, line 1: this is an HTML page, likely from a failed download: download it again")
     return content
 
 

@@ -47,9 +47,7 @@ class Loss(nn.Module):
 class Smooth(Loss):
     """Your own convex `function`, from a tensor shaped as `start` to one value per agent."""
 
-    def __init__(
-        self, function: Callable[[Tensor], Tensor], start: Tensor, smoothness: float | Tensor
-    ) -> None:
+    def __init__(self, function: Callable[[Tensor], Tensor], start: Tensor, smoothness: float | Tensor) -> None:
         super().__init__()
         self._function, self._smoothness = function, smoothness
         self.weight = nn.Parameter(start.clone())
@@ -58,8 +56,4 @@ class Smooth(Loss):
         return self._function(x)
 
     def smoothness(self) -> Tensor:
-        return (
-            torch.as_tensor(self._smoothness, dtype=self.weight.dtype)
-            .to(self.weight)
-            .expand(len(self.weight))
-        )
+        return torch.as_tensor(self._smoothness, dtype=self.weight.dtype).to(self.weight).expand(len(self.weight))

@@ -80,7 +80,7 @@ class LinearLoss(Loss):
 
     def value(self, x: Tensor) -> Tensor:
         by_row = self.pointwise(self.data.rows(x), self.targets)
-        return _Totals.apply(by_row, x, self)  # type: ignore[no-any-return]
+        return _Totals.apply(by_row, x, self)  # type: ignore[no-any-return, no-untyped-call]
 
     def smoothness(self, scaling: Tensor | None = None) -> Tensor:
         """With `scaling`, the constants for a step that is multiplied by it, feature by feature."""

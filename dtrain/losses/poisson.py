@@ -21,13 +21,9 @@ class Poisson(LinearLoss):
 
     def __init__(self, shards: Shards, *, cap: float | None = None, **options: Any) -> None:
         super().__init__(shards, **options)
-        negative, largest = (
-            world().reduce(torch.stack([-self.targets.min(), self.targets.max()]), "max").tolist()
-        )
+        negative, largest = world().reduce(torch.stack([-self.targets.min(), self.targets.max()]), "max").tolist()
         if negative > 0:
-            raise InputError(
-                f"the Poisson loss needs counts, but a label is {-negative:g}: try the squared loss"
-            )
+            raise InputError(f"the Poisson loss needs counts, but a label is {-negative:g}: try the squared loss")
         self.bound = cap or 2 * largest or 1.0
 
     def pointwise(self, z: Tensor, y: Tensor) -> Tensor:

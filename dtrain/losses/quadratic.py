@@ -43,7 +43,7 @@ class Quadratic(Loss):
         self.weight = nn.Parameter(torch.zeros_like(padded))
 
     def value(self, x: Tensor) -> Tensor:
-        return QuadraticForm.apply(x, self._hessians, self._linear, x.new_zeros(()))  # type: ignore[no-any-return]
+        return QuadraticForm.apply(x, self._hessians, self._linear, x.new_zeros(()))  # type: ignore[no-any-return, no-untyped-call]
 
     def smoothness(self) -> Tensor:
         return torch.linalg.eigvalsh(self._hessians)[:, -1]  # type: ignore[no-any-return]

@@ -36,4 +36,4 @@ class Squared(LinearLoss):
     def value(self, x: Tensor) -> Tensor:
         if self._hessians is None:
             return super().value(x)
-        return QuadraticForm.apply(x, self._hessians, self._linear, self._constant)  # type: ignore[no-any-return]
+        return QuadraticForm.apply(x, self._hessians, self._linear, self._constant)  # type: ignore[no-any-return, no-untyped-call]

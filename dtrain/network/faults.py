@@ -14,9 +14,7 @@ SLEEP, LINK_FAILURE = "sleeping agents", "failing links"
 class Faults:
     """Draws that depend on the seed and the round alone, so every rank, resumed or not, makes the same."""
 
-    def __init__(
-        self, agents: int, links: int, awake: float | Sequence[float], link_failure: float, seed: int
-    ) -> None:
+    def __init__(self, agents: int, links: int, awake: float | Sequence[float], link_failure: float, seed: int) -> None:
         self._awake = np.asarray(awake, dtype=float).reshape(-1)
         if len(self._awake) not in (1, agents) or not np.all((self._awake > 0) & (self._awake <= 1)):
             raise InputError(f"awake must be a chance in (0, 1], or one for each of the {agents} agents")
@@ -28,9 +26,7 @@ class Faults:
 
     def awake(self, round: int) -> Tensor:
         """For every agent of the graph, whether it acts in this round."""
-        return torch.from_numpy(
-            np.random.default_rng([self._seed, round, 1]).random(self._agents) < self._awake
-        )
+        return torch.from_numpy(np.random.default_rng([self._seed, round, 1]).random(self._agents) < self._awake)
 
     def working(self, round: int) -> Tensor:
         """For every link of the graph, in sorted order, whether it works in this round."""

@@ -72,8 +72,7 @@ def numbered(graph: nx.Graph) -> nx.Graph:
     if not nx.is_connected(graph):
         smallest = min(nx.connected_components(graph), key=len)
         raise InputError(
-            f"the graph is disconnected: nothing joins {listing(sorted(smallest, key=str))} to the rest; "
-            "add a link"
+            f"the graph is disconnected: nothing joins {listing(sorted(smallest, key=str))} to the rest; add a link"
         )
     simple = nx.convert_node_labels_to_integers(nx.Graph(graph), ordering="sorted")
     simple.remove_edges_from(list(nx.selfloop_edges(simple)))

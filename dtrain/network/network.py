@@ -29,20 +29,13 @@ class Network:
     """
 
     def __init__(
-        self,
-        graph: nx.Graph,
-        *,
-        awake: float | Sequence[float] = 1.0,
-        link_failure: float = 0.0,
-        seed: int = 0,
+        self, graph: nx.Graph, *, awake: float | Sequence[float] = 1.0, link_failure: float = 0.0, seed: int = 0
     ) -> None:
         self.graph = numbered(graph)
         self.size = len(self.graph)
         self.transport = world()
         if self.transport.size > self.size:
-            raise InputError(
-                f"{self.transport.size} processes for {self.size} agents: start at most one each"
-            )
+            raise InputError(f"{self.transport.size} processes for {self.size} agents: start at most one each")
         self.agents = self.transport.share(self.size)
         self.bytes_sent = 0
         """What this process's agents have sent to their neighbours, in this process or in another."""

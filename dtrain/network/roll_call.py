@@ -65,9 +65,7 @@ class RollCall:
             self._store.set(f"here/{self._rank}", "")
             if not self._closed.wait(self.seconds):
                 silent = [peer for peer in range(self._size) if not self._store.check([f"here/{peer}"])]
-                self._missing = listing(
-                    f"rank {p} on {self._store.get(f'host/{p}').decode()}" for p in silent
-                )
+                self._missing = listing(f"rank {p} on {self._store.get(f'host/{p}').decode()}" for p in silent)
 
     def _close(self) -> None:
         self._closed.set()

@@ -17,7 +17,7 @@ from dtrain.losses.base import Loss
 from dtrain.network.network import Network
 from dtrain.optim.layout import Layout
 from dtrain.penalties.base import Penalty
-from dtrain.state import Stateful
+from dtrain.state import Names, Stateful
 
 
 class InnerOptions(TypedDict, total=False):
@@ -38,7 +38,7 @@ class Solver(Optimizer, Stateful):
     """The faults of the network under which the method is known to converge."""
     default_inner_tol: ClassVar[str] = "exact"
     reads_gradient: ClassVar[bool] = True
-    saved = ("rounds", "gradient_evaluations", "_solution", "_subgradient", "_inner", "_proximals")
+    saved: ClassVar[Names] = ("rounds", "gradient_evaluations", "_solution", "_subgradient", "_inner", "_proximals")
 
     def __init__(
         self,
@@ -52,20 +52,14 @@ class Solver(Optimizer, Stateful):
         inner_cap: int = 1000,
     ) -> None:
         if faults := network.faults.kinds - self.tolerates:
-            able = sorted(
-                {kind.__name__ for kind in _descendants(Solver) if kind.tolerates >= network.faults.kinds}
-            )
-            raise InputError(
-                f"{type(self).__name__} has no guarantee with {listing(faults)}: use {listing(able)}"
-            )
+            able = sorted({kind.__name__ for kind in _descendants(Solver) if kind.tolerates >= network.faults.kinds})
+            raise InputError(f"{type(self).__name__} has no guarantee with {listing(faults)}: use {listing(able)}")
         super().__init__(params, {"penalty": penalty, **(defaults or {})})
         self.network = network
         self._layout = Layout(self.param_groups, len(network.agents))
         x = self._layout.values()
         if len(kinds := set(network.transport.gather(f"{x.shape[1]} entries of {x.dtype}"))) > 1:
-            raise InputError(
-                f"the ranks' parameters differ: {listing(sorted(kinds))}; give all the same model"
-            )
+            raise InputError(f"the ranks' parameters differ: {listing(sorted(kinds))}; give all the same model")
 
         self.rounds = 0
         self.gradient_evaluations = 0
@@ -142,9 +136,7 @@ class Solver(Optimizer, Stateful):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if hasattr(self, "_layout"):
-            raise InputError(
-                "a solver's messages have a fixed size: pass all parameter groups when you make it"
-            )
+            raise InputError("a solver's messages have a fixed size: pass all parameter groups when you make it")
         inspect.unwrap(Optimizer.add_param_group)(self, param_group)
 
     def _round(self, x: Tensor) -> Tensor:
@@ -183,9 +175,7 @@ def _descendants(kind: type[Solver]) -> list[type[Solver]]:
 
 def positive(name: str, value: float, below: float = torch.inf) -> float:
     if not 0 < value < below:
-        raise InputError(
-            f"{name} must be positive{f' and below {below:g}' if below < torch.inf else ''}, not {value}"
-        )
+        raise InputError(f"{name} must be positive{f' and below {below:g}' if below < torch.inf else ''}, not {value}")
     return value
 
 

@@ -41,19 +41,12 @@ class CoupledSolver(SubproblemSolver):
     """Minimises `sum_i f_i(x_i) + g_i(x_i)` under a coupling. Each agent has a variable of its own."""
 
     def __init__(
-        self,
-        loss: Loss,
-        network: Network,
-        coupling: Coupling,
-        penalty: Penalty | None,
-        **options: Unpack[InnerOptions],
+        self, loss: Loss, network: Network, coupling: Coupling, penalty: Penalty | None, **options: Unpack[InnerOptions]
     ) -> None:
         super().__init__(loss, network, penalty, **options)
         agents, width = self._solution.shape
         if len(coupling.matrices) != agents or any(matrix.shape[1] > width for matrix in coupling.matrices):
-            raise InputError(
-                f"the coupling needs {agents} matrices, one per local agent, of at most {width} columns"
-            )
+            raise InputError(f"the coupling needs {agents} matrices, one per local agent, of at most {width} columns")
         if len(set(network.transport.gather(len(coupling.total)))) > 1:
             raise InputError("the ranks' couplings differ in their number of rows: give all the same total")
         padded = [matrix.copy() for matrix in coupling.matrices]

@@ -47,9 +47,7 @@ class DCADMM(CoupledSolver):
     def _round(self, x: Tensor) -> Tensor:
         network, E, softness = self.network, self._E, self._softness
         r = self._q / network.size + self._p - 2 * self._c * network.edge_sums(self._t)
-        x = self._minimise(
-            x, lambda z: E.adjoint(E.times(z) - r) / softness, self._gram_bound / softness, self._awake
-        )
+        x = self._minimise(x, lambda z: E.adjoint(E.times(z) - r) / softness, self._gram_bound / softness, self._awake)
         y = (E.times(x) - r) / softness
         if network.size == 1:  # with nobody to agree with, this is the method of multipliers
             self._p = -softness * y

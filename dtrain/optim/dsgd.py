@@ -1,6 +1,6 @@
 """Decentralized proximal SGD."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from dtrain.errors import InputError
 from dtrain.network.network import Network
 from dtrain.optim.first_order import FirstOrder
 from dtrain.penalties.base import Penalty
+from dtrain.state import Names
 
 
 class DSGD(FirstOrder):
@@ -21,7 +22,7 @@ class DSGD(FirstOrder):
     All agents must take the same step, or they weigh their data unequally.
     """
 
-    saved = ("_velocity",)
+    saved: ClassVar[Names] = ("_velocity",)
 
     def __init__(
         self,

@@ -108,7 +108,5 @@ class FirstOrder(Solver):
     def _per_agent(self, lr: Any) -> Tensor:
         steps = torch.as_tensor(lr, dtype=torch.float64).to(self._solution).flatten()
         if len(steps) not in (1, len(self._solution)):
-            raise InputError(
-                f"lr has {len(steps)} values, but this process holds {len(self._solution)} agents"
-            )
+            raise InputError(f"lr has {len(steps)} values, but this process holds {len(self._solution)} agents")
         return steps.expand(len(self._solution))

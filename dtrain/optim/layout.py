@@ -21,7 +21,7 @@ class Part(NamedTuple):
 
     def penalised_view(self, matrix: Tensor) -> Tensor:
         start = self.columns.start
-        return matrix[:, start : start + math.prod(self.penalised)].unflatten(1, self.penalised)
+        return torch.unflatten(matrix[:, start : start + math.prod(self.penalised)], 1, self.penalised)
 
 
 class Layout:
@@ -43,9 +43,7 @@ class Layout:
     def gradients(self) -> Tensor:
         parameters = [part.parameter for part in self.parts]
         if all(parameter.grad is None for parameter in parameters):
-            raise InputError(
-                "there is no gradient: call backward() before step(), or pass a closure that does"
-            )
+            raise InputError("there is no gradient: call backward() before step(), or pass a closure that does")
         return self._join(torch.zeros_like(p) if p.grad is None else p.grad for p in parameters)
 
     def split(self, matrix: Tensor) -> list[Tensor]:

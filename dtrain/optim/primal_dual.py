@@ -1,7 +1,7 @@
 """The primal step and the operator that D-iPGM, NIDS and PG-EXTRA share."""
 
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from dtrain.network.network import Network
 from dtrain.optim.base import positive
 from dtrain.optim.first_order import FirstOrder
 from dtrain.penalties.base import Penalty
+from dtrain.state import Names
 
 
 class PrimalDual(FirstOrder):
@@ -23,7 +24,7 @@ class PrimalDual(FirstOrder):
     `beta <= 1 / max tau_i`; pass `beta` for that, or `dual_step` for it as a multiple of that bound.
     """
 
-    saved = ("_lam",)
+    saved: ClassVar[Names] = ("_lam",)
 
     def __init__(
         self,
@@ -39,9 +40,7 @@ class PrimalDual(FirstOrder):
         super().__init__(params, network, lr, penalty, **options)
         if dual_step is not None:
             if dual_step > 1:
-                warnings.warn(
-                    f"a dual step of {dual_step:g} is beyond the bound of 1: it may diverge", stacklevel=2
-                )
+                warnings.warn(f"a dual step of {dual_step:g} is beyond the bound of 1: it may diverge", stacklevel=2)
             beta = dual_step / float(network.max(self._lr))
         betas = 1 / network.larger_end(self._lr) if beta is None else positive("beta", beta)
         self._laplacian = network.laplacian((betas * network.weights.to(self._lr)) / 2)

@@ -18,9 +18,7 @@ class SubproblemSolver(Solver):
     reads_gradient = False
     default_inner_tol = "0.1*step"
 
-    def __init__(
-        self, loss: Loss, network: Network, penalty: Penalty | None, **options: Unpack[InnerOptions]
-    ) -> None:
+    def __init__(self, loss: Loss, network: Network, penalty: Penalty | None, **options: Unpack[InnerOptions]) -> None:
         super().__init__([loss.weight], network, penalty, **options)
         self._loss, self._iterates = loss, True
         self._smoothness = loss.smoothness().reshape(len(network.agents), -1)

@@ -20,9 +20,7 @@ class TriPD(EdgeBased):
 
     def _round(self, x: Tensor) -> Tensor:
         b = self._average(x)
-        new = self._prox(
-            x - self._tau * (self._gradient() + self.network.edge_sums(b)), self._tau, self._awake
-        )
+        new = self._prox(x - self._tau * (self._gradient() + self.network.edge_sums(b)), self._tau, self._awake)
         self._keep(b + self._along_edges(new - x))
         return new
 

@@ -69,9 +69,7 @@ class ClosedForm(Penalty):
 
     def parameters(self) -> list[Tensor]:
         """The tensors that may hold a value per agent."""
-        return [
-            value for value in vars(self).values() if isinstance(value, Tensor) and value.is_floating_point()
-        ]
+        return [value for value in vars(self).values() if isinstance(value, Tensor) and value.is_floating_point()]
 
 
 def non_negative(name: str, values: Values) -> Tensor:

@@ -78,9 +78,7 @@ class _MeanOfParts(ClosedForm):
         return self._function.value(x[0].unflatten(0, (self._agents, -1))).mean(0, keepdim=True)
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        return self._function.prox(v[0].unflatten(0, (self._agents, -1)), step / self._agents).reshape(
-            v.shape
-        )
+        return self._function.prox(v[0].unflatten(0, (self._agents, -1)), step / self._agents).reshape(v.shape)
 
 
 def _agent_counts(term: Term) -> set[int]:

@@ -23,18 +23,14 @@ class Board:
     def __init__(self, folder: Path, settings: Mapping[str, Any]) -> None:
         self._path = folder / f"events.out.tfevents.{time.time_ns()}.dtrain"
         # Indented lines are code in Markdown, where a user's text stays text.
-        text = "\n".join(
-            f"    {key} = {json.dumps(value, ensure_ascii=False)}" for key, value in settings.items()
-        )
+        text = "\n".join(f"    {key} = {json.dumps(value, ensure_ascii=False)}" for key, value in settings.items())
         tensor = make_tensor_proto(text.encode(errors="backslashreplace"))
         self._write(file_version="brain.Event:2")
         page = Summary.Value(tag="settings", tensor=tensor, metadata=create_summary_metadata("", ""))
         self._write(summary=Summary(value=[page]))
 
     def add(self, row: Mapping[str, float]) -> None:
-        values = [
-            Summary.Value(tag=name, simple_value=value) for name, value in row.items() if name != "round"
-        ]
+        values = [Summary.Value(tag=name, simple_value=value) for name, value in row.items() if name != "round"]
         self._write(step=int(row["round"]), summary=Summary(value=values))
 
     def _write(self, **fields: Any) -> None:

@@ -72,8 +72,7 @@ class Checkpoints:
 
     def _rounds(self) -> list[int]:
         return sorted(
-            int(re.findall(r"\d+", path.name)[0])
-            for path in self._folder.glob(f"round-[0-9]*.{self._owner}.npz")
+            int(re.findall(r"\d+", path.name)[0]) for path in self._folder.glob(f"round-[0-9]*.{self._owner}.npz")
         )
 
     def _check_layout(self) -> None:

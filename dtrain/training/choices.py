@@ -3,13 +3,7 @@
 from pkgutil import resolve_name
 from typing import Any
 
-LOSSES = {
-    "logistic": "Logistic",
-    "squared": "Squared",
-    "softmax": "Softmax",
-    "huber": "Huber",
-    "poisson": "Poisson",
-}
+LOSSES = {"logistic": "Logistic", "squared": "Squared", "softmax": "Softmax", "huber": "Huber", "poisson": "Poisson"}
 
 SOLVERS = {
     "dipgm": "DIPGM",

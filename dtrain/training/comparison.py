@@ -38,12 +38,8 @@ def plan(config: Config) -> list[list[Entry]]:
             takes = solver_keys if name == "auto" else {*settings_of(name), "lr", "batch_size"}
             settings = {key: value for key, value in tuning.items() if key in takes} | own
             label = " ".join([name, _describe(settings)]).strip()
-            path = Path(
-                config.out or "", _slug(_describe(problem)), _slug(label), f"seed-{seed}" * (len(seeds) > 1)
-            )
-            entries[label] = Entry(
-                _describe(problem), label, base.changed(solver=name, **settings).resolved(), path
-            )
+            path = Path(config.out or "", _slug(_describe(problem)), _slug(label), f"seed-{seed}" * (len(seeds) > 1))
+            entries[label] = Entry(_describe(problem), label, base.changed(solver=name, **settings).resolved(), path)
         groups.append(list(entries.values()))
     paths = [entry.path for group in groups for entry in group]
     if twice := [path for path in paths if paths.count(path) > 1]:
@@ -67,9 +63,7 @@ def _parse(description: str, config: Config) -> tuple[str, dict[str, Any]]:
     """`dipgm:step=1:inner-tol=exact` as a name and its settings."""
     name, *parts = description.split(":")
     config.changed(solver=name)  # refuses an unknown name
-    settings = canonical(
-        {key.strip(): value or "true" for key, _, value in (part.partition("=") for part in parts)}
-    )
+    settings = canonical({key.strip(): value or "true" for key, _, value in (part.partition("=") for part in parts)})
     for key in settings.keys() - config.part(Group.SOLVER).keys():
         raise InputError(f"{flag(key)} changes the problem, not the solver {name}: use --vary for it")
     return name, settings

@@ -77,22 +77,14 @@ DATA, OBJECTIVE, NETWORK, SOLVER, STOPPING, RUN, COMPARE = Group
 class Config(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True)
 
-    data: str = _setting(
-        DATA, "breast-cancer", "a file, a catalogue name, or one file per agent as 'site-{agent}.svm'"
-    )
+    data: str = _setting(DATA, "breast-cancer", "a file, a catalogue name, or one file per agent as 'site-{agent}.svm'")
     test: str | None = _setting(DATA, None, "held-out data; a catalogue name brings its own")
     target: str | None = _setting(DATA, None, "the label column of a CSV or TSV file")
-    index_base: Bit | None = _setting(
-        DATA, None, "LIBSVM's first index; by default 0 if any file has it, else 1"
-    )
+    index_base: Bit | None = _setting(DATA, None, "LIBSVM's first index; by default 0 if any file has it, else 1")
     encoding: str | None = _setting(DATA, None, "of text that is not Unicode, such as cp1250")
-    decimal: Literal[".", ","] | None = _setting(
-        DATA, None, "the decimal mark, where a file leaves it in doubt"
-    )
+    decimal: Literal[".", ","] | None = _setting(DATA, None, "the decimal mark, where a file leaves it in doubt")
 
-    model: Literal["linear", "cnn"] = _setting(
-        OBJECTIVE, "linear", "linear, or cnn for a small network on pictures"
-    )
+    model: Literal["linear", "cnn"] = _setting(OBJECTIVE, "linear", "linear, or cnn for a small network on pictures")
     loss: Annotated[str, _among("loss", LOSSES)] = _setting(OBJECTIVE, "logistic", ", ".join(LOSSES))
     intercept: bool = _setting(OBJECTIVE, True, "fit an intercept, which is never penalised")
     l1: Weights = _setting(OBJECTIVE, 0.0, "weight of |w|_1; like the weights below l2, one or one per agent")
@@ -124,9 +116,7 @@ class Config(BaseModel):
         NETWORK, None, "by default as many as the graph file or the site files have, else 10"
     )
     topology: str = _setting(
-        NETWORK,
-        "random:0.3",
-        "ring, path, star, grid, complete, exponential, random:SHARE, an edge list or GraphML",
+        NETWORK, "random:0.3", "ring, path, star, grid, complete, exponential, random:SHARE, an edge list or GraphML"
     )
     partition: str = _setting(NETWORK, "iid", "iid, by-label, dirichlet:ALPHA or features")
     awake: Annotated[Chance | list[Chance], BeforeValidator(_one_or_listed)] = _setting(
@@ -141,28 +131,20 @@ class Config(BaseModel):
     solver: Annotated[str, _among("solver", ["auto", *SOLVERS])] = _setting(
         SOLVER, "auto", ", ".join(["auto", *SOLVERS])
     )
-    step: PositiveFloat | None = _setting(
-        SOLVER, None, "as a multiple of 1/L; by default 0.95 of the method's bound"
-    )
+    step: PositiveFloat | None = _setting(SOLVER, None, "as a multiple of 1/L; by default 0.95 of the method's bound")
     common_step: bool = _setting(SOLVER, False, "use the largest L at every agent")
-    dual_step: PositiveFloat | None = _setting(
-        SOLVER, None, "one beta for all links, as a multiple of 1/max tau"
-    )
+    dual_step: PositiveFloat | None = _setting(SOLVER, None, "one beta for all links, as a multiple of 1/max tau")
     scale_columns: bool = _setting(SOLVER, False, "give each column a step that suits its scale")
     rho: PositiveFloat | None = _setting(SOLVER, None, "ADMM's penalty")
     gamma: PositiveFloat | None = _setting(SOLVER, None, "ADMM's relaxation of the dual step")
     proximal_weight: NonNegativeFloat | None = _setting(SOLVER, None, "p of djp-admm and jp-admm")
     kappa: PositiveFloat | None = _setting(SOLVER, None, "the dual step of edge-split and tripd")
     c: PositiveFloat | None = _setting(SOLVER, None, "the penalty of dc-admm")
-    refresh: bool = _setting(
-        SOLVER, True, "let curvature-admm swap current Hessians in rounds 8, 16, ..., 1024"
-    )
+    refresh: bool = _setting(SOLVER, True, "let curvature-admm swap current Hessians in rounds 8, 16, ..., 1024")
     momentum: BelowOne | None = _setting(SOLVER, None, "of dsgd and gradient-tracking")
     lr: PositiveFloat = _setting(SOLVER, 0.05, "the first step of cnn, which falls to 0 at --max-rounds")
     batch_size: PositiveInt = _setting(SOLVER, 32, "rows per agent and round for cnn")
-    inner: Literal["fista", "cv"] = _setting(
-        SOLVER, "fista", "fista or cv (Condat-Vu), for a prox with no closed form"
-    )
+    inner: Literal["fista", "cv"] = _setting(SOLVER, "fista", "fista or cv (Condat-Vu), for a prox with no closed form")
     inner_tol: Annotated[NonNegativeFloat | str, AfterValidator(_schedule)] | None = _setting(
         SOLVER, None, "a number, exact, adaptive, C/k^P, C*Q^k, C*step, C*step/k or C*step/ln"
     )
@@ -178,9 +160,7 @@ class Config(BaseModel):
     check_every: PositiveInt | None = _setting(
         STOPPING, None, "rounds between measurements; by default 20, growing to 100"
     )
-    checkpoint_every: NonNegativeInt = _setting(
-        STOPPING, 1000, "rounds between checkpoints; 0 for none at all"
-    )
+    checkpoint_every: NonNegativeInt = _setting(STOPPING, 1000, "rounds between checkpoints; 0 for none at all")
 
     out: str | None = _setting(RUN, None, "the folder of the run; by default a new one under runs/")
     resume: bool = _setting(RUN, False, "go on from the newest whole checkpoint in --out")
@@ -210,9 +190,7 @@ class Config(BaseModel):
                 raise cause from None
             key = str(error["loc"][0])
             about = cls.model_fields[key].description
-            raise InputError(
-                f"{flag(key)} cannot be {named[key]!r}: {error['msg'].lower()} ({about})"
-            ) from None
+            raise InputError(f"{flag(key)} cannot be {named[key]!r}: {error['msg'].lower()} ({about})") from None
 
     def changed(self, **changes: Any) -> "Config":
         return Config.of(self.model_dump(exclude_unset=True) | changes)
@@ -231,10 +209,7 @@ class Config(BaseModel):
             "tol": (1e-8 if dtype == "float64" else 1e-4) if self.tol is None else self.tol,
             "max_rounds": self.max_rounds or (2000 if neural else 50_000),
         }
-        if (
-            self.data == Config.model_fields["data"].default
-            and not {"l2", *PENALTIES} & self.model_fields_set
-        ):
+        if self.data == Config.model_fields["data"].default and not {"l2", *PENALTIES} & self.model_fields_set:
             defaults["l2"] = 0.01  # its classes are separable, so without a penalty there is no optimum
         return self.changed(**defaults, **({"loss": "softmax"} if neural else {}))
 
@@ -252,17 +227,7 @@ class Config(BaseModel):
         return self
 
 
-PENALTIES = (
-    "l1",
-    "generalized_lasso",
-    "fused_lasso",
-    "group_lasso",
-    "oscar",
-    "linf",
-    "nonnegative",
-    "box",
-    "ball",
-)
+PENALTIES = ("l1", "generalized_lasso", "fused_lasso", "group_lasso", "oscar", "linf", "nonnegative", "box", "ball")
 
 
 def flag(key: str) -> str:
@@ -281,9 +246,7 @@ def canonical(settings: Mapping[str, Any]) -> dict[str, Any]:
         if key.startswith("no_") and is_switch(key[3:]) and isinstance(value, bool):
             key, value = key[3:], not value
         if key not in Config.model_fields:
-            raise unknown(
-                "setting", spelling, [flag(name)[2:] for name in (*Config.model_fields, "no_intercept")]
-            )
+            raise unknown("setting", spelling, [flag(name)[2:] for name in (*Config.model_fields, "no_intercept")])
         if key in named:
             raise InputError(f"{flag(key)[2:]} is set twice: keep one")
         if isinstance(value, bool) and not is_switch(key):

@@ -13,9 +13,7 @@ _CHUNK = 500  # pictures scored at a time
 
 def convnet(schema: Schema) -> nn.Module:
     if schema.image is None or schema.classes is None or min(schema.image[1:]) < 4:
-        raise InputError(
-            "--model cnn needs pictures of at least 4 x 4: use mnist, an image folder or an .npz of them"
-        )
+        raise InputError("--model cnn needs pictures of at least 4 x 4: use mnist, an image folder or an .npz of them")
     channels, height, width = schema.image
     return nn.Sequential(
         *(nn.Conv2d(channels, 8, 5, padding=2), nn.ReLU(), nn.MaxPool2d(2)),

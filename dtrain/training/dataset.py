@@ -56,9 +56,7 @@ def digest_of(shards: list[Rows]) -> str:
 def load_graph(config: Config, default_agents: int = DEFAULT_AGENTS) -> nx.Graph:
     """The topology, which also settles the number of agents."""
     if is_named(config.topology) or not Path(config.topology).exists():
-        return named_graph(
-            config.topology, config.agents or _count_sites(config.data) or default_agents, config.seed
-        )
+        return named_graph(config.topology, config.agents or _count_sites(config.data) or default_agents, config.seed)
     graph = read_graph(Path(config.topology))
     try:
         graph = numbered(graph)
@@ -96,31 +94,24 @@ def load_dataset(config: Config, agents: int, transport: Transport) -> Dataset:
         options = ReadOptions(config.target, config.encoding, config.decimal, wanted=wanted)
         if "{agent}" not in pattern:
             return [] if test and transport.rank else [read_source(pattern, options, test=test)]
-        return [
-            read_source(_of(pattern, a), replace(options, labelled=not (by_feature and a))) for a in local
-        ]
+        return [read_source(_of(pattern, a), replace(options, labelled=not (by_feature and a))) for a in local]
 
     def summaries(tables: list[Table]) -> list[Summary]:
-        return [
-            each for own in transport.gather([summarise(table, classify) for table in tables]) for each in own
-        ]
+        return [each for own in transport.gather([summarise(table, classify) for table in tables]) for each in own]
 
     tables = transport.together(lambda: read(config.data, test=False))
     files = summaries(tables)
     names = [name for file in files for name in file["names"] or ()]
     tests = transport.together(lambda: read(test, test=True, wanted=names) if test else [])
     base = index_base(files + summaries(tests), config.index_base)
-    schema, columns = (
-        _side_by_side(files, base) if by_site and by_feature else (Schema.agree(files, base), [])
-    )
+    schema, columns = _side_by_side(files, base) if by_site and by_feature else (Schema.agree(files, base), [])
     check_classes(schema, config.loss, config.data)
 
     def arrange() -> tuple[Dataset, str]:
         held_out = [schema.rows(table) for table in tests]
         if by_site and by_feature:
             shards = [
-                _own_columns(table, schema, columns[agent], agent)
-                for agent, table in zip(local, tables, strict=True)
+                _own_columns(table, schema, columns[agent], agent) for agent, table in zip(local, tables, strict=True)
             ]
             return Dataset(schema, shards, held_out, columns), ""
         rows = [schema.rows(table) for table in tables]
@@ -175,9 +166,7 @@ def _side_by_side(files: list[Summary], base: int) -> tuple[Schema, list[range]]
             )
     widths = [max(file["columns"] - base * file["indexed"], 0) for file in files]
     used = [file for file in files if file["first"] is not None]
-    global_indices = bool(used) and all(
-        later["first"] >= earlier["columns"] for earlier, later in pairwise(used)
-    )
+    global_indices = bool(used) and all(later["first"] >= earlier["columns"] for earlier, later in pairwise(used))
     ends = [0, *(accumulate(widths, max) if global_indices else accumulate(widths))]
     names = [name for file in files for name in file["names"] or ()]
     if len(set(names)) < len(names):
@@ -188,8 +177,6 @@ def _side_by_side(files: list[Summary], base: int) -> tuple[Schema, list[range]]
 
 
 def _own_columns(table: Table, schema: Schema, columns: range, agent: int) -> Rows:
-    own = Schema(
-        max(table.features.shape[1] - schema.index_base * table.indexed, len(columns)), schema.index_base
-    )
+    own = Schema(max(table.features.shape[1] - schema.index_base * table.indexed, len(columns)), schema.index_base)
     features: sparse.csr_array = own.features(table)[:, own.width - len(columns) :]
     return features, np.zeros(features.shape[0]) if agent else schema.labels(table)

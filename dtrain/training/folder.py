@@ -90,9 +90,7 @@ class RunFolder(Observer):
     def finish(self, outcome: Outcome) -> None:
         """Write the model and then the result, whose presence says that the rest is there."""
         last = _typed(outcome.history[-1])
-        measures = {
-            name: value for name, value in last.items() if not name.startswith("test_") and name != "round"
-        }
+        measures = {name: value for name, value in last.items() if not name.startswith("test_") and name != "round"}
         result = {
             "format_version": FORMAT_VERSION,
             "version": __version__,
@@ -100,9 +98,7 @@ class RunFolder(Observer):
             "solver": self._task.config.solver,
             "rounds": last["round"],
             **measures,
-            "test": {
-                name.removeprefix("test_"): value for name, value in last.items() if name.startswith("test_")
-            },
+            "test": {name.removeprefix("test_"): value for name, value in last.items() if name.startswith("test_")},
             "config": self._settings,
         }
 
@@ -130,9 +126,7 @@ class RunFolder(Observer):
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(
-        text, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n"
-    )
+    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n")
     writer.writeheader()
     writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
     write_text(path, text.getvalue())
@@ -140,11 +134,7 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
 
 def _cell(value: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets the apostrophe that keeps it text."""
-    return (
-        f"'{value}"
-        if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-        else value
-    )
+    return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
 
 
 def _typed(row: Mapping[str, float]) -> dict[str, Any]:

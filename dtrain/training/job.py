@@ -52,8 +52,7 @@ def settle(config: Config, name: str, transport: Transport) -> Config:
     insist_on_same({"the version of dtrain": __version__, "the command": name}, transport)
     given = _settings(config, Group.OBJECTIVE, Group.NETWORK, Group.SOLVER, Group.STOPPING, Group.COMPARE)
     patterns = {
-        f"{flag(key)} being per site": "{agent}" in (getattr(config, key) or "")
-        for key in ("data", "lasso_matrix")
+        f"{flag(key)} being per site": "{agent}" in (getattr(config, key) or "") for key in ("data", "lasso_matrix")
     }
     switches = {"--index-base": config.index_base, "--resume": config.resume, "--overwrite": config.overwrite}
     insist_on_same(given | patterns | switches, transport)
@@ -83,9 +82,7 @@ def prepare(config: Config, transport: Transport) -> tuple[Task, dict[str, Any]]
     task = build_task(config, graph, dataset)
     structure = transport.together(lambda: structure_facts(config, dataset.schema.width, task.network.agents))
     own_matrix = "{agent}" in (config.lasso_matrix or "")
-    insist_on_same(
-        {key: fact for key, fact in structure.items() if not (own_matrix and "matrix" in key)}, transport
-    )
+    insist_on_same({key: fact for key, fact in structure.items() if not (own_matrix and "matrix" in key)}, transport)
     return task, facts | structure | {"the data's hash": transport.together(lambda: dataset.digest)}
 
 

@@ -32,10 +32,7 @@ class Observer:
 
 
 def train(
-    task: Task,
-    observers: Sequence[Observer] = (),
-    past: Sequence[dict[str, float]] = (),
-    seconds: float = 0.0,
+    task: Task, observers: Sequence[Observer] = (), past: Sequence[dict[str, float]] = (), seconds: float = 0.0
 ) -> Outcome:
     """Run a started task to its end. A restored one goes on from its `past` history and `seconds`."""
     config, history, began = task.config, list(past), time.perf_counter() - seconds
@@ -51,9 +48,7 @@ def train(
         asked = any(observer.wants_stop() for observer in observers)
         if task.transport.size == 1:
             return asked
-        return task.solver.rounds % _POLL_ROUNDS == 0 and bool(
-            task.transport.reduce(torch.tensor(int(asked)), "max")
-        )
+        return task.solver.rounds % _POLL_ROUNDS == 0 and bool(task.transport.reduce(torch.tensor(int(asked)), "max"))
 
     def checkpoint() -> None:
         for observer in observers:

@@ -48,9 +48,7 @@ class Model:
             return np.asarray(features @ self.parameters["coef"].T + self.parameters["intercept"])
         from dtrain.training.convnet import scores  # linear models predict without torch
 
-        return scores(
-            {name.removeprefix(_NETWORK): a for name, a in self.parameters.items()}, self.schema, features
-        )
+        return scores({name.removeprefix(_NETWORK): a for name, a in self.parameters.items()}, self.schema, features)
 
     def predict(self, features: sparse.csr_array | np.ndarray) -> np.ndarray:
         """Numbers for a regression; else each row's place among the classes."""

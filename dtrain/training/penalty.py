@@ -32,9 +32,7 @@ def build_penalty(config: Config, features: int, agents: int, held: range) -> Pe
     if config.l1:
         parts.append(penalties.L1(weight("l1")))
     if config.generalized_lasso:
-        parts.append(
-            penalties.GeneralizedLasso(weight("generalized_lasso"), _matrices(config, features, held))
-        )
+        parts.append(penalties.GeneralizedLasso(weight("generalized_lasso"), _matrices(config, features, held)))
     if config.fused_lasso:
         parts.append(penalties.FusedLasso(weight("fused_lasso")))
     if config.group_lasso:
@@ -66,8 +64,7 @@ def structure_facts(config: Config, features: int, held: range) -> dict[str, str
         source = config.lasso_matrix or ""
         if not source.startswith("random:"):
             entries = [
-                (m.indptr.tolist(), m.indices.tolist(), m.data.tolist())
-                for m in _matrices(config, features, held)
+                (m.indptr.tolist(), m.indices.tolist(), m.data.tolist()) for m in _matrices(config, features, held)
             ]
             source = fingerprint(entries)
         facts["--lasso-matrix"] = source

@@ -30,9 +30,7 @@ def plot_errors(path: Path, title: str, labels: Labels) -> None:
     figure = Figure(figsize=(11, 7.5), layout="constrained")
     for axes, (cost, name) in zip(figure.subplots(2, 2, sharey=True).flat, _COSTS.items(), strict=True):
         for index, (label, runs) in enumerate(labels.items()):
-            curves = [
-                np.array([[row[cost], row.get(measure, np.nan)] for row in run.history]).T for run in runs
-            ]
+            curves = [np.array([[row[cost], row.get(measure, np.nan)] for row in run.history]).T for run in runs]
             diverged = any(run.status == "diverged" for run in runs)
             _draw(axes, curves, index, label + " (diverged)" * diverged)
         axes.set(xlabel=name, yscale="log")
@@ -40,9 +38,7 @@ def plot_errors(path: Path, title: str, labels: Labels) -> None:
             axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     start = next(iter(labels.values()))[0].history[0].get(measure, 1)
     values = [row.get(measure, 0) for runs in labels.values() for run in runs for row in run.history]
-    if start > 0 and not all(
-        value <= 100 * start for value in values
-    ):  # keep a divergence from flattening the rest
+    if start > 0 and not all(value <= 100 * start for value in values):  # keep a divergence from flattening the rest
         figure.axes[0].set_ylim(min(value for value in values if value > 0) / 2, 100 * start)
     figure.supylabel(measure.replace("_", " "), fontsize="medium")
     _finish(figure, path, title)
@@ -52,14 +48,9 @@ def plot_inner_iterations(path: Path, title: str, labels: Labels) -> None:
     figure = Figure(figsize=(9, 4.5), layout="constrained")
     axes = figure.subplots()
     for index, (label, runs) in enumerate(labels.items()):
-        counts = [
-            np.array([[row["round"], row["inner_iterations"]] for row in run.history]).T for run in runs
-        ]
+        counts = [np.array([[row["round"], row["inner_iterations"]] for row in run.history]).T for run in runs]
         _draw(
-            axes,
-            [np.array([rounds[1:], np.diff(total) / np.diff(rounds)]) for rounds, total in counts],
-            index,
-            label,
+            axes, [np.array([rounds[1:], np.diff(total) / np.diff(rounds)]) for rounds, total in counts], index, label
         )
     axes.set(xlabel="round", ylabel="inner iterations per round, over all agents", yscale="log")
     _finish(figure, path, title)

@@ -45,9 +45,7 @@ def table(labels: dict[str, list[Finished]]) -> list[list[str]]:
     rows = [["solver", "status", *(_COLUMNS[name][0] for name in names)]]
     for label, runs in labels.items():
         statuses = "/".join(dict.fromkeys(run.status for run in runs))
-        rows.append(
-            [label, statuses, *(_cell(name, [run.history[-1].get(name) for run in runs]) for name in names)]
-        )
+        rows.append([label, statuses, *(_cell(name, [run.history[-1].get(name) for run in runs]) for name in names)])
     return rows
 
 
@@ -59,12 +57,9 @@ def write_tables(folder: Path, runs: Sequence[Finished]) -> None:
         lines += [*(f"| {' | '.join(row)} |" for row in (heading, ["---"] * len(heading), *rows)), ""]
     write_text(folder / "comparison.md", "\n".join(lines))
     facts = [
-        {"case": r.entry.case, "solver": r.entry.label, "seed": r.entry.config.seed, "status": r.status}
-        for r in runs
+        {"case": r.entry.case, "solver": r.entry.label, "seed": r.entry.config.seed, "status": r.status} for r in runs
     ]
-    write_csv(
-        folder / "comparison.csv", [own | run.history[-1] for own, run in zip(facts, runs, strict=True)]
-    )
+    write_csv(folder / "comparison.csv", [own | run.history[-1] for own, run in zip(facts, runs, strict=True)])
 
 
 def _cell(name: str, values: list[Any]) -> str:

@@ -72,9 +72,7 @@ def _automatic(config: Config, network: Network, width: int) -> tuple[str, str]:
 def _check(config: Config, network: Network) -> None:
     by_feature, faults = config.partition == "features", network.faults.kinds
     if by_feature and config.solver != "dc-admm":
-        raise InputError(
-            f"{config.solver} needs whole rows at each agent: with --partition features, use dc-admm"
-        )
+        raise InputError(f"{config.solver} needs whole rows at each agent: with --partition features, use dc-admm")
     if config.solver == "dc-admm" and not by_feature:
         raise InputError("dc-admm is for agents that hold different columns: add --partition features")
     if missing := faults - solver_class(config.solver).tolerates:

@@ -28,9 +28,7 @@ def verdict(history: History, config: Config) -> Status | None:
     row = history[-1]
     round, last = int(row["round"]), row["round"] >= (config.max_rounds or 0)
     residual = row.get("residual", 0)
-    if not (
-        math.isfinite(row["objective"]) and residual < _EXPLOSION * max(history[0].get("residual", 0), 1)
-    ):
+    if not (math.isfinite(row["objective"]) and residual < _EXPLOSION * max(history[0].get("residual", 0), 1)):
         return "diverged"
     if round and (last or is_check(round, config)):
         if has_converged(row, config):
@@ -52,9 +50,7 @@ def _thrashes(history: History) -> bool:
 
 def progress(row: dict[str, float], config: Config) -> float:
     """The share of the run that is done: of its rounds, or of the digits to its tolerance."""
-    name, goal = (
-        ("relative_error", config.stop_at_error) if config.stop_at_error else ("residual", config.tol)
-    )
+    name, goal = ("relative_error", config.stop_at_error) if config.stop_at_error else ("residual", config.tol)
     error = row.get(name, 1)
     digits = math.log(error) / math.log(goal) if goal and goal < 1 and 0 < error < 1 else 0
     return min(max(digits, row["round"] / (config.max_rounds or 1)), 1)

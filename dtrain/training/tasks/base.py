@@ -99,9 +99,7 @@ class Task(ABC):
         self._losses().sum().backward()
 
     def _total(self, **local: float | Tensor) -> dict[str, float]:
-        sums = self.transport.reduce(
-            torch.tensor([float(value) for value in local.values()], dtype=torch.float64)
-        )
+        sums = self.transport.reduce(torch.tensor([float(value) for value in local.values()], dtype=torch.float64))
         return dict(zip(local, sums.tolist(), strict=True))
 
     def _test(self) -> dict[str, float]:

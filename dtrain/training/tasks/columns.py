@@ -48,7 +48,7 @@ class _OwnTerms(Loss):
         self.register_buffer("_targets", targets, persistent=False)
 
     def data_term(self, z: Tensor) -> Tensor:
-        return z.new_zeros(()) if self._targets is None else self._pointwise(z, self._targets).mean()  # type: ignore[no-any-return]
+        return z.new_zeros(()) if self._targets is None else self._pointwise(z, self._targets).mean()
 
     def value(self, x: Tensor) -> Tensor:
         values = dots(self._ridge * x, x) / 2
@@ -77,9 +77,7 @@ class ColumnSplit(Task):
             blocks[0] = sparse.hstack([blocks[0], np.ones((self._rows, 1))], "csr")
             places[0].append(dataset.schema.width)
         width = max(map(len, dataset.columns)) + 1 + self._rows
-        blocks = [
-            sparse.hstack([b, sparse.csr_array((self._rows, width - b.shape[1]))], "csr") for b in blocks
-        ]
+        blocks = [sparse.hstack([b, sparse.csr_array((self._rows, width - b.shape[1]))], "csr") for b in blocks]
         self._data = BlockMatrix(blocks).to(self.dtype)
         if self._labelled:
             blocks[0] = blocks[0] - sparse.eye_array(self._rows, width, k=width - self._rows)
@@ -91,9 +89,9 @@ class ColumnSplit(Task):
         self._penalised = penalised = entries < torch.tensor(
             [len(dataset.columns[agent]) for agent in local]
         ).unsqueeze(1)
-        self.module = _OwnTerms(
-            config, penalised.double(), dataset.shards[0][1] if self._labelled else None
-        ).to(self.dtype)
+        self.module = _OwnTerms(config, penalised.double(), dataset.shards[0][1] if self._labelled else None).to(
+            self.dtype
+        )
         self._penalty = L1(penalised.double() * torch.tensor(config.l1, dtype=torch.float64)) + Box(
             *(
                 torch.full(penalised.shape, end, dtype=torch.float64).where(penalised, free)
@@ -104,15 +102,11 @@ class ColumnSplit(Task):
         self._splitting = Splitting(self._penalty, start)
         curvature = self.module.bound / self._rows * self._data.squared_columns() + config.l2
         self._steps = 1 / curvature.where(curvature > 0, 1)
-        self._first_slope = self._total(slope=(self._gradient(start)[2].square() * self._steps).sum())[
-            "slope"
-        ]
+        self._first_slope = self._total(slope=(self._gradient(start)[2].square() * self._steps).sum())["slope"]
 
     def solve_reference(self) -> None:
         if self.dataset.pooled is None:
-            raise InputError(
-                "columns that stay at their sites have no centralized solution: stop on --tol instead"
-            )
+            raise InputError("columns that stay at their sites have no centralized solution: stop on --tol instead")
         loss = build_loss(self.config, [self.dataset.pooled], rows_per_agent=self._rows)
         penalty = build_penalty(self.config, self.dataset.schema.width, 1, range(1))
         self.reference = solve_pooled(loss, penalty, 1, Transport()).to(self.dtype)
@@ -135,17 +129,11 @@ class ColumnSplit(Task):
         if self._labelled:
             both[1:], both[0] = torch.autograd.functional.vjp(self.module.data_term, scores)[::-1]
         both = self.transport.reduce(both)
-        return (
-            scores,
-            both[0],
-            self._data.adjoint(both[1:].expand(len(x), -1)) + self.config.l2 * x * self._penalised,
-        )
+        return (scores, both[0], self._data.adjoint(both[1:].expand(len(x), -1)) + self.config.l2 * x * self._penalised)
 
     def _measure(self) -> dict[str, float]:
         x, schema = self.module.weight.detach(), self.dataset.schema
-        whole = x.new_zeros(schema.width + self.config.intercept).index_put_(
-            (self._places,), x[self._in_model]
-        )
+        whole = x.new_zeros(schema.width + self.config.intercept).index_put_((self._places,), x[self._in_model])
         whole = self.transport.reduce(whole)
         self.model = Model.linear(whole.double().numpy(), schema, self.config.loss, self.config.target)
         scores, loss, gradient = self._gradient(x)

@@ -38,9 +38,7 @@ class Neural(Task):
             torch.manual_seed(config.seed)  # every rank starts from the same network
             self._template = convnet(dataset.schema).to(self.dtype)
         self.module = Replicas(self._template, len(self.network.agents))
-        self._shards = [
-            (pictures(x, dataset.schema, self.dtype), torch.from_numpy(y)) for x, y in dataset.shards
-        ]
+        self._shards = [(pictures(x, dataset.schema, self.dtype), torch.from_numpy(y)) for x, y in dataset.shards]
         sizes = torch.tensor([len(labels) for _, labels in self._shards], dtype=self.dtype)
         self._shares = sizes / self.network.mean(sizes)
 
@@ -51,9 +49,7 @@ class Neural(Task):
         super().step()
 
     def solve_reference(self) -> None:
-        raise InputError(
-            "a neural network has no one optimum to measure errors against: stop on --max-rounds"
-        )
+        raise InputError("a neural network has no one optimum to measure errors against: stop on --max-rounds")
 
     def _reset(self) -> None:
         for copies, first in zip(self.module.parameters(), self._template.parameters(), strict=True):
@@ -62,15 +58,10 @@ class Neural(Task):
     def _build_solver(self) -> Solver:
         config = self.config
         if config.solver not in ("dsgd", "gradient-tracking"):
-            raise InputError(
-                f"{config.solver} assumes exact gradients: --model cnn takes dsgd or gradient-tracking"
-            )
+            raise InputError(f"{config.solver} assumes exact gradients: --model cnn takes dsgd or gradient-tracking")
         parts = [kind(weight) for kind, weight in ((L1, config.l1), (L2, config.l2)) if weight]
         groups = [
-            {
-                "params": [p for p in self.module.parameters() if p.ndim > 2],
-                "penalty": Sum(*parts) if parts else None,
-            },
+            {"params": [p for p in self.module.parameters() if p.ndim > 2], "penalty": Sum(*parts) if parts else None},
             {"params": [p for p in self.module.parameters() if p.ndim == 2]},  # biases
         ]
         momentum = solver_options(config).get("momentum", 0.9)
@@ -102,9 +93,7 @@ class Neural(Task):
             apart=sum((copies[name] - common[name]).square().sum() for name in names),
         )
         weights = torch.cat([each.flatten() for each in common.values() if each.ndim > 1])
-        penalty = (
-            torch.tensor(self.config.l1) * weights.abs().sum() + self.config.l2 / 2 * weights.square().sum()
-        )
+        penalty = torch.tensor(self.config.l1) * weights.abs().sum() + self.config.l2 / 2 * weights.square().sum()
         return {
             "objective": sums["loss"] / self.network.size + float(penalty),
             "consensus_error": relative(

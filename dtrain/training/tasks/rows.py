@@ -27,9 +27,7 @@ _COPIES = 12  # about how many tensors of the weights' size a first-order run ho
 
 
 def build_loss(config: Config, shards: Shards, **options: Any) -> LinearLoss:
-    own = {"huber": {"delta": config.huber_delta}, "poisson": {"cap": config.poisson_cap}}.get(
-        config.loss, {}
-    )
+    own = {"huber": {"delta": config.huber_delta}, "poisson": {"cap": config.poisson_cap}}.get(config.loss, {})
     kind: type[LinearLoss] = loss_class(config.loss)
     return kind(shards, l2=config.l2, intercept=config.intercept, **own, **options)  # type: ignore[arg-type]
 
