@@ -4,8 +4,6 @@ It is the coupled problem `sum_i A_i w_i - z = 0`. Agent 0 holds the labels, and
 intercept and the scores `z`: its variable is `(w_0, b, z)`.
 """
 
-import os
-
 import networkx as nx
 import numpy as np
 import torch
@@ -112,12 +110,10 @@ class ColumnSplit(Task):
         self.reference = solve_pooled(loss, penalty, 1, Transport()).to(self.dtype)
 
     def _build_solver(self) -> Solver:
-        # The dual's curvature is that of the loss's conjugate, shared out over the agents.
-        c = (
-            float(os.environ.get("C", 1))
-            * self._rows
-            / (self.module.bound * self.network.size * self.network.connectivity)
-        )
+        # The dual's curvature is that of the loss's conjugate, shared out over the agents. Near the optimum,
+        # the logistic loss has about a quarter of the curvature that its bound allows.
+        curvature = self.module.bound / (4 if self.config.loss == "logistic" else 1)
+        c = 4 * self._rows / (curvature * self.network.size * self.network.connectivity)
         return DCADMM(
             self.module, self.network, self._coupling, self._penalty, **{"c": c} | solver_options(self.config)
         )
