@@ -18,6 +18,7 @@ from dtrain.penalties.splitting import Splitting
 from dtrain.state import Stateful
 
 _RELAXATION = 1.6
+_FIRMNESS = 6.0  # with the support known, the best S would be infinite outside it and 0 inside
 
 
 class PenalisedQuadratic(Stateful):
@@ -26,12 +27,19 @@ class PenalisedQuadratic(Stateful):
     `Q` acts on the rows of each output alike, or on all entries at once.
     """
 
-    saved = ("_copies", "_multipliers")
+    saved = ("_copies", "_multipliers", "_firmness")
 
     def __init__(self, penalty: Penalty | None, like: Tensor, features: int, loop: InnerLoop) -> None:
         self._smooth, self._features, self._rows, self._loop = penalty is None, features, like.shape[1], loop
         self._splitting = Splitting(penalty or Sum(), like[:, :features])
         self._copies = self._multipliers = self._lift(torch.zeros_like(like))
+        self._firmness = torch.ones_like(like[..., :1])
+
+    def follow_support(self) -> None:
+        """From the next `factor` on, hold the rows that are now 0 more firmly, and the others less."""
+        if self._splitting.separable and self._splitting.matrix is None:
+            zeros = (self._copies == 0).to(self._copies).mean(2, keepdim=True)
+            self._firmness = _FIRMNESS ** (2 * zeros - 1)
 
     def factor(self, quadratic: Tensor) -> None:
         """Take a new positive definite `Q`."""
@@ -45,7 +53,7 @@ class PenalisedQuadratic(Stateful):
         if not self._smooth:
             spectrum = torch.linalg.eigvalsh(quadratic * unit)
             balance = (spectrum[:, 0].clamp(min=1e-4) * spectrum[:, -1]).sqrt().clamp(max=1).view(-1, 1, 1)
-            added = self._choose_weights(balance * by_row)
+            added = self._choose_weights(balance * by_row * self._firmness)
             quadratic = quadratic + torch.kron(added.contiguous(), torch.eye(repeats).to(added)[None])
         self._inverse = torch.cholesky_inverse(torch.linalg.cholesky(quadratic * unit)).contiguous() * unit
 

@@ -32,7 +32,7 @@ class CurvatureADMM(Solver):
     `H_i` back towards the bound. Both happen finitely often, and the method ends as a fixed one.
     """
 
-    default_inner_tol = "0.1*step/ln"
+    default_inner_tol = "0.3*step/ln"
     saved = ("_mu", "_pull", "_M", "_H", "_last_x", "_last_gradient", "_subproblem")
 
     def __init__(
@@ -65,6 +65,10 @@ class CurvatureADMM(Solver):
 
     def _round(self, x: Tensor) -> Tensor:
         x, gradient = self._by_feature(x), self._by_feature(self._gradient())
+        if self.rounds in _REFRESH_ROUNDS:
+            self._subproblem.follow_support()
+            if not self._refresh:
+                self._factor()
         if self._refresh:
             self._follow_curvature(x, gradient)
         x, subgradient = self._subproblem.solve(_times(self._Q, x) - (gradient + self._pull - self._mu))
