@@ -1,0 +1,72 @@
+from unittest import mock
+
+import networkx as nx
+import numpy as np
+import pytest
+import torch
+import torch.distributed as dist
+
+from dtrain import Coupling, InputError, Network, optim
+from dtrain.losses import Logistic
+from dtrain.network.graphs import TOPOLOGIES, named_graph
+from dtrain.penalties import L1
+from tests.problems import advance, classification, shards
+from tests.ranks import on_ranks
+
+
+@pytest.mark.parametrize("agents", [1, 2, 7, 16])
+@pytest.mark.parametrize("topology", [*TOPOLOGIES, "random:0.01"])
+def test_named_graphs_are_connected(topology, agents):
+    graph = named_graph(topology, agents)
+    assert sorted(graph) == list(range(agents)) and nx.is_connected(graph)
+
+
+def test_a_random_graph_has_its_share_of_all_pairs():
+    assert named_graph("random:0.3", 20).number_of_edges() == 57
+
+
+def test_mixing_uses_metropolis_weights():
+    network = Network(nx.Graph([(0, 1), (1, 2), (1, 3), (2, 3)]))
+    mixing = np.eye(4) - network.laplacian(network.weights)(torch.eye(4).double()).numpy()
+    np.testing.assert_allclose(12 * mixing, [[9, 3, 0, 0], [3, 3, 3, 3], [0, 3, 5, 4], [0, 3, 4, 5]], atol=1e-14)
+    assert network.lowest_mixing_eigenvalue == pytest.approx(np.linalg.eigvalsh(mixing)[0])
+    assert network.bytes_sent == 2 * 4 * 4 * 8
+
+
+@pytest.mark.parametrize(
+    ("graph", "message"), [(nx.Graph([(0, 1), (2, 3)]), "disconnected"), (nx.DiGraph([(0, 1)]), "directed")]
+)
+def test_a_graph_that_cannot_agree_is_refused(graph, message):
+    with pytest.raises(InputError, match=message):
+        Network(graph)
+
+
+def test_faults_have_their_chances_and_depend_on_the_seed():
+    faults, other = (Network(nx.cycle_graph(100), awake=0.2, link_failure=0.7, seed=seed).faults for seed in (0, 1))
+    assert np.mean([faults.awake(round).numpy() for round in range(100)]) == pytest.approx(0.2, abs=0.02)
+    assert np.mean([faults.working(round).numpy() for round in range(100)]) == pytest.approx(0.3, abs=0.02)
+    assert torch.equal(faults.awake(5), faults.awake(5)) and not torch.equal(faults.awake(5), other.awake(5))
+
+
+def traffic():
+    """For each solver, the ranks that five rounds send to, and the number of collectives in them."""
+    seen = {}
+    for name in sorted({*optim.__all__} - {"JacobiProximalADMM", "JacobiADMM", "GaussSeidelADMM", "DualDecomposition"}):
+        network = Network(nx.path_graph(8))
+        loss = Logistic([shards(*classification(), 8)[agent] for agent in network.agents])
+        coupling = [Coupling(np.ones((2, 1, 6)), [1.0])] * (name == "DCADMM")
+        kind = getattr(optim, name)
+        solver = kind(loss, network, *coupling) if coupling else kind.tuned(loss, network, L1(0.01))
+        advance(solver, loss)
+        spies = {call: mock.Mock(wraps=getattr(dist, call)) for call in ("isend", "all_reduce", "all_gather")}
+        with mock.patch.multiple(dist, **spies):
+            advance(solver, loss, 5)
+        peers = sorted(call.args[1] for call in spies["isend"].call_args_list)
+        seen[name] = peers, spies["all_reduce"].call_count + spies["all_gather"].call_count
+    return seen
+
+
+def test_a_round_is_one_message_to_each_neighbouring_rank_and_no_collective():
+    for neighbours, seen in zip([[1], [0, 2], [1, 3], [2]], on_ranks(4, traffic), strict=True):
+        assert len(seen) == 12
+        assert seen == dict.fromkeys(seen, (sorted(neighbours * 5), 0))
