@@ -13,7 +13,7 @@ _MOST_CLASSES = 1000  # more distinct labels than this are a regression target
 def split_rows(labels: np.ndarray, agents: int, partition: str, seed: int) -> list[np.ndarray]:
     """Each agent's rows, in the file's order. None is left without."""
     if agents > len(labels):
-        raise InputError(f"there are more agents ({agents}) than rows ({len(labels)}): use fewer agents")
+        raise InputError(f"there are more agents ({agents}) than rows (n_samples={len(labels)}): use fewer agents")
     rng = np.random.default_rng(seed)
     order = rng.permutation(len(labels))
     if partition == "iid":

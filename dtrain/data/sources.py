@@ -52,7 +52,7 @@ def read_file(path: Path, options: ReadOptions) -> Table:
     if is_binary(content):
         return read_npz(content, path, options)
     start = re.sub(rb"#.*", b"", content[:100_000].replace(b"\0", b""))
-    indexed = re.search(rb"(?m)^[^\sA-Za-z;]*[ \t]+(\d+|qid):\S*\s|^\d+:", start + b"\n")
+    indexed = re.search(rb"(?m)^[^\sA-DF-Za-df-z;]*[ \t]+(\d+|qid):\S*\s|^\d+:", start + b"\n")
     tabular = {".csv", ".tsv"} & {suffix.lower() for suffix in path.suffixes}
     if tabular or (not indexed and re.search(rb"[,;\t]", start)):
         return read_delimited(decode(content, path, options.encoding), path, options)

@@ -1,11 +1,12 @@
-"""The minimiser of a quadratic plus a penalty, `z'Qz / 2 - b'z + r(z) + h(Dz)`.
+"""The minimiser of a quadratic plus a penalty, `g'(z - x) + (z - x)'Q(z - x) / 2 + r(z) + h(Dz)`.
 
 ADMM on the copies `w = (z, Dz)`, with one factorisation for as long as `Q` stays the same:
 
-    z  = (Q + K' S K)^-1 (b + K'(S w - m))          K = (I; D), S diagonal
+    z  = x + (Q + K'SK)^-1 (K'(S (w - Kx) - m) - g)          K = (I; D), S diagonal
     w+ = prox[(r, h) / S](Kz + m / S);      m += S (Kz - w+)
 
-`S` follows the diagonal of `Q`, so that the scale of a column does not matter.
+`S` follows the diagonal of `Q`, so that the scale of a column does not matter. Solving for the step from
+`x` keeps rounding errors in proportion to that step, however ill-conditioned `Q` is.
 """
 
 import torch
@@ -17,7 +18,7 @@ from dtrain.penalties.base import Penalty, Sum
 from dtrain.penalties.splitting import Splitting
 from dtrain.state import Stateful
 
-_RELAXATION = 1.6
+_RELAXATION = 1.3
 _FIRMNESS = 6.0  # with the support known, the best S would be infinite outside it and 0 inside
 
 
@@ -54,22 +55,25 @@ class PenalisedQuadratic(Stateful):
             spectrum = torch.linalg.eigvalsh(quadratic * unit)
             balance = (spectrum[:, 0].clamp(min=1e-4) * spectrum[:, -1]).sqrt().clamp(max=1).view(-1, 1, 1)
             added = self._choose_weights(balance * by_row * self._firmness)
+            # A row with a small weight is held loosely, but an error in it counts in full.
+            self._lengths = (self._weights / (balance * by_row).mean(1, keepdim=True)).sqrt()
+            self._lengths[:, : self._rows].clamp_(min=self.metric)
             quadratic = quadratic + torch.kron(added.contiguous(), torch.eye(repeats).to(added)[None])
         self._inverse = torch.cholesky_inverse(torch.linalg.cholesky(quadratic * unit)).contiguous() * unit
 
-    def solve(self, linear: Tensor) -> tuple[Tensor, Tensor]:
-        """The minimiser for `b`, and a subgradient of the penalty there."""
+    def solve(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """The minimiser, and a subgradient of the penalty there."""
         if self._smooth:
-            return self._divide(linear), torch.zeros_like(linear)
-        weights, steps = self._weights, 1 / self._weights
-        lengths = (weights / weights[:, : self._rows].mean(1, keepdim=True)).sqrt()
+            return x - self._divide(gradient), torch.zeros_like(x)
+        weights, steps, start = self._weights, 1 / self._weights, self._lift(x)
 
         def iteration(state: State, _: Tensor | None) -> tuple[State, Tensor]:
             copies, scaled = state
-            gap = self._lift(self._divide(linear + self._lower(weights * (copies - scaled)))) - copies
+            moved = copies - start
+            gap = self._lift(self._divide(self._lower(weights * (moved - scaled)) - gradient)) - moved
             point = (copies + scaled).add_(gap, alpha=_RELAXATION)
             copies = self._prox(point, steps)
-            return (copies, point - copies), norms(lengths * gap)
+            return (copies, point - copies), norms(self._lengths * gap)
 
         self._copies, scaled = self._loop.run(iteration, (self._copies, self._multipliers * steps))
         self._multipliers = scaled * weights

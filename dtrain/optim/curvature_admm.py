@@ -60,7 +60,7 @@ class CurvatureADMM(Solver):
         self._bound = loss.curvature()
         mean = network.mean(self._bound)
         self._scale = mean.diagonal().where(mean.diagonal() > 0, 1)
-        self._ridge = (torch.finfo(like.dtype).eps ** 0.7 * self._scale).diag()  # for dependent columns
+        self._ridge = (torch.finfo(like.dtype).eps ** 0.45 * self._scale).diag()  # for dependent columns
         self._swap(self._bound, mean.expand_as(self._bound))
 
     def _round(self, x: Tensor) -> Tensor:
@@ -71,7 +71,7 @@ class CurvatureADMM(Solver):
                 self._factor()
         if self._refresh:
             self._follow_curvature(x, gradient)
-        x, subgradient = self._subproblem.solve(_times(self._Q, x) - (gradient + self._pull - self._mu))
+        x, subgradient = self._subproblem.solve(x, gradient + self._pull - self._mu)
         gaps = x[self.network.tails] - self.network.neighbours(x)
         self._pull = self.network.edge_sums(_times(self._M, gaps))
         self._mu -= self._gamma * self._pull
@@ -85,7 +85,7 @@ class CurvatureADMM(Solver):
     def _swap(self, hessians: Tensor, others: Tensor) -> None:
         own, theirs = ((each.diagonal(dim1=1, dim2=2) / self._scale).sum(1) for each in (hessians, others))
         resized = others * (own / theirs).where((own > 0) & (theirs > 0), 1).view(-1, 1, 1)
-        shared = hessians.lerp(resized, self._pooling)
+        shared = hessians.lerp(resized, self._pooling).add_(self._ridge)
         self._M = shared[self.network.tails].add_(self.network.neighbours(shared)).mul_(self._rho / 2)
         self._H = hessians
         self._factor()

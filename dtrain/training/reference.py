@@ -73,7 +73,7 @@ def _newton(pooled: _PooledLoss, penalty: Penalty | None) -> Tensor:
             model = hessian.lerp(bound, damping) + ridge
             subproblem.factor(model[None])
             capped = loop.capped
-            new = loss.canonical(subproblem.solve((model @ x.flatten()).view_as(x) - gradient)[0])
+            new = loss.canonical(subproblem.solve(x, gradient)[0])
             step = (new - x).flatten()
             new_value, new_gradient = pooled(new)
             promised = value + gradient.flatten() @ step + 0.9 * step @ model @ step
