@@ -1,0 +1,113 @@
+import bz2
+import gzip
+import lzma
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from scipy import sparse
+
+from dtrain import InputError
+from dtrain.data.libsvm import format_libsvm
+from dtrain.data.schema import Schema
+from dtrain.data.sources import read_source
+from dtrain.data.table import ReadOptions
+
+CLEAN = "1 1:0.5 3:-2\n-1 2:1e-3\n1\n-1 1:4 2:5 3:6\n"
+FEATURES, LABELS = [[0.5, 0, -2], [0, 1e-3, 0], [0, 0, 0], [4, 5, 6]], [1, -1, 1, -1]
+
+FORMS = {
+    "clean": str.encode,
+    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
+    "cr": lambda text: text.replace("\n", "\r").encode(),
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.encode("utf-16"),
+    "utf-16 unmarked": lambda text: text.encode("utf-16-be"),
+    "tabs": lambda text: text.replace(" ", "\t").encode(),
+    "trailing blanks": lambda text: text.replace("\n", "  \n").encode(),
+    "blank lines": lambda text: ("\n" + text.replace("\n", "\n\n \n")).encode(),
+    "no last newline": lambda text: text.rstrip().encode(),
+    "comments": lambda text: ("# made, by; hand\n" + text.replace("\n", " # 9:9\n")).encode(),
+    "qid": lambda text: "".join(line.replace(" ", " qid:7 ", 1) for line in text.splitlines(True)).encode(),
+    "out of order": lambda text: "".join(
+        " ".join([label, *pairs[::-1]]) + "\n" for label, *pairs in map(str.split, text.splitlines())
+    ).encode(),
+    "gz": lambda text: gzip.compress(text.encode()),
+    "bz2": lambda text: bz2.compress(text.encode()),
+    "xz": lambda text: lzma.compress(text.encode()),
+}
+
+
+def read(content, width=3, folder="."):
+    (path := Path(folder, "data")).write_bytes(content)
+    features, labels = Schema(width).rows(read_source(str(path), ReadOptions()))
+    return features.toarray().tolist(), labels.tolist()
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_reads_as_the_clean_file(form):
+    assert read(FORMS[form](CLEAN)) == (FEATURES, LABELS)
+
+
+numbers = st.floats(allow_nan=False, allow_infinity=False)
+
+
+@given(
+    arrays(float, (5, 4), elements=numbers | st.just(0.0)),
+    arrays(float, 5, elements=numbers),
+    st.sampled_from([*FORMS]),
+)
+def test_round_trip(features, labels, form):
+    text = format_libsvm(sparse.csr_array(features), labels, 1).decode()
+    with tempfile.TemporaryDirectory() as folder:
+        assert read(FORMS[form](text), 4, folder) == (features.tolist(), labels.tolist())
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("1 2:1 2:3", "index 2 is repeated"),
+        ("1 2:nan", "NaN and infinity"),
+        ("1 2:-inf", "NaN and infinity"),
+        ("nan 2:1", "NaN and infinity"),
+        ("1 2:", "cut off"),
+        ("1 1:1 2", "cut off"),
+        ("1 2:red", "not a number"),
+        ("1 2:1_0", "not a number"),
+        ("1,2 1:1", "multilabel"),
+        ("1 -1:1", "not a whole number"),
+        ("1 4000000000:1", "beyond the limit"),
+        ("2:1", "no label"),
+    ],
+)
+def test_a_broken_line_is_named(line, cause):
+    with pytest.raises(InputError, match=f"data, line 3: .*{cause}"):
+        read(f"1 1:1\n# note\n{line}\n-1 1:2\n".encode())
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        *((FORMS[form](CLEAN)[:-9], "archive is cut off") for form in ("gz", "bz2", "xz")),
+        (b"<!DOCTYPE html>\n<html><body>404</body></html>", "HTML page"),
+        (b"", "no rows"),
+    ],
+    ids=["gz", "bz2", "xz", "html", "empty"],
+)
+def test_a_broken_file_is_named(content, cause):
+    with pytest.raises(InputError, match=f"data.*{cause}"):
+        read(content)
+
+
+@pytest.mark.parametrize("names", [("0", "1"), ("1", "2"), ("-1", "+1"), ("-1.0", "1.0")])
+def test_the_larger_label_is_the_positive_class(names, rows, train):
+    expected = train("--data rows.svm --max-rounds 3").model["coef"]
+    lines = Path("rows.svm").read_text().splitlines(True)
+    Path("named.svm").write_text("".join(names[int(line[0])] + line[1:] for line in lines))
+    model = train("--data named.svm --max-rounds 3").model
+    assert np.array_equal(model["coef"], expected)
+    assert model["classes"].tolist() == list(map(float, names))
