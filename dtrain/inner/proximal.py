@@ -18,11 +18,13 @@ from dtrain.penalties.base import Penalty
 from dtrain.penalties.splitting import Splitting
 from dtrain.state import Stateful
 
+_TREND = 0.9  # the share of the last change by which Condat-Vu starts ahead
+
 
 class Proximal(Stateful):
-    """The prox of one penalty on tensors shaped as `like`. Its state is the last solution."""
+    """The prox of one penalty on tensors shaped as `like`. Its state is the last solution, and its last change."""
 
-    saved = ("_x", "_u")
+    saved = ("_x", "_u", "_x_change", "_u_change")
 
     def __init__(self, penalty: Penalty, like: Tensor, method: str, loop: InnerLoop) -> None:
         methods = {"fista": self._dual_fista, "cv": self._condat_vu}
@@ -39,6 +41,7 @@ class Proximal(Stateful):
             self._u = self._matrix.times(self._x)
             squared = self._matrix.squared_norms()
             self._dual_step = align(1 / squared.where(squared > 0, 1), like)
+        self._x_change, self._u_change = torch.zeros_like(self._x), torch.zeros_like(self._u)
 
     def __call__(self, v: Tensor, step: Tensor, active: Tensor | None = None) -> Tensor:
         if self._matrix is None:
@@ -58,7 +61,14 @@ class Proximal(Stateful):
             new_u = self._conjugate_prox(u + s * matrix.times(2 * new_x - x), step, s)
             return (new_x, new_u), norms(new_x - x).hypot(norms(new_u - u))
 
-        return self._loop.run(iteration, (self._x, self._u), active)
+        # From the last solution itself, a rough solve would trail the true prox, and that costs outer rounds.
+        ahead = (
+            select(active, self._x.add(self._x_change, alpha=_TREND), self._x),
+            select(active, self._u.add(self._u_change, alpha=_TREND), self._u),
+        )
+        x, u = self._loop.run(iteration, ahead, active)
+        self._x_change, self._u_change = x - self._x, u - self._u
+        return x, u
 
     def _dual_fista(self, matrix: BlockMatrix, v: Tensor, step: Tensor, active: Tensor | None) -> State:
         s = self._dual_step

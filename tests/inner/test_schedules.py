@@ -5,7 +5,9 @@ import torch
 
 from dtrain import InputError
 from dtrain.inner.loop import InnerLoop
+from dtrain.inner.proximal import Proximal
 from dtrain.inner.schedules import parse_schedule
+from dtrain.penalties import FusedLasso
 
 
 @pytest.mark.parametrize(
@@ -37,3 +39,12 @@ def test_each_agent_stops_on_its_own():
     x, _ = loop.run(lambda state, _: ((state[0] / 2, state[1]), state[0][:, 0] / 2), (start, start))
     assert x.tolist() == [[0.25], [0.25]]
     assert loop.iterations == 2 + 6
+
+
+def test_one_condat_vu_iteration_per_round_keeps_up_with_a_moving_prox():
+    # A constant vector is its own prox. Started at the last solution, the solver would trail it by 2/3 of a move.
+    ones = torch.ones(1, 5, dtype=torch.float64)
+    proximal = Proximal(FusedLasso(1.0), ones, "cv", InnerLoop(parse_schedule(1e9), 1, ones))
+    for round in range(100):
+        x = proximal(round * ones, ones[:, :1])
+    assert (round - x).abs().max() < 0.1
