@@ -90,7 +90,8 @@ def _run(task: Task, facts: dict[str, Any], entry: Entry, signals: job.Signals) 
             stacklevel=2,
         )
     if outcome.status == "diverged" and is_speaker():
-        say(f"{label} diverged by round {last['round']}: lower its step, or leave its settings at their defaults")
+        fix = "lower --lr" if config.model == "cnn" else "take a smaller step, exact inner solves or another solver"
+        say(f"{label} diverged by round {last['round']}: {fix}")
     if outcome.status == "interrupted" and is_speaker():
         say(f"{label} was interrupted in round {last['round']}. {job.how_to_resume(config)}")
     return Finished(entry, outcome.status, outcome.history)

@@ -1,6 +1,7 @@
 """Which solver a run gets, and which of its settings apply to it."""
 
 import inspect
+import math
 from typing import Any
 
 from dtrain.errors import InputError, listing
@@ -64,7 +65,7 @@ def _automatic(config: Config, network: Network, width: int) -> tuple[str, str]:
     if needed > _CURVATURE_BYTES or width > _CURVATURE_WIDTH:
         return "dipgm", f"curvature-admm would factor matrices of order {width:,} in {needed / 1e9:,.1f} GB"
     return "curvature-admm", (
-        f"it needs the fewest rounds, and its matrices of order {width} fit in {needed / 1e6:.1f} MB "
+        f"it needs the fewest rounds, and its matrices of order {width} fit in {math.ceil(needed / 1e6)} MB "
         "(neighbours see these Gram matrices; --solver dipgm sends only iterates)"
     )
 
