@@ -2,6 +2,8 @@ PYTHON ?= python3
 # The releases that the checks run on; the package itself accepts others.
 TORCH ?= torch==2.13.0
 VISION ?= torch==2.14.1 torchvision==0.29.1
+# decent-bench needs Python 3.13.
+PYTHON313 ?= $(or $(lastword $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python)),python3.13)
 BIN := .venv/bin
 
 .PHONY: demo test lint test-vision bench
@@ -20,7 +22,7 @@ lint: .venv/installed-dev
 test-vision: .venv-vision/installed
 	.venv-vision/bin/pytest tests/data/test_images.py
 
-bench: .venv/installed
+bench: .venv/installed .venv-tvopt/installed .venv-decent-bench/installed
 	$(BIN)/python -m benchmarks
 
 .venv/installed: pyproject.toml
@@ -35,4 +37,14 @@ bench: .venv/installed
 .venv-vision/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-vision
 	.venv-vision/bin/pip install --quiet $(VISION) --editable '.[dev,vision]'
+	touch $@
+
+.venv-tvopt/installed:
+	$(PYTHON) -m venv .venv-tvopt
+	.venv-tvopt/bin/pip install --quiet tvopt==0.2.7 'numpy<2.3'
+	touch $@
+
+.venv-decent-bench/installed:
+	$(PYTHON313) -m venv .venv-decent-bench
+	.venv-decent-bench/bin/pip install --quiet decent-bench==0.3.0
 	touch $@

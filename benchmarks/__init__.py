@@ -1,0 +1,1 @@
+"""`make bench`: measure dtrain against its targets, and write docs/performance.md."""

@@ -1,0 +1,45 @@
+"""`python -m benchmarks` writes the whole page; with the names of sections, it only prints those."""
+
+import platform
+import re
+import sys
+from collections.abc import Iterator
+from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
+
+import psutil
+
+SECTIONS = ("rounds", "nids_round", "saga", "commands", "scale")
+VERDICTS = {True: "yes", False: "**no**", None: ""}
+PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+
+
+def introduction() -> Iterator[str]:
+    processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or [platform.machine()]
+    versions = ", ".join(f"{name} {version(name)}" for name in ("torch", "scipy", "scikit-learn"))
+    yield f"""# Performance
+
+`make bench` measures everything on this page in one run, and writes it. It needs Linux, Python 3.13 for one peer,
+and the [data sets](../datasets/README.md). Unless a section says otherwise, the problem is the logistic loss in float64
+with `--l1 1e-3 --l2 1e-4 --no-intercept --agents 20`, and every other setting is at its default.
+
+Hardware: {processor[0]}, {psutil.cpu_count()} cores, {psutil.virtual_memory().total / 2**30:.0f} GB, no GPU.
+Python {platform.python_version()}, {versions}."""
+
+
+def section(name: str) -> Iterator[str]:
+    module = import_module(f"benchmarks.{name}")
+    yield f"\n## {module.__doc__}\n| Measure | Measured | Target | Met |\n|---|---|---|---|"
+    for row in module.measure():
+        yield f"| {row.measure} | {row.measured} | {row.target} | {VERDICTS[row.met]} |"
+
+
+if __name__ == "__main__":
+    lines = []
+    for part in (introduction(), *map(section, sys.argv[1:] or SECTIONS)):
+        for line in part:
+            print(line, flush=True)
+            lines.append(line + "\n")
+    if not sys.argv[1:]:
+        PAGE.write_text("".join(lines))
