@@ -60,7 +60,10 @@ class CurvatureADMM(Solver):
         self._bound = loss.curvature()
         mean = network.mean(self._bound)
         self._scale = mean.diagonal().where(mean.diagonal() > 0, 1)
-        self._ridge = (torch.finfo(like.dtype).eps ** 0.45 * self._scale).diag()  # for dependent columns
+        # Dependent columns need a ridge. It fades where there are none, so as to leave the recursion alone.
+        floor = torch.finfo(like.dtype).eps ** 0.45
+        weakest = torch.linalg.eigvalsh(mean / self._scale.outer(self._scale).sqrt())[0].clamp(min=0)
+        self._ridge = (floor**2 / (floor + weakest) * self._scale).diag()
         self._swap(self._bound, mean.expand_as(self._bound))
 
     def _round(self, x: Tensor) -> Tensor:
