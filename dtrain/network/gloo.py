@@ -7,7 +7,7 @@ import socket
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, wait
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
 from typing import Any, Literal
 
@@ -41,7 +41,8 @@ def world(timeout: float = 60.0) -> Transport:
         store = meet(store, rank, size, patience.total_seconds())
         # Naming the lost peer takes a moment, which comes out of the timeout.
         limit = timedelta(seconds=max(timeout - 2 * RollCall.seconds, timeout / 2))
-        dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=limit)
+        with _polite_threads():
+            dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=limit)
     except RuntimeError as error:
         raise PeerLostError(
             f"rank {rank} could not join the others ({str(error).splitlines()[0]}); check that every host "
@@ -50,6 +51,20 @@ def world(timeout: float = 60.0) -> Transport:
     atexit.register(_leave)
     _joined = Gloo(RollCall(store, rank, size))
     return _joined
+
+
+@contextmanager
+def _polite_threads() -> Iterator[None]:
+    """Threads that start in here do not preempt others when they wake.
+
+    Where all cores are busy, an exchange otherwise often stalls for a whole tick of the scheduler.
+    """
+    with ExitStack() as undo:
+        with suppress(AttributeError, OSError):  # not Linux, or not allowed
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                undo.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield
 
 
 def _leave() -> None:
