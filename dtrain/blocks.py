@@ -61,11 +61,12 @@ def to_torch(matrix: sparse.csr_array) -> Tensor:
 def multiply(matrix: Tensor, x: Tensor) -> Tensor:
     """A sparse matrix times the first dimension of `x`."""
     # With beta=0 the output is written once; `matrix @ x` would fill and copy it first.
-    if x.numel() == len(x):
-        product = x.new_empty(matrix.shape[0]).addmv_(matrix, x.reshape(-1), beta=0)
+    product = x.new_empty((matrix.shape[0], *x.shape[1:]))
+    if x.numel() == x.shape[0]:
+        product.flatten().addmv_(matrix, x.flatten(), beta=0)
     else:
-        product = x.new_empty(matrix.shape[0], x.shape[1:].numel()).addmm_(matrix, x.flatten(1), beta=0)
-    return product.view(matrix.shape[0], *x.shape[1:])
+        product.flatten(1).addmm_(matrix, x.flatten(1), beta=0)
+    return product
 
 
 class BlockMatrix(nn.Module):
@@ -88,16 +89,20 @@ class BlockMatrix(nn.Module):
         self.register_buffer("transpose", to_torch(diagonal.T.tocsr()), persistent=False)
 
     def rows(self, x: Tensor) -> Tensor:
-        """Every `A_i x_i`, one below the other. Autograd sees through it."""
-        return _Product.apply(x.flatten(0, 1), self.matrix, self.transpose)  # type: ignore[no-any-return, no-untyped-call]
+        """Every `A_i x_i`, one below the other."""
+        return multiply(self.matrix, x.flatten(0, 1))
+
+    def columns(self, u: Tensor) -> Tensor:
+        """`A_i' u_i` by agent, for `u_i` one below the other."""
+        return multiply(self.transpose, u).view(self.agents, -1, *u.shape[1:])
 
     def times(self, x: Tensor) -> Tensor:
         """`A_i x_i` by agent, for blocks of one height."""
-        return multiply(self.matrix, x.flatten(0, 1)).view(self.agents, -1, *x.shape[2:])
+        return self.rows(x).view(self.agents, -1, *x.shape[2:])
 
     def adjoint(self, u: Tensor) -> Tensor:
         """`A_i' u_i` by agent, for blocks of one height."""
-        return multiply(self.transpose, u.flatten(0, 1)).view(self.agents, -1, *u.shape[2:])
+        return self.columns(u.flatten(0, 1))
 
     def squared_norms(self, scaling: Tensor | None = None) -> Tensor:
         """Each block's largest squared singular value, after scaling its squared columns."""
@@ -128,19 +133,6 @@ class BlockMatrix(nn.Module):
 
     def _tensor(self, values: Sequence[Any]) -> Tensor:
         return torch.as_tensor(np.array(values), dtype=self.matrix.dtype, device=self.matrix.device)
-
-
-class _Product(torch.autograd.Function):
-    """A sparse product whose backward pass uses a stored transpose; torch's own transposes each time."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, matrix: Tensor, transpose: Tensor) -> Tensor:
-        ctx.matrices = transpose, matrix
-        return multiply(matrix, x)
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> Any:
-        return _Product.apply(upstream.contiguous(), *ctx.matrices), None, None  # type: ignore[no-untyped-call]
 
 
 def _gram(block: sparse.csr_array, weights: Any) -> Any:

@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from dtrain.blocks import BlockMatrix, Matrix, dots, to_scipy
+from dtrain.blocks import BlockMatrix, Matrix, align, dots, to_scipy
 from dtrain.errors import InputError
 from dtrain.losses.base import Loss, WithIntercept, penalised_rows
 from dtrain.network.gloo import world
@@ -30,6 +30,7 @@ class LinearLoss(Loss):
     bound: float
     classifies: ClassVar[bool] = False
     targets: Tensor
+    _starts: Tensor
     _ridge: Tensor
 
     def __init__(
@@ -51,7 +52,7 @@ class LinearLoss(Loss):
             rows, agents = world().reduce(torch.tensor([sum(map(len, labels)), len(labels)])).tolist()
             rows_per_agent = rows / agents
         self.l2, self._share = l2, 1 / rows_per_agent
-        self._sizes = [len(own) for own in labels]
+        self.register_buffer("_starts", torch.from_numpy(self.data.starts), persistent=False)
         self.register_buffer("targets", self.encode(np.concatenate(labels)), persistent=False)
         start = torch.zeros(len(blocks), self.data.width, *self.outputs(), dtype=torch.float64)
         self.weight = WithIntercept(start) if intercept else nn.Parameter(start)
@@ -79,8 +80,7 @@ class LinearLoss(Loss):
         return None
 
     def value(self, x: Tensor) -> Tensor:
-        by_row = self.pointwise(self.data.rows(x), self.targets)
-        return _Totals.apply(by_row, x, self)  # type: ignore[no-any-return, no-untyped-call]
+        return _Totals.apply(x, self)  # type: ignore[no-any-return, no-untyped-call]
 
     def smoothness(self, scaling: Tensor | None = None) -> Tensor:
         """With `scaling`, the constants for a step that is multiplied by it, feature by feature."""
@@ -108,6 +108,12 @@ class LinearLoss(Loss):
             total[:, j, :, k] = total[:, k, :, j] = self._share * self.data.grams(seconds[:, j, k]).sum(0)
         return total.view(width * outputs, -1) + len(x) * self._ridge.repeat_interleave(outputs).diag()
 
+    def _values_and_slopes(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """`pointwise` and its derivative, for a `z` that is not needed afterwards."""
+        with torch.enable_grad():
+            values = self.pointwise(z.requires_grad_(), self.targets)
+            return values, torch.autograd.grad(values.sum(), z)[0]
+
     def _second_derivatives(self, x: Tensor) -> Tensor:
         with torch.enable_grad():
             z = self.data.rows(x.detach()).requires_grad_()
@@ -118,30 +124,23 @@ class LinearLoss(Loss):
 
 
 class _Totals(torch.autograd.Function):
-    """Each agent's weighted sum of its rows' losses, plus its l2 term, as one node of the graph."""
+    """The loss as one node of the graph. Through a sparse product, torch would transpose in every backward pass."""
 
     @staticmethod
-    def forward(ctx: Any, by_row: Tensor, x: Tensor, loss: LinearLoss) -> Tensor:
+    def forward(ctx: Any, x: Tensor, loss: LinearLoss) -> Tensor:
+        by_row, slopes = loss._values_and_slopes(loss.data.rows(x))
+        totals = torch.segment_reduce(by_row, "sum", offsets=loss._starts, unsafe=True).mul_(loss._share)
+        ridge = x * align(loss._ridge[None], x) if loss.l2 else None
         ctx.loss = loss
-        ctx.save_for_backward(x)
-        offsets = torch.from_numpy(loss.data.starts).to(x.device)
-        totals = torch.segment_reduce(by_row, "sum", offsets=offsets, unsafe=True).mul_(loss._share)
-        return totals.add_(dots(x * _along_features(loss._ridge, x), x), alpha=0.5) if loss.l2 else totals
+        ctx.save_for_backward(slopes, ridge)
+        return totals if ridge is None else totals.add_(dots(ridge, x), alpha=0.5)
 
     @staticmethod
+    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> Any:
-        loss, (x,) = ctx.loss, ctx.saved_tensors
-        shares = upstream * loss._share
-        if upstream.stride(0) == 0 or len(upstream) == 1:  # after .sum(), all agents have the same factor
-            by_row = shares[:1].expand(len(loss.targets))
-        else:
-            by_row = shares.repeat_interleave(torch.tensor(loss._sizes, device=x.device))
-        ridge = x * _along_features(torch.outer(upstream, loss._ridge), x) if loss.l2 else None
-        return by_row, ridge, None
-
-
-def _along_features(values: Tensor, x: Tensor) -> Tensor:
-    return values if x.ndim == 2 else values.unsqueeze(-1)
+        slopes, ridge = ctx.saved_tensors
+        gradient = ctx.loss.data.columns(slopes).mul_(ctx.loss._share)
+        return (gradient if ridge is None else gradient.add_(ridge)).mul_(align(upstream, gradient)), None
 
 
 def all_labels(labels: np.ndarray) -> np.ndarray:

@@ -23,3 +23,9 @@ class Logistic(LinearLoss):
     @staticmethod
     def pointwise(z: Tensor, y: Tensor) -> Tensor:
         return torch.nn.functional.softplus(y * z, threshold=40)
+
+    def _values_and_slopes(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        # One exponential serves both. Beyond the clamp they are 0 to rounding, and the sigmoid could underflow.
+        margins = z.mul_(self.targets).clamp_(min=-60)
+        chances = margins.sigmoid()
+        return margins.sub_(chances.log()), chances.mul_(self.targets)

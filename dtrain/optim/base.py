@@ -157,12 +157,10 @@ class Solver(Optimizer, Stateful):
         """`prox[tau g](v)` for a `v` that is not needed afterwards. Agents outside `active` keep their last."""
         y = v.clone()
         for part, proximal in zip(self._penalised, self._proximals, strict=True):
-            view = part.penalised_view(y)
-            if tau.shape[1] > 1 and proximal.separable:
-                step = part.penalised_view(tau)
-            else:
-                step = align(tau[:, min(part.columns.start, tau.shape[1] - 1)], view)
-            view.copy_(proximal(view, step, active))
+            view, step = part.penalised_view(y), tau
+            if tau.shape[1] > 1:
+                step = part.penalised_view(tau) if proximal.separable else tau[:, part.columns.start]
+            view.copy_(proximal(view, align(step, view), active))
         self._subgradient = select(active, v.sub_(y).div_(tau), self._subgradient)
         self._solution = select(active, y, self._solution)
         return self._solution

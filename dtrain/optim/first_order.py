@@ -40,12 +40,13 @@ class FirstOrder(Solver):
             raise InputError("scaling needs a penalty that works entry by entry, such as l1, l2 or a box")
         for group in self.param_groups:
             # A scheduler changes a tensor in place, so groups must not share one.
-            group["lr"] = group["lr"].clone() if isinstance(group["lr"], Tensor) else group["lr"]
+            if not isinstance(group["lr"], float):
+                group["lr"] = torch.as_tensor(group["lr"], dtype=torch.float64).clone()
         self._scaling = scaling
         self._rates: list[Any] = []
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        rates = [torch.as_tensor(group["lr"], dtype=torch.float64).tolist() for group in self.param_groups]
+        rates = [lr.tolist() if isinstance(lr := group["lr"], Tensor) else lr for group in self.param_groups]
         if rates != self._rates:
             self._rates = rates
             self._set_steps()

@@ -1,7 +1,7 @@
 """An optimizer's parameters as one matrix with a row per agent, so that a round is one message."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -20,8 +20,8 @@ class Part(NamedTuple):
     penalised: tuple[int, ...]
 
     def penalised_view(self, matrix: Tensor) -> Tensor:
-        start = self.columns.start
-        return torch.unflatten(matrix[:, start : start + math.prod(self.penalised)], 1, self.penalised)
+        entries = matrix.narrow(1, self.columns.start, math.prod(self.penalised))
+        return entries if len(self.penalised) == 1 else torch.unflatten(entries, 1, self.penalised)
 
 
 class Layout:
@@ -38,22 +38,23 @@ class Layout:
 
     def values(self) -> Tensor:
         """The parameters. A single one is not copied."""
-        return self._join(part.parameter.detach() for part in self.parts)
+        return self._join([part.parameter.detach() for part in self.parts])
 
     def gradients(self) -> Tensor:
         parameters = [part.parameter for part in self.parts]
         if all(parameter.grad is None for parameter in parameters):
             raise InputError("there is no gradient: call backward() before step(), or pass a closure that does")
-        return self._join(torch.zeros_like(p) if p.grad is None else p.grad for p in parameters)
+        return self._join([torch.zeros_like(p) if p.grad is None else p.grad for p in parameters])
 
     def split(self, matrix: Tensor) -> list[Tensor]:
-        return [matrix[:, part.columns].reshape(part.parameter.shape) for part in self.parts]
+        pieces = [matrix] if len(self.parts) == 1 else [matrix[:, part.columns] for part in self.parts]
+        return [piece.reshape_as(part.parameter) for piece, part in zip(pieces, self.parts, strict=True)]
 
     def write(self, matrix: Tensor) -> None:
         for part, values in zip(self.parts, self.split(matrix), strict=True):
             part.parameter.copy_(values)
 
-    def _join(self, tensors: Iterable[Tensor]) -> Tensor:
+    def _join(self, tensors: Sequence[Tensor]) -> Tensor:
         rows = [tensor.reshape(self._agents, -1) for tensor in tensors]
         return rows[0] if len(rows) == 1 else torch.cat(rows, 1)
 

@@ -25,7 +25,7 @@ class NIDS(PrimalDual):
     def _round(self, x: Tensor) -> Tensor:
         gradient = self._gradient()
         if self.rounds > 1:
-            self._lam += self._B(self._last_x.lerp(x, 2).addcmul_(self._tau, self._last_gradient - gradient))
+            self._lam += self._B(self._last_x.lerp_(x, 2).addcmul_(self._tau, self._last_gradient.sub_(gradient)))
         self._last_x.copy_(x)
         self._last_gradient.copy_(gradient)
         return self._primal_step(x, gradient)

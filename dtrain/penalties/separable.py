@@ -19,8 +19,7 @@ class L1(ClosedForm):
         return dots(align(self._weight, x), x.abs())
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        threshold = step * align(self._weight, v)
-        return v - v.minimum(threshold).maximum(-threshold)
+        return v.abs().addcmul_(step, align(self._weight, v), value=-1).clamp_(min=0).copysign_(v)
 
 
 class L2(ClosedForm):

@@ -70,3 +70,11 @@ def test_poisson_owns_up_when_its_cap_is_too_low():
 def test_labels_that_do_not_fit_are_refused(kind, labels, message):
     with pytest.raises(InputError, match=message):
         kind([(np.eye(3), labels)])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_logistic_loss_is_finite_at_huge_margins(dtype):
+    loss = Logistic([([[1.0]], [0]), ([[1.0]], [1])], intercept=False).to(dtype)
+    values, gradients = loss.value_and_gradient(torch.full((2, 1), 1e4, dtype=dtype))
+    assert values.tolist() == pytest.approx([1e4, 0])
+    assert gradients.flatten().tolist() == pytest.approx([1, 0])
