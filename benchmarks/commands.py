@@ -1,8 +1,8 @@
 """The command line
 
-The first rows time `dtrain train --data a9a` in a terminal against the same number of bare solver steps; the
-difference also holds the checkpoints. The next is the loop's own `seconds` for 300 rounds of `--solver nids`
-on covtype. Figures are medians of 5 turns.
+The first rows are the share of the loop's `seconds` that `dtrain train --data a9a`, in a terminal, spends outside
+the solver's steps; that also holds the checkpoints. The next is the loop's own `seconds` for 300 rounds of
+`--solver nids` on covtype. Figures are medians of 5 turns.
 """
 
 import json
@@ -15,9 +15,10 @@ import threading
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from statistics import median
 from typing import Any
 
-from benchmarks.measuring import STANDARD, Row, configure, interleaved, prepared, seconds, speed_up
+from benchmarks.measuring import STANDARD, Row, interleaved, seconds, speed_up
 
 DTRAIN = [sys.executable, "-m", "dtrain"]
 
@@ -40,22 +41,14 @@ def measure() -> Iterator[Row]:
 
 
 def _overhead(solver: str) -> Row:
-    settings = {"data": "a9a", "solver": solver, "max_rounds": 3000}
-    config, rounds = configure(**settings), run(**settings)["rounds"]
-    task = prepared(config)
-
-    def bare() -> float:
-        task.start(config)
-        return seconds(lambda: [task.step() for _ in range(rounds)])
-
-    times = interleaved({"bare": bare, "whole": lambda: run(**settings)["seconds"]}, 5)
-    share = 1 - times["bare"] / times["whole"]
+    results = [run(data="a9a", solver=solver, max_rounds=3000) for _ in range(5)]
+    share, rounds = median(1 - each["in_steps"] / each["seconds"] for each in results), results[0]["rounds"]
     name = f"progress bar, TensorBoard and stopping checks, `--solver {solver}`"
     return Row(name, f"{share:.0%} of the loop ({rounds:,} rounds)", "under 15%", share < 0.15)
 
 
 def run(threads: int | None = None, **settings: Any) -> dict[str, Any]:
-    """The result of `dtrain train` in a terminal of its own."""
+    """The result of `dtrain train` in a terminal of its own, and its seconds in steps unless it starts ranks."""
     environment = os.environ | {"TERM": "xterm"} | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
     screen, terminal = pty.openpty()
 
@@ -67,6 +60,9 @@ def run(threads: int | None = None, **settings: Any) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder, os.fdopen(terminal, "wb") as output:
         recipe = Path(folder, "recipe.toml")
         recipe.write_text("".join(f"{key} = {json.dumps(value)}\n" for key, value in (STANDARD | settings).items()))
-        command = [*DTRAIN, "train", recipe, "--out", folder]
+        clock = Path(folder, "clock")
+        program = [sys.executable, "-m", "benchmarks.clocked", clock] if "processes" not in settings else DTRAIN
+        command = [*program, "train", recipe, "--out", folder]
         subprocess.run(command, check=True, env=environment, stdout=output, stderr=output)
-        return json.loads(Path(folder, "result.json").read_text())
+        in_steps = float(clock.read_text()) if clock.exists() else None
+        return json.loads(Path(folder, "result.json").read_text()) | {"in_steps": in_steps}

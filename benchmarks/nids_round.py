@@ -1,10 +1,11 @@
 """One NIDS round against the peers
 
 a9a at 50 agents of 651 rows on `random:0.3`, with l1 = 1e-3, a common step of `1 / L`, and a leading column
-of ones, which tvopt always adds. dtrain's round is `zero_grad`, the loss, `backward` and `step`. Every side
-has one thread; a figure is the median of 15 turns. Before any timing, each peer's iterates after 5 rounds must equal
-dtrain's to 1e-10. decent-bench 0.3.0 has no prox, so it is checked and timed without the l1 penalty.
-The SciPy loop has a gradient written by hand, one block-diagonal CSR matrix and its stored transpose.
+of ones, which tvopt always adds. dtrain's round is `zero_grad`, the loss, `backward` and `step`. Both sides may
+use all cores, and then one; a figure is the median of 15 turns. Before any timing, each peer's iterates after 5 rounds
+must equal dtrain's to 1e-10. decent-bench 0.3.0 has no prox, so it is checked and timed without the l1 penalty.
+The SciPy loop has a gradient written by hand, one block-diagonal CSR matrix and its stored transpose; it computes
+no loss value, and its products use one core whatever it is given.
 """
 
 import tempfile
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import networkx as nx
 import numpy as np
+import torch
 from scipy import sparse, special
 from threadpoolctl import threadpool_limits
 
@@ -34,22 +36,27 @@ def measure() -> Iterator[Row]:
     labels = np.stack([2.0 * y[:_ROWS] - 1 for _, y in shards])
     logistic, squared = (kind([*zip(features, labels, strict=True)], intercept=False) for kind in (Logistic, Squared))
 
-    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+    with tempfile.TemporaryDirectory() as folder:
 
         def saved(name: str, loss: LinearLoss) -> Path:
             path, adjacency = Path(folder, f"{name}.npz"), nx.to_numpy_array(graph, range(_AGENTS))
             np.savez(path, features=features, labels=labels, adjacency=adjacency, loss=name, l1=_L1, step=_step(loss))
             return path
 
-        ours = _dtrain(logistic, graph, _L1)
-        with peer("decent-bench", saved("logistic", logistic)) as theirs:
-            yield _race("logistic, against decent-bench", ours, theirs, 30, 10, _dtrain(logistic, graph, 0))
-        with peer("tvopt", saved("logistic", logistic)) as theirs:
-            yield _race("logistic, against tvopt", ours, theirs, 3, 200)
-        theirs = _scipy(features, labels, graph, _step(logistic))
-        yield _race("logistic, against a SciPy loop", ours, theirs, 300, 1)
-        with peer("tvopt", saved("squared", squared)) as theirs:
-            yield _race("squared, against tvopt", _dtrain(squared, graph, _L1), theirs, 50, 10)
+        def races(threads: int) -> Iterator[Row]:
+            ours = _dtrain(logistic, graph, _L1)
+            with peer("decent-bench", saved("logistic", logistic), threads) as theirs:
+                yield _race("logistic, against decent-bench", ours, theirs, 30, 10, _dtrain(logistic, graph, 0))
+            with peer("tvopt", saved("logistic", logistic), threads) as theirs:
+                yield _race("logistic, against tvopt", ours, theirs, 3, 200)
+            theirs = _scipy(features, labels, graph, _step(logistic))
+            yield _race("logistic, against a SciPy loop", ours, theirs, 300, 1)
+            with peer("tvopt", saved("squared", squared), threads) as theirs:
+                yield _race("squared, against tvopt", _dtrain(squared, graph, _L1), theirs, 50, 10)
+
+        for cores, threads in (("all cores", torch.get_num_threads()), ("one core", 1)):
+            with threadpool_limits(threads):
+                yield from (row._replace(measure=f"{row.measure}, {cores}") for row in races(threads))
 
 
 def _race(name: str, ours: Runner, theirs: Runner, rounds: int, target: float, twin: Runner | None = None) -> Row:

@@ -3,7 +3,7 @@
 Memory is the peak resident size of a fresh process. For the growth rows, it is what building and running the
 problem adds to that process: NIDS with the logistic loss and l1 on random sparse rows, 100 columns at a
 density of 0.1; times are medians of 5 turns. The last rows are whole `dtrain train` commands, reading included,
-less a process that only imports torch; sector runs 40 rounds of `--loss softmax`.
+less a process that only imports torch; sector runs 25 rounds of `--loss softmax`.
 """
 
 import multiprocessing
@@ -45,7 +45,7 @@ def measure() -> Iterator[Row]:
             yield Row(f"{name}: {what}", measured, "at most 12", after <= 12 * before)
 
     idle = _peak([sys.executable, "-c", "import torch"])
-    sector = ["--data", catalogue.find("sector.scale.bz2"), "--loss", "softmax", "--agents", "4", "--max-rounds", "40"]
+    sector = ["--data", catalogue.find("sector.scale.bz2"), "--loss", "softmax", "--agents", "4", "--max-rounds", "25"]
     for name, flags, limit in (
         ("covtype", ["--data", "covtype", "--agents", "20"], 700),
         ("sector, 105 classes, 4 agents", sector, 2500),

@@ -16,11 +16,11 @@ _ROOT = Path(__file__).parents[2]
 
 
 @contextmanager
-def peer(name: str, problem: Path) -> Iterator[Runner]:
+def peer(name: str, problem: Path, threads: int) -> Iterator[Runner]:
     """`make bench` makes the environments."""
     script = Path(__file__).with_name(f"run_{name.replace('-', '_')}.py")
     command = [_ROOT / f".venv-{name}/bin/python", script, problem]
-    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    environment = os.environ | {"OMP_NUM_THREADS": str(threads)}
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment) as worker:
 
         def run(rounds: int) -> tuple[float, np.ndarray]:
