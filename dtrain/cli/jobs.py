@@ -85,10 +85,9 @@ def _run(task: Task, facts: dict[str, Any], entry: Entry, signals: job.Signals) 
         outcome = job.run(task, facts, entry.path, [bar, signals])
     last = outcome.history[-1]
     if outcome.status == "max_rounds" and "residual" in last:
-        warnings.warn(
-            f"{label} ran out of rounds at a residual of {last['residual']:.1e}: raise --max-rounds and add --resume",
-            stacklevel=2,
-        )
+        stuck = config.step and last["residual"] > 0.1  # too long a step can cycle without diverging
+        fix = "try another --step, or " * bool(stuck) + "raise --max-rounds and add --resume"
+        warnings.warn(f"{label} ran out of rounds at a residual of {last['residual']:.1e}: {fix}", stacklevel=2)
     if outcome.status == "diverged" and is_speaker():
         fix = "lower --lr" if config.model == "cnn" else "take a smaller step, exact inner solves or another solver"
         say(f"{label} diverged by round {last['round']}: {fix}")
