@@ -85,7 +85,8 @@ def _run(task: Task, facts: dict[str, Any], entry: Entry, signals: job.Signals) 
         outcome = job.run(task, facts, entry.path, [bar, signals])
     last = outcome.history[-1]
     if outcome.status == "max_rounds" and "residual" in last:
-        stuck = config.step and last["residual"] > 0.1  # too long a step can cycle without diverging
+        # Too long a step can cycle without diverging, and dsgd stops short of the optimum at any step.
+        stuck = (config.step and last["residual"] > 0.1) or config.solver == "dsgd"
         fix = "try another --step, or " * bool(stuck) + "raise --max-rounds and add --resume"
         warnings.warn(f"{label} ran out of rounds at a residual of {last['residual']:.1e}: {fix}", stacklevel=2)
     if outcome.status == "diverged" and is_speaker():

@@ -17,6 +17,7 @@ Iteration: TypeAlias = Callable[[State, Tensor | None], tuple[State, Tensor]]
 """From a state and the agents still at work (None for all) to the next state and the step's length."""
 
 _ROUNDING = 16  # a step of this many machine epsilons, relative to the state, is noise
+_MEMORY = 0.9  # under faults, a step counts as at least this share of the one before
 
 
 class InnerLoop(Stateful):
@@ -33,6 +34,13 @@ class InnerLoop(Stateful):
         """The length of each agent's last outer step; before the first, any inner step is short enough."""
         self.error = like.new_zeros(len(like))
         """The length of each agent's last inner step."""
+
+    def note_step(self, length: Tensor, awake: Tensor | None) -> None:
+        """Take the length of each agent's outer step. `awake` is None on a network without faults."""
+        # An agent that heard nothing new stands still, and must not then solve its next subproblem to rounding.
+        if awake is not None:
+            length = length.maximum(_MEMORY * self.movement.nan_to_num(posinf=0)) * awake
+        self.movement = length.where(length > 0, self.movement)
 
     def run(self, iteration: Iteration, state: State, active: Tensor | None = None) -> State:
         """Iterate from `state`. Agents outside `active` keep theirs."""

@@ -94,7 +94,7 @@ class Solver(Optimizer, Stateful):
                 self._awake = self.network.awake(self.rounds)[0]
             new = select(self._awake, self._round(x), x)
             if self._iterates:
-                self._inner.movement = select(self._awake, self._length(new - x), self._inner.movement)
+                self._inner.note_step(self._length(new - x), self._awake)
             self._layout.write(new)
         return value
 

@@ -25,6 +25,11 @@ def test_converges_under_sleep_and_link_failure(rows, train):
     assert train(f"{flags} --stop-at-error 1e-4 --max-rounds 3000").result["status"] == "converged"
 
 
+def test_an_agent_that_heard_nothing_does_not_solve_its_next_subproblem_to_rounding(train):
+    result = train("--partition features --l2 1e-6 --max-rounds 200 --awake 0.5 --link-failure 0.5").result
+    assert result["inner_capped"] == 0
+
+
 @pytest.mark.parametrize("pattern", ["site-{agent}.svm", "site-{agent}.csv"])
 def test_site_files_over_gloo_equal_one_file_in_one_process(pattern, rows, train, dtrain):
     flags = "--partition features --agents 3 --l1 0.03 --link-failure 0.3 --max-rounds 20 --target label"
