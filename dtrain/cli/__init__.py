@@ -1,5 +1,6 @@
 """The command line: parse, call, print. Each command imports what it needs only when it runs."""
 
+import io
 import os
 import signal
 import sys
@@ -14,6 +15,8 @@ from dtrain.errors import DtrainError, LocalWarning, PeerLostError
 
 def main(argv: Sequence[str] | None = None) -> int:
     said: set[str] = set()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label may not fit the terminal's encoding
 
     def show_warning(message: Warning | str, *_: object) -> None:
         if str(message) not in said and (is_speaker() or isinstance(message, LocalWarning)):

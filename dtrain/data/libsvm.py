@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from dtrain.data.table import MAX_FEATURES, ReadOptions, Table, label_text
-from dtrain.data.text import decode, meaningful_lines, read_bytes
+from dtrain.data.text import SHEET_ERROR, decode, meaningful_lines, read_bytes
 from dtrain.errors import InputError
 
 
@@ -37,6 +37,8 @@ def _clean(content: bytes) -> tuple[sparse.csr_array, np.ndarray] | None:
 
     # scikit-learn would end a comment only at "\n" or NUL, and would read "1_0" as 10.
     if b"\0" in content or b"_" in content or (b"\r" in content and re.search(rb"\r(?!\n)", content)):
+        return None
+    if b"#" in content and re.search(SHEET_ERROR.encode(), content):
         return None
     with suppress(ValueError, OverflowError):
         matrix, labels = load_svmlight_file(io.BytesIO(content), zero_based=True)

@@ -1,12 +1,13 @@
 """Files that describe a structure: a graph's links, or groups of features."""
 
 import re
+from fractions import Fraction
 from pathlib import Path
 from xml.etree.ElementTree import ParseError
 
 import networkx as nx
 
-from dtrain.data.numbers import is_number
+from dtrain.data.numbers import is_missing, is_number
 from dtrain.data.text import fields, meaningful_lines, read_text
 from dtrain.errors import InputError
 
@@ -24,9 +25,14 @@ def read_graph(path: Path) -> nx.Graph:
     else:
         graph = nx.Graph(_links(text, path))
     # Agents follow the sorted order of the nodes, in which 2 must come before 10.
-    if all(re.fullmatch(r"[-+]?\d+(\.0*)?", node) for node in graph):
-        return nx.relabel_nodes(graph, lambda node: int(node.partition(".")[0]))
+    if all(map(_is_whole, graph)):
+        return nx.relabel_nodes(graph, lambda node: int(Fraction(node)))
     return nx.relabel_nodes(graph, lambda node: _Natural(node))
+
+
+def _is_whole(name: str) -> bool:
+    """Also as `numpy.savetxt` writes it: 1.000e+01."""
+    return bool(re.fullmatch(r"[-+]?\d+(\.\d*)?([eE][-+]?\d\d?)?", name)) and Fraction(name).denominator == 1
 
 
 class _Natural(str):
@@ -48,8 +54,10 @@ def _links(text: str, path: Path) -> list[tuple[str, str]]:
         first = numeric.index(True)
         nodes = {node for _, words in rows[first:] for node in words[:2]}
         rows = [row for row in rows[:first] if nodes & set(row[1][:2])] + rows[first:]
+    has_numbers = any(numeric)  # among names, NA may be one
     for number, words in rows:
-        if len(words) not in (2, 3) or not all(map(is_number, words[2:])):
+        lost = any(word.startswith("#") or (has_numbers and is_missing(word)) for word in words[:2])
+        if lost or len(words) not in (2, 3) or not all(map(is_number, words[2:])):
             raise InputError(
                 f"{path}, line {number}: {' '.join(words)[:60]!r} is no link: write two agents, as in '0 1'"
             )

@@ -24,6 +24,8 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+SHEET_ERROR = r"#(?:DIV/0!|N/A\b|NAME\?|NULL!|NUM!|REF!|VALUE!)"  # a spreadsheet's failed cell, not a comment
+_COMMENT = re.compile(rf"(?!{SHEET_ERROR})#.*")
 _WEB_PAGE = re.compile(rb"\W*(<\?xml[^>]*>\s*)?<(!doctype\s+html|html|head|body|error)\b", re.IGNORECASE)
 
 
@@ -77,7 +79,7 @@ def read_text(path: Path) -> str:
 def meaningful_lines(text: str) -> Iterator[tuple[int, str]]:
     """The numbered lines that hold more than blanks and a `#` comment."""
     for number, line in enumerate(text.split("\n"), 1):
-        if content := line.partition("#")[0].strip():
+        if content := (_COMMENT.sub("", line) if "#" in line else line).strip():
             yield number, content
 
 

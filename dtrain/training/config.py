@@ -243,8 +243,10 @@ def canonical(settings: Mapping[str, Any]) -> dict[str, Any]:
     named: dict[str, Any] = {}
     for spelling, value in settings.items():
         key = spelling.replace("-", "_")
-        if key.startswith("no_") and is_switch(key[3:]) and isinstance(value, bool):
-            key, value = key[3:], not value
+        if key.startswith("no_") and is_switch(key[3:]):
+            if (word := str(value).lower()) not in ("true", "false"):
+                raise InputError(f"{spelling} cannot be {value!r}: write true or false")
+            key, value = key[3:], word == "false"
         if key not in Config.model_fields:
             raise unknown("setting", spelling, [flag(name)[2:] for name in (*Config.model_fields, "no_intercept")])
         if key in named:

@@ -7,6 +7,7 @@ FILES = {
     "three.svm": "1 1:1\n2 1:2\n3 1:3\n" * 5,
     "apart.txt": "0 1\n2 3\n",
     "typo.toml": "max-round = 5\n",
+    "quoted.toml": 'no-intercept = "yes"\n',
     "broken.toml": "data = a9a\n",
     "d.txt": "1 2 3\n",
 }
@@ -25,6 +26,7 @@ FILES = {
         ("train --topology rign", "did you mean 'ring'"),
         ("train --data rows.svm --agents 81", "more agents (81) than rows"),
         ("train typo.toml", "did you mean 'max-rounds'"),
+        ("train quoted.toml", "write true or false"),
         ("train broken.toml", "line 1"),
         ("train --max-round 5", "did you mean '--max-rounds'"),
         ("train --l1 -1", "--l1 cannot be"),

@@ -1,4 +1,5 @@
 import csv
+import io
 import json
 import subprocess
 import sys
@@ -7,6 +8,7 @@ from pathlib import Path
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from dtrain.cli import main
 from dtrain.training.folder import write_csv
 
 
@@ -66,3 +68,16 @@ def test_help_does_not_import_torch():
     code = "import sys, dtrain.cli as cli\ntry: cli.main(['train', '--help'])\nfinally: print('torch' in sys.modules)"
     out = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "--stop-at-error" in out and out.endswith("False\n")
+
+
+def test_a_solver_of_a_comparison_takes_a_negated_switch(rows, dtrain):
+    assert dtrain("compare --data rows.svm --l2 0.1 --solvers curvature-admm:no-refresh --out all").status == 0
+    assert json.loads(next(Path("all").glob("*/result.json")).read_text())["config"]["refresh"] is False
+
+
+def test_a_label_that_the_terminal_cannot_show_is_spelt_out(train, monkeypatch):
+    Path("rows.csv").write_text("x,label\n-1,süß\n1,sauer\n", encoding="utf-8")
+    train("--data rows.csv --target label --agents 2 --l2 0.1")
+    monkeypatch.setattr(sys, "stdout", terminal := io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True))
+    assert main(["predict", "run", "--data", "rows.csv"]) == 0
+    assert terminal.buffer.getvalue().split() == [rb"s\xfc\xdf", b"sauer"]

@@ -37,7 +37,13 @@ def test_a_matrix_as_numpy_and_scipy_save_it():
 
 
 @pytest.mark.parametrize(
-    ("text", "cause"), [("1 2\n3\n", "has 1 numbers"), ("1 2\n3 x\n", "is text"), ("1 2\n3 nan\n", "missing")]
+    ("text", "cause"),
+    [
+        ("1 2\n3\n", "has 1 numbers"),
+        ("1 2\n3 x\n", "is text"),
+        ("1 2\n3 nan\n", "missing"),
+        ("1,2\n#DIV/0!,3\n", "is text"),
+    ],
 )
 def test_a_broken_matrix_is_named(text, cause):
     Path("d").write_text(text)

@@ -82,6 +82,7 @@ def test_round_trip(features, labels, form):
         ("1 -1:1", "not a whole number"),
         ("1 4000000000:1", "beyond the limit"),
         ("2:1", "no label"),
+        ("#N/A 2:1", "not a number"),
     ],
 )
 def test_a_broken_line_is_named(line, cause):

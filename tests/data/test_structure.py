@@ -18,6 +18,8 @@ def links(content):
     [
         b"0 1\n0 2\n",
         b"1 2\n1 10\n",
+        b"2.000e+00 9.000e+00\n2 1.000e+01\n",
+        b"EU,NA\nEU,SA\n",
         b"# links\r\n0\t1\r\n\r\n2\t0  # back\r\n1\t0",
         "source;target\n0;1\n0;2\n".encode("utf-16"),
         b"Our sites\nfirst,second\n0,1\n0,2\n",
@@ -31,7 +33,13 @@ def test_each_form_is_the_same_star(content):
 
 
 @pytest.mark.parametrize(
-    ("content", "cause"), [(b"0 1\n2\n", "line 2: '2' is no link"), (b"<graphml", "not valid GraphML")]
+    ("content", "cause"),
+    [
+        (b"0 1\n2\n", "line 2: '2' is no link"),
+        (b"0 1\n1 NaN\n", "line 2: '1 NaN' is no link"),
+        (b"#REF!,1\n1,2\n", "line 1: '#REF! 1' is no link"),
+        (b"<graphml", "not valid GraphML"),
+    ],
 )
 def test_a_broken_graph_is_named(content, cause):
     with pytest.raises(InputError, match=cause):
