@@ -1,8 +1,10 @@
 """From what `--data` or `--test` says to a table."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from scipy import sparse
 
 from dtrain.data import catalogue
@@ -28,8 +30,9 @@ def read_source(source: str, options: ReadOptions, *, test: bool = False) -> Tab
         entry = catalogue.entry(source)
         if test and not entry.test:
             raise InputError(f"{source} has no test split: name a file instead")
-        path = catalogue.fetch(entry.test if test and entry.test else entry.train)
-    elif not path.exists():
+        table = read_file(catalogue.fetch(entry.test if test and entry.test else entry.train), options)
+        return _signed(table) if options.regression else table
+    if not path.exists():
         if not (found := catalogue.find(source)):
             known = [BUNDLED, *catalogue.CATALOGUE, *IMAGE_SETS]
             raise InputError(
@@ -57,6 +60,12 @@ def read_file(path: Path, options: ReadOptions) -> Table:
     if tabular or (not indexed and re.search(rb"[,;\t]", start)):
         return read_delimited(decode(content, path, options.encoding), path, options)
     return read_libsvm(content, path, options)
+
+
+def _signed(table: Table) -> Table:
+    """The catalogue's sets have two classes, which the literature fits as -1 and +1. covtype's file has 1 and 2."""
+    labels = np.asarray(table.labels)
+    return replace(table, labels=np.where(labels == labels.max(), 1.0, -1.0))
 
 
 def _is_name(source: str) -> bool:

@@ -16,6 +16,8 @@ class ReadOptions:
     decimal: str | None = None
     labelled: bool = True
     """Whether the file must have labels."""
+    regression: bool = False
+    """Whether the labels are fitted as numbers."""
     wanted: list[str] | None = None
     """The model's columns, if known: under a header, any others are passed over."""
 

@@ -91,7 +91,7 @@ def load_dataset(config: Config, agents: int, transport: Transport) -> Dataset:
         raise InputError("a feature split is tested on whole rows: give --test one file with all columns")
 
     def read(pattern: str, *, test: bool, wanted: list[str] | None = None) -> list[Table]:
-        options = ReadOptions(config.target, config.encoding, config.decimal, wanted=wanted)
+        options = ReadOptions(config.target, config.encoding, config.decimal, regression=not classify, wanted=wanted)
         if "{agent}" not in pattern:
             return [] if test and transport.rank else [read_source(pattern, options, test=test)]
         return [read_source(_of(pattern, a), replace(options, labelled=not (by_feature and a))) for a in local]

@@ -31,6 +31,14 @@ def served(tmp_path, monkeypatch):
         server.shutdown()
 
 
+def test_a_regression_fits_the_classes_of_a_named_set_as_signs_and_a_file_as_it_is(served, train):
+    Path("cache").mkdir()
+    Path("cache", FILE.name).write_bytes(bz2.compress(b"2 1:1\n1 2:1\n"))
+    flags = "--loss squared --agents 2 --no-intercept"
+    assert train(f"--data tiny {flags}").model["coef"] == pytest.approx([1, -1])
+    assert train(f"--data cache/{FILE.name} {flags}").model["coef"] == pytest.approx([2, 1])
+
+
 def test_a_download_is_kept_and_used(served, dtrain, train):
     served.write_bytes(bz2.compress(CONTENT))
     assert bz2.decompress(Path(dtrain("data fetch tiny").out.strip()).read_bytes()) == CONTENT
