@@ -15,6 +15,7 @@ from tensorboard.util.tensor_util import make_tensor_proto
 from dtrain.files import writing
 
 EVENT_FILES = "events.out.tfevents.*"
+_CONVERGENCE = ("objective", "relative_error", "residual", "consensus_error")
 
 
 class Board:
@@ -30,9 +31,15 @@ class Board:
         self._write(summary=Summary(value=[page]))
 
     def add(self, row: Mapping[str, float]) -> None:
-        values = [Summary.Value(tag=name, simple_value=value) for name, value in row.items() if name != "round"]
+        values = [Summary.Value(tag=_tag(name), simple_value=value) for name, value in row.items() if name != "round"]
         self._write(step=int(row["round"]), summary=Summary(value=values))
 
     def _write(self, **fields: Any) -> None:
         with writing(self._path), self._path.open("ab") as file:
             RecordWriter(file).write(Event(wall_time=time.time(), **fields).SerializeToString())
+
+
+def _tag(name: str) -> str:
+    """TensorBoard shows a section per prefix, in alphabetical order, and opens the first two."""
+    of_model = name == "sparsity" or name.startswith("test_")
+    return f"{'convergence' if name in _CONVERGENCE else 'model' if of_model else 'work'}/{name}"

@@ -31,7 +31,7 @@ def test_the_files_of_a_comparison(rows, dtrain):
     tags = EventAccumulator("out/nids").Reload().Tags()
     assert tags["tensors"] == ["settings"]
     measures = "objective relative_error consensus_error residual test_accuracy sparsity inner_iterations bytes_sent"
-    assert set(measures.split()) <= set(tags["scalars"])
+    assert set(measures.split()) <= {tag.partition("/")[2] for tag in tags["scalars"]}
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic"])

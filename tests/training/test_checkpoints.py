@@ -36,7 +36,9 @@ def test_a_damaged_checkpoint_falls_back_and_no_round_shows_twice(damage, rows, 
     _, model, err = train(f"{FLAGS} --max-rounds 40 --resume")
     assert "damaged" in err and np.array_equal(model["coef"], expected)
     assert history("run") == history("unbroken")
-    assert [event.step for event in EventAccumulator("run").Reload().Scalars("objective")] == list(range(0, 41, 5))
+    assert [event.step for event in EventAccumulator("run").Reload().Scalars("convergence/objective")] == list(
+        range(0, 41, 5)
+    )
 
 
 @pytest.mark.parametrize(
