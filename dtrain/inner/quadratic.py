@@ -13,13 +13,14 @@ import torch
 from torch import Tensor
 
 from dtrain.blocks import norms
-from dtrain.inner.loop import InnerLoop, State
+from dtrain.inner.loop import InnerLoop, Iteration, State
 from dtrain.penalties.base import Penalty, Sum
 from dtrain.penalties.splitting import Splitting
 from dtrain.state import Stateful
 
 _RELAXATION = 1.3
 _FIRMNESS = 6.0  # with the support known, the best S would be infinite outside it and 0 inside
+_TRIAL_ITERATIONS = 20  # enough for the slowest part of the error to show
 
 
 class PenalisedQuadratic(Stateful):
@@ -34,13 +35,17 @@ class PenalisedQuadratic(Stateful):
         self._smooth, self._features, self._rows, self._loop = penalty is None, features, like.shape[1], loop
         self._splitting = Splitting(penalty or Sum(), like[:, :features])
         self._copies = self._multipliers = self._lift(torch.zeros_like(like))
-        self._firmness = torch.ones_like(like[..., :1])
+        self._firmness = torch.ones_like(self._copies[..., :1])
 
-    def follow_support(self) -> None:
-        """From the next `factor` on, hold the rows that are now 0 more firmly, and the others less."""
+    def adapt(self, x: Tensor, gradient: Tensor) -> None:
+        """From the next `factor` on, fit `S` to problems like this one."""
+        if self._smooth:
+            return
+        state = self._copies, self._multipliers / self._weights
         if self._splitting.separable and self._splitting.matrix is None:
-            zeros = (self._copies == 0).to(self._copies).mean(2, keepdim=True)
-            self._firmness = _FIRMNESS ** (2 * zeros - 1)
+            self._follow_support(state[0] + state[1])
+        else:
+            self._balance(self._iteration(x, gradient), state)
 
     def factor(self, quadratic: Tensor) -> None:
         """Take a new positive definite `Q`."""
@@ -54,7 +59,7 @@ class PenalisedQuadratic(Stateful):
         if not self._smooth:
             spectrum = torch.linalg.eigvalsh(quadratic * unit)
             balance = (spectrum[:, 0].clamp(min=1e-4) * spectrum[:, -1]).sqrt().clamp(max=1).view(-1, 1, 1)
-            added = self._choose_weights(balance * by_row * self._firmness)
+            added = self._choose_weights(balance * by_row)
             # A row with a small weight is held loosely, but an error in it counts in full.
             self._lengths = (self._weights / (balance * by_row).mean(1, keepdim=True)).sqrt()
             self._lengths[:, : self._rows].clamp_(min=self.metric)
@@ -65,6 +70,12 @@ class PenalisedQuadratic(Stateful):
         """The minimiser, and a subgradient of the penalty there."""
         if self._smooth:
             return x - self._divide(gradient), torch.zeros_like(x)
+        state = self._copies, self._multipliers * (1 / self._weights)
+        self._copies, scaled = self._loop.run(self._iteration(x, gradient), state)
+        self._multipliers = scaled * self._weights
+        return self._copies[:, : self._rows], self._lower(self._multipliers)
+
+    def _iteration(self, x: Tensor, gradient: Tensor) -> Iteration:
         weights, steps, start = self._weights, 1 / self._weights, self._lift(x)
 
         def iteration(state: State, _: Tensor | None) -> tuple[State, Tensor]:
@@ -75,9 +86,23 @@ class PenalisedQuadratic(Stateful):
             copies = self._prox(point, steps)
             return (copies, point - copies), norms(self._lengths * gap)
 
-        self._copies, scaled = self._loop.run(iteration, (self._copies, self._multipliers * steps))
-        self._multipliers = scaled * weights
-        return self._copies[:, : self._rows], self._lower(self._multipliers)
+        return iteration
+
+    def _follow_support(self, point: Tensor) -> None:
+        """Hold a row more firmly where the prox is flat, as at a 0 or a bound, and less elsewhere."""
+        below, above = (self._prox(point * factor, 1 / self._weights) for factor in (0.999, 1.001))
+        self._firmness = _FIRMNESS ** (2 * (below == above).to(point).mean(2, keepdim=True) - 1)
+
+    def _balance(self, iteration: Iteration, state: State) -> None:
+        """Raise `S` where the multipliers are slower to settle than the copies, for `z` and `Dz` apart."""
+        for _ in range(_TRIAL_ITERATIONS):
+            last, state = state, iteration(state, None)[0]
+        self._loop.iterations += _TRIAL_ITERATIONS * len(self._copies)
+        changes = [self._weights.sqrt() * (new - old) for new, old in zip(state, last, strict=True)]
+        for rows in slice(self._features), slice(self._rows, None):
+            copies, multipliers = (norms(change[:, rows]) for change in changes)
+            self._firmness[:, rows] *= (multipliers / copies).nan_to_num(1).sqrt().clamp(1 / 4, 4).view(-1, 1, 1)
+        self._firmness.clamp_(1 / 256, 256)
 
     def _choose_weights(self, weights: Tensor) -> Tensor:
         """Set `S` from a wish for each row of `z`, and return `K'SK`."""
@@ -85,13 +110,14 @@ class PenalisedQuadratic(Stateful):
         if not self._splitting.separable:
             weights[:, :features] = weights[:, :features].log().mean(1, keepdim=True).exp()
         weights[:, features:] *= 1e-3  # no penalty holds these rows back, so neither should S
-        self._weights, added = weights, torch.diag_embed(weights[..., 0])
+        self._weights = weights * self._firmness[:, : self._rows]
+        added = torch.diag_embed(self._weights[..., 0])
         if matrix is not None:
             height = sum(self._splitting.heights)
             spread = (matrix.squared_columns() / weights[:, :features, 0]).sum(1) / min(height, features)
-            outer = (1 / spread.where(spread > 0, 1)).view(-1, 1, 1)
+            outer = (1 / spread.where(spread > 0, 1)).view(-1, 1, 1) * self._firmness[:, -1:]
             added[:, :features, :features] += outer * matrix.grams()
-            self._weights = torch.cat([weights, outer.expand(-1, height, 1)], 1)
+            self._weights = torch.cat([self._weights, outer.expand(-1, height, 1)], 1)
         return added
 
     def _divide(self, b: Tensor) -> Tensor:

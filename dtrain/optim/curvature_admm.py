@@ -12,6 +12,7 @@ from dtrain.losses.base import Loss, penalised_rows
 from dtrain.network.network import Network
 from dtrain.optim.base import InnerOptions, Solver, positive
 from dtrain.penalties.base import Penalty
+from dtrain.penalties.splitting import is_separable
 
 _REFRESH_ROUNDS = frozenset(8 * 2**k for k in range(8))
 
@@ -28,8 +29,8 @@ class CurvatureADMM(Solver):
     summed once at set-up, and later from the neighbours' last matrices.
 
     With `refresh`, the current Hessians take the place of the bounds in rounds 8, 16, ..., 1024, at
-    the cost of another swap. An agent whose gradient then changes faster than its `H_i` allows moves
-    `H_i` back towards the bound. Both happen finitely often, and the method ends as a fixed one.
+    the cost of another swap, which also carries a ridge for the penalty. An agent whose gradient then
+    changes faster than its `H_i` allows moves `H_i` back towards the bound.
     """
 
     default_inner_tol = "0.3*step/ln"
@@ -49,13 +50,14 @@ class CurvatureADMM(Solver):
     ) -> None:
         super().__init__([loss.weight], network, None, **options)
         self._loss, self._iterates, self._pooling = loss, True, pooling
-        self._refresh = refresh and not loss.is_quadratic
+        features = penalised_rows(loss.weight)
+        self._refresh = refresh and not (loss.is_quadratic and is_separable(penalty, features))
         if rho is None:  # a bound overstates the curvature, and a smaller rho makes up for that
             rho = (0.6 if refresh or loss.is_quadratic else 0.15) / network.connectivity
         self._rho, self._gamma = positive("rho", rho), positive("gamma", gamma, below=2)
         like = self._by_feature(self._solution)
         self._mu, self._pull, self._last_x, self._last_gradient = (torch.zeros_like(like) for _ in range(4))
-        self._subproblem = PenalisedQuadratic(penalty, like, penalised_rows(loss.weight), self._inner)
+        self._subproblem = PenalisedQuadratic(penalty, like, features, self._inner)
 
         self._bound = loss.curvature()
         mean = network.mean(self._bound)
@@ -64,17 +66,18 @@ class CurvatureADMM(Solver):
         floor = torch.finfo(like.dtype).eps ** 0.45
         weakest = torch.linalg.eigvalsh(mean / self._scale.outer(self._scale).sqrt())[0].clamp(min=0)
         self._ridge = (floor**2 / (floor + weakest) * self._scale).diag()
-        self._swap(self._bound, mean.expand_as(self._bound))
+        self._swap(self._bound, mean.expand_as(self._bound), self._ridge)
 
     def _round(self, x: Tensor) -> Tensor:
         x, gradient = self._by_feature(x), self._by_feature(self._gradient())
+        slope = gradient + self._pull - self._mu
         if self.rounds in _REFRESH_ROUNDS:
-            self._subproblem.follow_support()
+            self._subproblem.adapt(x, slope)
             if not self._refresh:
                 self._factor()
         if self._refresh:
             self._follow_curvature(x, gradient)
-        x, subgradient = self._subproblem.solve(x, gradient + self._pull - self._mu)
+        x, subgradient = self._subproblem.solve(x, slope)
         gaps = x[self.network.tails] - self.network.neighbours(x)
         self._pull = self.network.edge_sums(_times(self._M, gaps))
         self._mu -= self._gamma * self._pull
@@ -85,10 +88,10 @@ class CurvatureADMM(Solver):
         super().restore(state)
         self._factor()
 
-    def _swap(self, hessians: Tensor, others: Tensor) -> None:
+    def _swap(self, hessians: Tensor, others: Tensor, ridge: Tensor) -> None:
         own, theirs = ((each.diagonal(dim1=1, dim2=2) / self._scale).sum(1) for each in (hessians, others))
         resized = others * (own / theirs).where((own > 0) & (theirs > 0), 1).view(-1, 1, 1)
-        shared = hessians.lerp(resized, self._pooling).add_(self._ridge)
+        shared = hessians.lerp(resized, self._pooling).add_(ridge)
         self._M = shared[self.network.tails].add_(self.network.neighbours(shared)).mul_(self._rho / 2)
         self._H = hessians
         self._factor()
@@ -100,7 +103,7 @@ class CurvatureADMM(Solver):
     def _follow_curvature(self, x: Tensor, gradient: Tensor) -> None:
         if self.rounds in _REFRESH_ROUNDS:
             current = self._loss.curvature(self._loss.weight).lerp(self._bound, 0.1 / self.rounds)
-            self._swap(current, self.network.edge_sums(self._M))
+            self._swap(current, self.network.edge_sums(self._M), self._ridge + self._penalty_curvature(x))
         elif self.rounds > min(_REFRESH_ROUNDS):
             step, slack = x - self._last_x, 1 - self._gamma / 2
             own, whole = (dots(step, _times(matrix, step)) for matrix in (self._H, self._Q))
@@ -109,6 +112,11 @@ class CurvatureADMM(Solver):
                 self._H = select(steep, self._H.lerp(self._bound, 0.05), self._H)
                 self._factor()
         self._last_x, self._last_gradient = x.clone(), gradient.clone()
+
+    def _penalty_curvature(self, x: Tensor) -> Tensor:
+        """A ridge for the penalty's secant from 0 to `x`. Without it, `mu` crawls where the loss is flat."""
+        secant = dots(self._subgradient.view_as(x), x).abs() / dots(self._scale.unsqueeze(1) * x, x)
+        return 0.4 * secant.nan_to_num(0).clamp(max=1).view(-1, 1, 1) * self._scale.diag()
 
     def _length(self, step: Tensor) -> Tensor:
         return norms(self._subproblem.metric * self._by_feature(step))

@@ -18,7 +18,13 @@ def history(folder):
 
 @pytest.mark.parametrize(
     "flags",
-    ["--l1 0.02", "--solver dipgm --fused-lasso 0.02", "--awake 0.5", "--partition features --link-failure 0.5"],
+    [
+        "--l1 0.02",
+        "--fused-lasso 0.02",
+        "--solver dipgm --fused-lasso 0.02",
+        "--awake 0.5",
+        "--partition features --link-failure 0.5",
+    ],
 )
 def test_raising_max_rounds_on_resume_equals_an_unbroken_run(flags, rows, train):
     expected = train(f"{FLAGS} {flags} --max-rounds 30", "unbroken").model["coef"]

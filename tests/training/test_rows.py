@@ -102,6 +102,20 @@ def test_the_objective_does_not_depend_on_the_agents_or_the_partition(rows, trai
     assert objectives == pytest.approx([objectives[0]] * 3, rel=1e-12)
 
 
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        "--l1 0.01 --fused-lasso 0.01 --box -0.5,0.5",
+        "--box -0.5,0.5 --l2 0",
+        "--group-lasso 0.02 --groups 0-11,10-21,20-29",
+        "--generalized-lasso 0.002 --lasso-matrix random:10",
+    ],
+)
+def test_the_default_solver_copes_where_a_penalty_outweighs_nearly_dependent_columns(penalty, train):
+    result = train(f"{penalty} --stop-at-error 1e-5 --max-rounds 600").result
+    assert result["status"] == "converged" and result["inner_iterations"] < 10 * 10 * result["rounds"]
+
+
 def test_a_small_step_is_not_convergence(rows, train):
     result, _, err = train("--data rows.svm --step 1e-12 --max-rounds 40")
     assert result["status"] == "max_rounds" and "ran out of rounds" in err
