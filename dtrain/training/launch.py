@@ -9,6 +9,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 _GRACE_SECONDS = 6.0  # for the other ranks to name a lost one and end by themselves
@@ -16,7 +17,8 @@ _GRACE_SECONDS = 6.0  # for the other ranks to name a lost one and end by themse
 
 def launch(arguments: Sequence[str], processes: int) -> int:
     """Run the command line as `processes` ranks on the loopback interface; return its exit status."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else [*range(os.cpu_count() or 1)]
+    share = len(cores) // processes
     loopback = next((name for _, name in socket.if_nameindex() if name in ("lo", "lo0")), "lo")
     ranks: list[subprocess.Popen[bytes]] = []
 
@@ -26,7 +28,7 @@ def launch(arguments: Sequence[str], processes: int) -> int:
 
     with tempfile.TemporaryDirectory(prefix="dtrain-") as folder:
         shared = {
-            "OMP_NUM_THREADS": str(max(cores // processes, 1)),
+            "OMP_NUM_THREADS": str(max(share, 1)),
             **os.environ,
             "WORLD_SIZE": str(processes),
             "GLOO_SOCKET_IFNAME": loopback,
@@ -34,10 +36,11 @@ def launch(arguments: Sequence[str], processes: int) -> int:
         }
         before = {number: signal.signal(number, forward) for number in (signal.SIGINT, signal.SIGTERM)}
         try:
-            for index in map(str, range(processes)):
-                environment = shared | {"RANK": index, "LOCAL_RANK": index}
+            for index in range(processes):
+                environment = shared | {"RANK": str(index), "LOCAL_RANK": str(index)}
                 command = [sys.executable, "-P", "-m", "dtrain", *arguments]
                 ranks.append(subprocess.Popen(command, env=environment, stdin=subprocess.PIPE))
+                _confine(ranks[-1].pid, cores[index * share : (index + 1) * share], shared["OMP_NUM_THREADS"])
             return _watch(ranks)
         finally:
             for rank in ranks:
@@ -56,6 +59,13 @@ def end_with_parent() -> None:
 
     if "DTRAIN_STORE" in os.environ:
         threading.Thread(target=wait, daemon=True).start()
+
+
+def _confine(pid: int, cores: list[int], threads: str) -> None:
+    """Keep a rank on cores of its own. Else a message often wakes it on the sender's core, where both then wait."""
+    with suppress(AttributeError, OSError, ValueError):  # not Linux, not allowed, or no plain number of threads
+        if 0 < int(threads) <= len(cores):
+            os.sched_setaffinity(pid, cores)
 
 
 def _watch(ranks: list[subprocess.Popen[bytes]]) -> int:

@@ -100,6 +100,8 @@ def test_local_ranks_listen_on_loopback_only_and_ctrl_c_leaves_a_checkpoint_and_
         ranks = job.children()
         addresses = [socket.laddr.ip for process in (job, *ranks) for socket in process.net_connections()]
         assert len(ranks) == 2 and addresses and all(ipaddress.ip_address(each).is_loopback for each in addresses)
+        if len(job.cpu_affinity()) >= 2:
+            assert set(ranks[0].cpu_affinity()).isdisjoint(ranks[1].cpu_affinity())
         os.killpg(job.pid, signal.SIGINT)  # as a terminal does
         assert assert_ends_with(job, 130).count("--resume") == 1
         assert not any(rank.is_running() for rank in ranks)
