@@ -22,8 +22,9 @@ def introduction() -> Iterator[str]:
 
 `make bench` measures everything on this page in one run, and writes it. It needs Linux, Python 3.13 for one peer,
 and the [data sets](../datasets/README.md). Unless a section says otherwise, the problem is the logistic loss in float64
-with `--l1 1e-3 --l2 1e-4 --no-intercept --agents 20`, and every other setting is at its default. Rounds and
-memory repeat from run to run. Ratios of times do not on shared cores, so a row near its target may change sides.
+with `--l1 1e-3 --l2 1e-4 --no-intercept --agents 20`, and every other setting is at its default. Rounds
+repeat from run to run, and memory to within 1%. On shared cores a ratio of times can vary by a factor of two, so a row
+may change sides.
 
 Hardware: {processor[0]}, {psutil.cpu_count()} cores, {psutil.virtual_memory().total / 2**30:.0f} GB, no GPU.
 Python {platform.python_version()}, {versions}."""
