@@ -33,6 +33,11 @@ def dots(x: Tensor, y: Tensor) -> Tensor:
     return (x * y).flatten(1).sum(1)
 
 
+def times(symmetric: Tensor, x: Tensor) -> Tensor:
+    """Each agent's symmetric matrix times its vector."""
+    return torch.bmm(x.unsqueeze(1), symmetric).squeeze(1)  # a row times a matrix is the faster product
+
+
 def select(chosen: Tensor | None, new: Tensor, old: Tensor) -> Tensor:
     """`new` in the chosen rows and `old` in the others; None chooses all."""
     return new if chosen is None else torch.where(chosen.view(-1, *[1] * (new.ndim - 1)), new, old)
@@ -116,11 +121,15 @@ class BlockMatrix(nn.Module):
         """The squared norm of every column, by agent."""
         return self._tensor([np.bincount(b.indices, b.data**2, self.width) for b in self._blocks()])
 
-    def grams(self, weights: Tensor | None = None) -> Tensor:
+    def grams(self, weights: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:
         """The dense `A_i' diag(weights) A_i`, with a weight for every row."""
         each = np.ones(self.starts[-1]) if weights is None else weights.cpu().numpy()
         shares = np.split(each, self.starts[1:-1])
-        return self._tensor([_gram(block, share) for block, share in zip(self._blocks(), shares, strict=True)])
+        return self._tensor([_gram(block, share) for block, share in zip(self._blocks(), shares, strict=True)], dtype)
+
+    def dense(self) -> Tensor:
+        """The blocks, which must be of one height."""
+        return self._tensor([block.toarray() for block in self._blocks()])
 
     def _blocks(self) -> Iterator[sparse.csr_array]:
         parts = self.matrix.crow_indices(), self.matrix.col_indices(), self.matrix.values()
@@ -131,8 +140,8 @@ class BlockMatrix(nn.Module):
             arrays = values[own].astype(np.float64, copy=False), columns[own] - agent * self.width
             yield sparse.csr_array((*arrays, rows - rows[0]), (len(rows) - 1, self.width))
 
-    def _tensor(self, values: Sequence[Any]) -> Tensor:
-        return torch.as_tensor(np.array(values), dtype=self.matrix.dtype, device=self.matrix.device)
+    def _tensor(self, values: Sequence[Any], dtype: torch.dtype | None = None) -> Tensor:
+        return torch.as_tensor(np.array(values), dtype=dtype or self.matrix.dtype, device=self.matrix.device)
 
 
 def _gram(block: sparse.csr_array, weights: Any) -> Any:

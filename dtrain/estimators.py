@@ -17,6 +17,7 @@ from dtrain.network.gloo import world
 from dtrain.training.config import Config
 from dtrain.training.dataset import DEFAULT_AGENTS, Dataset, check_classes, load_graph, partitioned
 from dtrain.training.loop import train
+from dtrain.training.stopping import shortfall
 from dtrain.training.tasks import build_task
 
 
@@ -43,13 +44,17 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         max_rounds: int = 5000,
         awake: float = 1.0,
         link_failure: float = 0.0,
+        delay: int = 0,
         seed: int = 0,
         options: dict[str, Any] | None = None,
     ) -> None:
         self.l1, self.l2, self.fit_intercept, self.loss = l1, l2, fit_intercept, loss
         self.agents, self.topology, self.partition = agents, topology, partition
         self.solver, self.step, self.tol, self.max_rounds = solver, step, tol, max_rounds
-        self.awake, self.link_failure, self.seed, self.options = awake, link_failure, seed, options
+        self.awake, self.link_failure, self.delay, self.seed, self.options = awake, link_failure, delay, seed, options
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(vars(type(self)()) | state)  # an earlier release's pickle lacks the newer parameters
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -90,10 +95,9 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         outcome = train(task)
         if outcome.status == "diverged":
             raise DtrainError(f"{task.config.solver} diverged: lower its step, or leave it at the default")
-        if outcome.status == "max_rounds":
-            residual = outcome.history[-1]["residual"]
-            message = f"{task.config.solver} ran out of rounds at a residual of {residual:.1e}: raise max_rounds or l2"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        if message := shortfall(outcome.status, outcome.history, task.config, task.obstacle):
+            message = message.replace("--max-rounds and add --resume", "max_rounds")
+            warnings.warn(f"{task.config.solver} {message}", ConvergenceWarning, stacklevel=3)
         if doubt := task.doubts():
             warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
         self.coef_, self.intercept_ = task.model.parameters["coef"], task.model.parameters["intercept"][()]

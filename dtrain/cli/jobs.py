@@ -20,6 +20,7 @@ from dtrain.training.config import Config, flag
 from dtrain.training.folder import check_free
 from dtrain.training.report import Finished, by_label, table, write_tables
 from dtrain.training.solvers import given_settings, settings_of
+from dtrain.training.stopping import shortfall
 from dtrain.training.tasks.base import Task
 
 
@@ -29,7 +30,7 @@ def train(config: Config, transport: Transport) -> int:
         warnings.warn("train runs one solver once: the recipe's solvers, seeds and vary are for compare", stacklevel=2)
     check_free(path, config, transport)
     task, facts = job.prepare(config, transport)
-    _start(task, config)
+    _start(task, config, path)
     own = settings_of(task.config.solver) | ({"lr", "batch_size"} if config.model == "cnn" else set())
     if unused := given_settings(task.config).keys() - own:
         warnings.warn(f"{task.config.solver} does not use {listing(map(flag, sorted(unused)))}", stacklevel=2)
@@ -55,7 +56,7 @@ def compare(config: Config, transport: Transport) -> int:
             task.start(entry.config)  # a solver that cannot run says so before any has
         _try_reference(task)
         for entry in group:
-            _start(task, entry.config)
+            _start(task, entry.config, entry.path)
             runs.append(_run(task, facts, entry, signals))
             if runs[-1].status == "interrupted":
                 return _exit_status(runs[-1:], signals, transport)
@@ -63,8 +64,8 @@ def compare(config: Config, transport: Transport) -> int:
     return _exit_status(runs, signals, transport)
 
 
-def _start(task: Task, config: Config) -> None:
-    if (reason := task.start(config)) and is_speaker():
+def _start(task: Task, config: Config, path: Path) -> None:
+    if (reason := task.start(job.as_begun(config, task, path))) and is_speaker():
         say(f"solver: auto picked {task.config.solver}, since {reason}")
 
 
@@ -84,11 +85,8 @@ def _run(task: Task, facts: dict[str, Any], entry: Entry, signals: job.Signals) 
     with signals.caught(), bar.shown():
         outcome = job.run(task, facts, entry.path, [bar, signals])
     last = outcome.history[-1]
-    if outcome.status == "max_rounds" and "residual" in last:
-        # Too long a step can cycle without diverging, and dsgd stops short of the optimum at any step.
-        stuck = (config.step and last["residual"] > 0.1) or config.solver == "dsgd"
-        fix = "try another --step, or " * bool(stuck) + "raise --max-rounds and add --resume"
-        warnings.warn(f"{label} ran out of rounds at a residual of {last['residual']:.1e}: {fix}", stacklevel=2)
+    if message := shortfall(outcome.status, outcome.history, config, task.obstacle):
+        warnings.warn(f"{label} {message}", stacklevel=2)
     if outcome.status == "diverged" and is_speaker():
         fix = "lower --lr" if config.model == "cnn" else "take a smaller step, exact inner solves or another solver"
         say(f"{label} diverged by round {last['round']}: {fix}")

@@ -1,145 +1,135 @@
 """The minimiser of a quadratic plus a penalty, `g'(z - x) + (z - x)'Q(z - x) / 2 + r(z) + h(Dz)`.
 
-ADMM on the copies `w = (z, Dz)`, with one factorisation for as long as `Q` stays the same:
+The method of multipliers on the copies `w = Kz = (z, Dz)`, with a diagonal weight `S`. With the copies
+minimised out, what is left is smooth in `z`, and takes semismooth Newton steps:
 
-    z  = x + (Q + K'SK)^-1 (K'(S (w - Kx) - m) - g)          K = (I; D), S diagonal
-    w+ = prox[(r, h) / S](Kz + m / S);      m += S (Kz - w+)
+    w  = prox[(r, h) / S](Kz + m / S);      u = m + S (Kz - w);      J = the Jacobian of that prox
+    z -= t (Q + K'S(I - J)K)^-1 (g + Q (z - x) + K'u);      after a whole step, t = 1:  m = u
 
-`S` follows the diagonal of `Q`, so that the scale of a column does not matter. Solving for the step from
-`x` keeps rounding errors in proportion to that step, however ill-conditioned `Q` is.
+`J` marks the support. Once that is known, the factorisation stays, a step is exact for its `m`, and each
+new `m` gains about a digit, however ill-conditioned `Q` is.
 """
 
 import torch
 from torch import Tensor
 
-from dtrain.blocks import norms
-from dtrain.inner.loop import InnerLoop, Iteration, State
+from dtrain.blocks import dots, norms, select, times
+from dtrain.inner.copies import Copies
+from dtrain.inner.loop import InnerLoop, State
 from dtrain.penalties.base import Penalty, Sum
-from dtrain.penalties.splitting import Splitting
 from dtrain.state import Stateful
 
-_RELAXATION = 1.3
-_FIRMNESS = 6.0  # with the support known, the best S would be infinite outside it and 0 inside
-_TRIAL_ITERATIONS = 20  # enough for the slowest part of the error to show
+_FIRMNESS = 10.0  # S over Q's diagonal. At 1,000, finding the support took three times the steps on a9a
+_LEVEL = 0.1  # a line search ends where the slope is within this share of the first
+_BISECTIONS = 60  # a bound that only rounding reaches
+_NEGLIGIBLE = 1e-6  # an error of this relative size that no longer falls is rounding noise
 
 
 class PenalisedQuadratic(Stateful):
-    """For `z` shaped as `like`, (agents, rows, outputs), whose first `features` rows are penalised.
+    """For a flat `z` per agent, which begins with penalised entries of the shape of `like`."""
 
-    `Q` acts on the rows of each output alike, or on all entries at once.
-    """
+    saved = ("_multipliers",)
 
-    saved = ("_copies", "_multipliers", "_firmness")
+    def __init__(self, penalty: Penalty | None, like: Tensor, loop: InnerLoop) -> None:
+        self._smooth, self._loop, self._copies = penalty is None, loop, Copies(penalty or Sum(), like)
+        self._multipliers = like.new_zeros(len(like), self._copies.size)
+        self._stale = torch.ones(len(like), dtype=torch.bool)
+        self._factors = like.new_empty(0)
+        self._jacobians: list[Tensor] = []
 
-    def __init__(self, penalty: Penalty | None, like: Tensor, features: int, loop: InnerLoop) -> None:
-        self._smooth, self._features, self._rows, self._loop = penalty is None, features, like.shape[1], loop
-        self._splitting = Splitting(penalty or Sum(), like[:, :features])
-        self._copies = self._multipliers = self._lift(torch.zeros_like(like))
-        self._firmness = torch.ones_like(self._copies[..., :1])
+    def take(self, quadratic: Tensor, changed: Tensor | None = None) -> None:
+        """Take a new positive definite `Q`, which differs from the last at the `changed` agents, or at all."""
+        self._Q, diagonal = quadratic, quadratic.diagonal(dim1=1, dim2=2)
+        self._stale |= True if changed is None else changed
+        stiffness, typical = self._copies.stiffness(diagonal), diagonal.mean(1, keepdim=True)
+        self._S, self._lengths = self._copies.weights(_FIRMNESS * stiffness), (stiffness / typical).sqrt()
+        self.metric = (diagonal / typical).sqrt()
+        """The weights by entry with which steps are measured."""
 
-    def adapt(self, x: Tensor, gradient: Tensor) -> None:
-        """From the next `factor` on, fit `S` to problems like this one."""
+    def solve(self, x: Tensor, gradient: Tensor, active: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The minimiser, and a subgradient of the penalty there. Agents outside `active` keep both."""
         if self._smooth:
-            return
-        state = self._copies, self._multipliers / self._weights
-        if self._splitting.separable and self._splitting.matrix is None:
-            self._follow_support(state[0] + state[1])
-        else:
-            self._balance(self._iteration(x, gradient), state)
+            self._factor(None, active)
+            return select(active, x - self._divide(gradient), x), torch.zeros_like(x)
+        copies, S, width = self._copies, self._S, x.shape[1]
 
-    def factor(self, quadratic: Tensor) -> None:
-        """Take a new positive definite `Q`."""
-        agents, order, _ = quadratic.shape
-        repeats = order // self._rows
-        diagonal = quadratic.diagonal(dim1=1, dim2=2)
-        unit = (diagonal.unsqueeze(1) * diagonal.unsqueeze(2)).rsqrt()
-        by_row = diagonal.reshape(agents, self._rows, repeats).mean(2, keepdim=True)
-        self.metric = (by_row / by_row.mean(1, keepdim=True)).sqrt()
-        """The weights by row with which steps are measured."""
-        if not self._smooth:
-            spectrum = torch.linalg.eigvalsh(quadratic * unit)
-            balance = (spectrum[:, 0].clamp(min=1e-4) * spectrum[:, -1]).sqrt().clamp(max=1).view(-1, 1, 1)
-            added = self._choose_weights(balance * by_row)
-            # A row with a small weight is held loosely, but an error in it counts in full.
-            self._lengths = (self._weights / (balance * by_row).mean(1, keepdim=True)).sqrt()
-            self._lengths[:, : self._rows].clamp_(min=self.metric)
-            quadratic = quadratic + torch.kron(added.contiguous(), torch.eye(repeats).to(added)[None])
-        self._inverse = torch.cholesky_inverse(torch.linalg.cholesky(quadratic * unit)).contiguous() * unit
+        def iteration(state: State, active: Tensor | None) -> tuple[State, Tensor]:
+            z, _, _, scaled, slope, error = state  # `scaled` is m / S, and `slope` the quadratic's gradient
+            point = copies.lift(z) + scaled
+            self._factor(point, active)
+            u = S * (point - copies.prox(point, S))
+            downhill = -copies.lower(u, width).add_(slope)
+            step = self._divide(downhill)
+            moved, bend = copies.lift(step), times(self._Q, step)
+            t = self._step_size(point, moved, u, dots(step, downhill), dots(step, bend), active)
+            z, point, slope = z.addcmul(t, step), point.addcmul(t, moved), slope.addcmul(t, bend)
+            w = copies.prox(point, S)
+            rest = point - w
+            undone = self._divide(copies.lower(S * rest, width).add_(slope))
+            new_error = norms(self._lengths * (rest - scaled)).hypot(norms(self.metric * undone))
+            is_noise = (new_error > 0.9 * error) & (new_error < _NEGLIGIBLE * norms(self.metric * z))
+            return (z, rest, w, rest.where(t == 1, scaled), slope, new_error), new_error * ~is_noise
 
-    def solve(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """The minimiser, and a subgradient of the penalty there."""
-        if self._smooth:
-            return x - self._divide(gradient), torch.zeros_like(x)
-        state = self._copies, self._multipliers * (1 / self._weights)
-        self._copies, scaled = self._loop.run(self._iteration(x, gradient), state)
-        self._multipliers = scaled * self._weights
-        return self._copies[:, : self._rows], self._lower(self._multipliers)
+        scaled, unknown = self._multipliers / S, torch.full_like(x[:, 0], torch.inf)
+        z, rest, w, *_ = self._loop.run(iteration, (x, scaled, copies.lift(x), scaled, gradient, unknown), active)
+        self._multipliers = select(active, S * rest, self._multipliers)
+        z = torch.cat([w[:, : copies.penalised], z[:, copies.penalised :]], 1)
+        # The subgradient is exact at the copies, so all that a certificate misses is their distance from Kz.
+        self._loop.error = select(active, norms(self._lengths * (copies.lift(z) - w)), self._loop.error)
+        return z, copies.lower(self._multipliers, width)
 
-    def _iteration(self, x: Tensor, gradient: Tensor) -> Iteration:
-        weights, steps, start = self._weights, 1 / self._weights, self._lift(x)
+    def curvature(self, z: Tensor, diagonal: Tensor) -> Tensor:
+        """The penalty's Hessian at the last solution `z`, with each kink as firm as `diagonal` makes it."""
+        S = self._copies.weights(self._copies.stiffness(diagonal))
+        jacobians = self._copies.jacobians(self._copies.lift(z) + self._multipliers / S, S)
+        return self._copies.add_curvature(z.new_zeros(*z.shape, z.shape[1]), jacobians, S, slice(None))
 
-        def iteration(state: State, _: Tensor | None) -> tuple[State, Tensor]:
-            copies, scaled = state
-            moved = copies - start
-            gap = self._lift(self._divide(self._lower(weights * (moved - scaled)) - gradient)) - moved
-            point = (copies + scaled).add_(gap, alpha=_RELAXATION)
-            copies = self._prox(point, steps)
-            return (copies, point - copies), norms(self._lengths * gap)
+    def _step_size(
+        self, point: Tensor, moved: Tensor, u: Tensor, descent: Tensor, bend: Tensor, active: Tensor | None
+    ) -> Tensor:
+        """1, or where that climbs past a kink, a `t` near the lowest point on the way."""
 
-        return iteration
+        def slope(t: Tensor) -> Tensor:
+            there = point.addcmul(t.unsqueeze(1), moved)
+            return dots(moved, self._S * (there - self._copies.prox(there, self._S)) - u) + t * bend - descent
 
-    def _follow_support(self, point: Tensor) -> None:
-        """Hold a row more firmly where the prox is flat, as at a 0 or a bound, and less elsewhere."""
-        below, above = (self._prox(point * factor, 1 / self._weights) for factor in (0.999, 1.001))
-        self._firmness = _FIRMNESS ** (2 * (below == above).to(point).mean(2, keepdim=True) - 1)
+        low, high = torch.zeros_like(bend), torch.ones_like(bend)
+        level = _LEVEL * descent.abs() + 8 * torch.finfo(u.dtype).eps * dots(moved.abs(), self._S * point.abs())
+        t, searching = high, (slope(high) > level) & (True if active is None else active)
+        for _ in range(_BISECTIONS):
+            if not searching.any():
+                break
+            t = ((low + high) / 2).where(searching, t)
+            value = slope(t)
+            low, high, searching = t.where(value < 0, low), t.where(value > 0, high), searching & (value.abs() > level)
+        return t.unsqueeze(1)
 
-    def _balance(self, iteration: Iteration, state: State) -> None:
-        """Raise `S` where the multipliers are slower to settle than the copies, for `z` and `Dz` apart."""
-        for _ in range(_TRIAL_ITERATIONS):
-            last, state = state, iteration(state, None)[0]
-        self._loop.iterations += _TRIAL_ITERATIONS * len(self._copies)
-        changes = [self._weights.sqrt() * (new - old) for new, old in zip(state, last, strict=True)]
-        for rows in slice(self._features), slice(self._rows, None):
-            copies, multipliers = (norms(change[:, rows]) for change in changes)
-            self._firmness[:, rows] *= (multipliers / copies).nan_to_num(1).sqrt().clamp(1 / 4, 4).view(-1, 1, 1)
-        self._firmness.clamp_(1 / 256, 256)
-
-    def _choose_weights(self, weights: Tensor) -> Tensor:
-        """Set `S` from a wish for each row of `z`, and return `K'SK`."""
-        features, matrix = self._features, self._splitting.matrix
-        if not self._splitting.separable:
-            weights[:, :features] = weights[:, :features].log().mean(1, keepdim=True).exp()
-        weights[:, features:] *= 1e-3  # no penalty holds these rows back, so neither should S
-        self._weights = weights * self._firmness[:, : self._rows]
-        added = torch.diag_embed(self._weights[..., 0])
-        if matrix is not None:
-            height = sum(self._splitting.heights)
-            spread = (matrix.squared_columns() / weights[:, :features, 0]).sum(1) / min(height, features)
-            outer = (1 / spread.where(spread > 0, 1)).view(-1, 1, 1) * self._firmness[:, -1:]
-            added[:, :features, :features] += outer * matrix.grams()
-            self._weights = torch.cat([self._weights, outer.expand(-1, height, 1)], 1)
-        return added
+    def _factor(self, point: Tensor | None, active: Tensor | None) -> None:
+        """Factor anew for the active agents whose `Q` or `J` has changed."""
+        if point is not None:
+            jacobians = self._copies.jacobians(point, self._S)
+            for new, old in zip(jacobians, self._jacobians, strict=False):
+                self._stale |= (new != old).flatten(1).any(1)
+            self._jacobians = jacobians
+        if not len(self._factors):
+            self._factors = torch.eye(self._Q.shape[1]).to(self._Q).repeat(len(self._Q), 1, 1)
+        if (chosen := self._stale if active is None else self._stale & active).any():
+            matrices = self._Q[chosen]
+            if point is not None:
+                self._copies.add_curvature(matrices, self._jacobians, self._S, chosen)
+            self._factors[chosen] = _cholesky(matrices)
+            self._stale = self._stale & ~chosen
 
     def _divide(self, b: Tensor) -> Tensor:
-        # The inverse is symmetric, and a row times a matrix is the faster product.
-        columns = b.reshape(len(b), self._inverse.shape[1], -1)
-        return torch.bmm(columns.mT, self._inverse).mT.reshape(b.shape)
+        half = torch.linalg.solve_triangular(self._factors.mT, b.unsqueeze(2), upper=False)
+        return torch.linalg.solve_triangular(self._factors, half, upper=True).squeeze(2)  # type: ignore[no-any-return]
 
-    def _lift(self, z: Tensor) -> Tensor:
-        matrix = self._splitting.matrix
-        return z if matrix is None else torch.cat([z, matrix.times(z[:, : self._features])], 1)
 
-    def _lower(self, w: Tensor) -> Tensor:
-        if self._splitting.matrix is None:
-            return w
-        z = w[:, : self._rows].clone()
-        z[:, : self._features] += self._splitting.matrix.adjoint(w[:, self._rows :])
-        return z
-
-    def _prox(self, w: Tensor, steps: Tensor) -> Tensor:
-        features, rows, splitting = self._features, self._rows, self._splitting
-        step = steps[:, : features if splitting.separable else 1]
-        parts = [splitting.prox_r(w[:, :features], step), w[:, features:rows]]
-        if splitting.matrix is not None:
-            parts.append(splitting.prox_h(w[:, rows:], steps[:, -1:]))
-        return torch.cat(parts, 1)
+def _cholesky(matrices: Tensor) -> Tensor:
+    """The upper factors. Where rounding has left a matrix indefinite, its diagonal is raised until it is not."""
+    for raised in (1e-13, 1e-10, 1e-7, 1e-4, 1e-1):
+        factors, failures = torch.linalg.cholesky_ex(matrices)
+        if not failures.any():
+            break
+        matrices.diagonal(dim1=1, dim2=2).mul_(1 + raised * (failures > 0).to(matrices).unsqueeze(1))
+    return factors.mT  # type: ignore[no-any-return]

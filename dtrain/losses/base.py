@@ -36,6 +36,11 @@ class Loss(nn.Module):
         """For each agent, a matrix over the features that bounds the Hessian at `x`, or else everywhere."""
         raise InputError(f"{type(self).__name__} has no Hessian bound: choose a solver that needs none")
 
+    def hessians(self, x: Tensor, caution: float = 0.0) -> Tensor:
+        """For each agent, the Hessian at `x` over all entries, moved by the share `caution` towards a bound."""
+        matrices = self.curvature(x).lerp(self.curvature(), caution).contiguous()
+        return torch.kron(matrices, torch.eye(x[0, 0].numel()).to(matrices)[None])
+
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             point = x.detach().requires_grad_()

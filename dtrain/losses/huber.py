@@ -8,11 +8,14 @@ from torch import Tensor
 from dtrain.errors import InputError
 from dtrain.losses.linear import LinearLoss, Shards
 
+_TINY = 100  # errors of this many deltas leave too few rows with any curvature
+
 
 class Huber(LinearLoss):
     """`(z - y)^2 / 2` up to an error of `delta`, and `delta (|z - y| - delta / 2)` beyond it."""
 
     bound = 1.0
+    is_of_errors = True
 
     def __init__(self, shards: Shards, *, delta: float = 1.0, **options: Any) -> None:
         if not delta > 0:
@@ -22,3 +25,19 @@ class Huber(LinearLoss):
 
     def pointwise(self, z: Tensor, y: Tensor) -> Tensor:
         return torch.nn.functional.huber_loss(z, y, reduction="none", delta=self._delta)
+
+    def hindrance(self, objective: float) -> str | None:
+        if (error := objective / self._delta) < _TINY * self._delta:
+            return None
+        return (
+            f"--huber-delta {self._delta:g} is tiny beside errors of about {error:.2g}, which leaves the loss "
+            "almost no curvature: raise it to the size of a usual error"
+        )
+
+    def scales(self, mean: float, deviation: float) -> tuple[float, float]:
+        error = super().scales(mean, deviation)[0]
+        return min(error, self._delta), min(1, self._delta / error)
+
+    def _safe_curvature(self, x: Tensor) -> Tensor:
+        # The weights of iteratively reweighted least squares.
+        return self._delta / (self.data.rows(x) - self.targets).abs().clamp(min=self._delta)

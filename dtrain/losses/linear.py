@@ -29,6 +29,10 @@ class LinearLoss(Loss):
 
     bound: float
     classifies: ClassVar[bool] = False
+    is_of_errors: ClassVar[bool] = False
+    """Whether it is a function of `z - y`, so that the intercept can take up an offset in the target."""
+    unbounded: ClassVar[str] = "the classes, or some of their rows, are separable"
+    """What it means if the loss falls for ever in some direction."""
     targets: Tensor
     _starts: Tensor
     _ridge: Tensor
@@ -79,6 +83,28 @@ class LinearLoss(Loss):
         """Why `x` may not minimise the loss that the user meant, if there is a reason."""
         return None
 
+    def hindrance(self, objective: float) -> str | None:
+        """Why solvers may crawl on this loss where the objective has this value, if there is a reason."""
+        return None
+
+    def baseline(self, mean: float) -> float:
+        """An intercept to start from, given the target's mean."""
+        return 0.0
+
+    def scales(self, mean: float, deviation: float) -> tuple[float, float]:
+        """A row's typical slope and curvature before any fit, given the target's mean and standard deviation."""
+        return self.bound * (deviation or abs(mean) or 1), self.bound
+
+    def setbacks(self, direction: Tensor) -> Tensor:
+        """Two sums of squares over the rows: of the score's moves that end by raising the loss, and of all."""
+        moves = self.data.rows(direction)
+        return torch.stack([part.double().square().sum() for part in self._setbacks(moves)])
+
+    def total(self, x: Tensor) -> Tensor:
+        """The sum of the local agents' values, row by row and in float64, so that nothing cancels."""
+        by_row = self.pointwise(self.data.rows(x), self.targets)
+        return self._share * by_row.sum(dtype=torch.float64) + (x.square() * align(self._ridge[None], x)).sum() / 2
+
     def value(self, x: Tensor) -> Tensor:
         return _Totals.apply(x, self)  # type: ignore[no-any-return, no-untyped-call]
 
@@ -99,14 +125,26 @@ class LinearLoss(Loss):
         """For each row, a bound on the largest eigenvalue of the Hessian in its scores."""
         return self._second_derivatives(x)[:, 0, 0]
 
+    def hessians(self, x: Tensor, caution: float = 0.0) -> Tensor:
+        seconds = self._second_derivatives(x).mul_(1 - caution)
+        seconds.diagonal(dim1=1, dim2=2).add_(self._safe_curvature(x).view(-1, 1), alpha=caution)
+        width, outputs = self.data.width, seconds.shape[1]
+        total = x.new_zeros(len(x), width, outputs, width, outputs, dtype=torch.float64)
+        for j, k in combinations_with_replacement(range(outputs), 2):
+            total[:, :, j, :, k] = total[:, :, k, :, j] = self.data.grams(seconds[:, j, k], torch.float64)
+        total = total.view(len(x), width * outputs, -1).mul_(self._share)
+        return total.add_(self._ridge.repeat_interleave(outputs).diag())
+
     def hessian(self, x: Tensor) -> Tensor:
         """The sum of the local agents' Hessians, over all entries of one agent's `weight`."""
-        seconds = self._second_derivatives(x)
-        width, outputs = self.data.width, seconds.shape[1]
-        total = x.new_zeros(width, outputs, width, outputs)
-        for j, k in combinations_with_replacement(range(outputs), 2):
-            total[:, j, :, k] = total[:, k, :, j] = self._share * self.data.grams(seconds[:, j, k]).sum(0)
-        return total.view(width * outputs, -1) + len(x) * self._ridge.repeat_interleave(outputs).diag()
+        return self.hessians(x).sum(0).to(x)
+
+    def _setbacks(self, moves: Tensor) -> tuple[Tensor, Tensor]:
+        return moves, moves
+
+    def _safe_curvature(self, x: Tensor) -> Tensor:
+        """For each row, or for all, a curvature under which a step from `x` does not overshoot."""
+        return x.new_tensor(self.bound)
 
     def _values_and_slopes(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """`pointwise` and its derivative, for a `z` that is not needed afterwards."""

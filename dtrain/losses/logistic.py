@@ -24,8 +24,18 @@ class Logistic(LinearLoss):
     def pointwise(z: Tensor, y: Tensor) -> Tensor:
         return torch.nn.functional.softplus(y * z, threshold=40)
 
+    def scales(self, mean: float, deviation: float) -> tuple[float, float]:
+        return deviation, self.bound
+
+    def _setbacks(self, moves: Tensor) -> tuple[Tensor, Tensor]:
+        return (moves * self.targets).clamp(min=0), moves
+
+    def _safe_curvature(self, x: Tensor) -> Tensor:
+        # Within a factor of 1.3, that of the flattest parabola that touches the loss at z and stays above it.
+        return 0.5 / self.data.rows(x).abs().clamp(min=2)
+
     def _values_and_slopes(self, z: Tensor) -> tuple[Tensor, Tensor]:
         # One exponential serves both. Beyond the clamp they are 0 to rounding, and the sigmoid could underflow.
         margins = z.mul_(self.targets).clamp_(min=-60)
         chances = margins.sigmoid()
-        return margins.sub_(chances.log()), chances.mul_(self.targets)
+        return margins.sub_(chances.log()).clamp_(min=0), chances.mul_(self.targets)

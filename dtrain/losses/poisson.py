@@ -19,6 +19,8 @@ class Poisson(LinearLoss):
     rate exceeds the cap; `doubts` checks that. The default cap is twice the largest count.
     """
 
+    unbounded = "some rows with a count of 0 are separable from the others"
+
     def __init__(self, shards: Shards, *, cap: float | None = None, **options: Any) -> None:
         super().__init__(shards, **options)
         negative, largest = world().reduce(torch.stack([-self.targets.min(), self.targets.max()]), "max").tolist()
@@ -30,6 +32,19 @@ class Poisson(LinearLoss):
         below = z.clamp(max=math.log(self.bound))
         excess = z - below
         return below.exp() * (1 + excess + excess.square() / 2) - y * z
+
+    def baseline(self, mean: float) -> float:
+        return math.log(mean or 1)
+
+    def scales(self, mean: float, deviation: float) -> tuple[float, float]:
+        return deviation or mean or 1, mean or 1
+
+    def _setbacks(self, moves: Tensor) -> tuple[Tensor, Tensor]:
+        return moves.where(self.targets > 0, moves.clamp(min=0)), moves
+
+    def _safe_curvature(self, x: Tensor) -> Tensor:
+        # A row's rate moves towards its count. The bound would overstate this wherever the counts differ widely.
+        return self.data.rows(x).exp().maximum(self.targets).clamp(max=self.bound)
 
     def doubts(self, x: Tensor) -> str | None:
         rate = float(world().reduce(self.data.rows(x.detach()).max(), "max").exp())

@@ -11,17 +11,20 @@ from dtrain.losses.base import Loss
 
 
 class QuadraticForm(torch.autograd.Function):
-    """`x'Hx / 2 - b'x + c` for symmetric `H`: the one product serves the value and the gradient."""
+    """`x'Hx / 2 - b'x + c` for symmetric `H`: the one product serves the value and the gradient.
+
+    `least` is a known bound on the value, below which cancellation must not take it.
+    """
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, hessians: Tensor, linear: Tensor, constant: Tensor) -> Tensor:
+    def forward(ctx: Any, x: Tensor, hessians: Tensor, linear: Tensor, constant: Tensor, least: float) -> Tensor:
         ctx.gradient = torch.bmm(x.unsqueeze(1), hessians).squeeze(1).sub_(linear)
-        return torch.add(constant, torch.linalg.vecdot(ctx.gradient - linear, x), alpha=0.5)
+        return torch.add(constant, torch.linalg.vecdot(ctx.gradient - linear, x), alpha=0.5).clamp_(min=least)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> Any:
-        return upstream.unsqueeze(1) * ctx.gradient, None, None, None
+        return upstream.unsqueeze(1) * ctx.gradient, None, None, None, None
 
 
 class Quadratic(Loss):
@@ -43,7 +46,7 @@ class Quadratic(Loss):
         self.weight = nn.Parameter(torch.zeros_like(padded))
 
     def value(self, x: Tensor) -> Tensor:
-        return QuadraticForm.apply(x, self._hessians, self._linear, x.new_zeros(()))  # type: ignore[no-any-return, no-untyped-call]
+        return QuadraticForm.apply(x, self._hessians, self._linear, x.new_zeros(()), -torch.inf)  # type: ignore[no-any-return, no-untyped-call]
 
     def smoothness(self) -> Tensor:
         return torch.linalg.eigvalsh(self._hessians)[:, -1]  # type: ignore[no-any-return]

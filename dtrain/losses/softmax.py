@@ -30,6 +30,17 @@ class Softmax(LinearLoss):
             return x
         return torch.cat([x[:, :-1], x[:, -1:] - x[:, -1:].mean(2, keepdim=True)], 1)
 
+    def scales(self, mean: float, deviation: float) -> tuple[float, float]:
+        return 0.5, 1 / len(self._classes)
+
+    def _setbacks(self, moves: Tensor) -> tuple[Tensor, Tensor]:
+        others = moves - moves.gather(1, self.targets.unsqueeze(1))
+        return others.clamp(min=0), others
+
+    def _safe_curvature(self, x: Tensor) -> Tensor:
+        first, second = self.data.rows(x).topk(2).values.T
+        return 1 / (first - second).clamp(min=2)  # as for the logistic loss, with the lead of the likeliest class
+
     def row_curvature(self, x: Tensor) -> Tensor:
         chances = self.data.rows(x.detach()).softmax(1)
         # The Hessian is diag(p) - pp': Gershgorin's discs bound it, and so does diag(p).

@@ -14,6 +14,7 @@ class Squared(LinearLoss):
 
     bound = 1.0
     is_quadratic = True
+    is_of_errors = True
     _hessians: Tensor | None
     _linear: Tensor
     _constant: Tensor
@@ -36,4 +37,4 @@ class Squared(LinearLoss):
     def value(self, x: Tensor) -> Tensor:
         if self._hessians is None:
             return super().value(x)
-        return QuadraticForm.apply(x, self._hessians, self._linear, self._constant)  # type: ignore[no-any-return, no-untyped-call]
+        return QuadraticForm.apply(x, self._hessians, self._linear, self._constant, 0.0)  # type: ignore[no-any-return, no-untyped-call]

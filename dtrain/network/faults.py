@@ -1,4 +1,4 @@
-"""Sleeping agents and failing links."""
+"""Sleeping agents, failing links and late messages."""
 
 from collections.abc import Sequence
 
@@ -8,20 +8,25 @@ from torch import Tensor
 
 from dtrain.errors import InputError
 
-SLEEP, LINK_FAILURE = "sleeping agents", "failing links"
+SLEEP, LINK_FAILURE, DELAY = "sleeping agents", "failing links", "late messages"
 
 
 class Faults:
     """Draws that depend on the seed and the round alone, so every rank, resumed or not, makes the same."""
 
-    def __init__(self, agents: int, links: int, awake: float | Sequence[float], link_failure: float, seed: int) -> None:
+    def __init__(
+        self, agents: int, links: int, awake: float | Sequence[float], link_failure: float, delay: int, seed: int
+    ) -> None:
         self._awake = np.asarray(awake, dtype=float).reshape(-1)
         if len(self._awake) not in (1, agents) or not np.all((self._awake > 0) & (self._awake <= 1)):
             raise InputError(f"awake must be a chance in (0, 1], or one for each of the {agents} agents")
         if not 0 <= link_failure < 1:
             raise InputError(f"link failure must be a chance in [0, 1), not {link_failure}")
+        if not (delay >= 0 and float(delay).is_integer()):
+            raise InputError(f"the delay must be a whole number of rounds from 0, not {delay}")
+        self.delay = int(delay)
         self._agents, self._links, self._link_failure, self._seed = agents, links, link_failure, seed
-        asked = {SLEEP: self._awake.min() < 1, LINK_FAILURE: link_failure > 0}
+        asked = {SLEEP: self._awake.min() < 1, LINK_FAILURE: link_failure > 0, DELAY: delay > 0}
         self.kinds = frozenset(kind for kind in asked if asked[kind])
 
     def awake(self, round: int) -> Tensor:
@@ -32,3 +37,8 @@ class Faults:
         """For every link of the graph, in sorted order, whether it works in this round."""
         draws = np.random.default_rng([self._seed, round, 2]).random(self._links)
         return torch.from_numpy(draws >= self._link_failure)
+
+    def lateness(self, round: int) -> Tensor:
+        """For every link and both of its directions, by how many rounds a message of this round is late."""
+        draws = np.random.default_rng([self._seed, round, 5]).integers(self.delay + 1, size=(self._links, 2))
+        return torch.from_numpy(draws)

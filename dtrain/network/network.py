@@ -22,14 +22,21 @@ class Network:
 
     Alone, a process holds every agent. Under `torchrun` it holds `agents`, a range, and reaches the
     others over gloo. `awake` is the chance per round that an agent acts (one number, or one for each
-    agent of the graph), and `link_failure` the chance that a link is down.
+    agent of the graph), `link_failure` the chance that a link is down, and `delay` the most rounds
+    by which a message is late.
 
     An *edge* is one end of a link: it leads from a local agent (its tail) to a neighbour (its head).
     Edges are sorted by tail, then head, so sums over them do not depend on the number of processes.
     """
 
     def __init__(
-        self, graph: nx.Graph, *, awake: float | Sequence[float] = 1.0, link_failure: float = 0.0, seed: int = 0
+        self,
+        graph: nx.Graph,
+        *,
+        awake: float | Sequence[float] = 1.0,
+        link_failure: float = 0.0,
+        delay: int = 0,
+        seed: int = 0,
     ) -> None:
         self.graph = numbered(graph)
         self.size = len(self.graph)
@@ -41,7 +48,7 @@ class Network:
         """What this process's agents have sent to their neighbours, in this process or in another."""
 
         self.links = np.array(sorted(map(sorted, self.graph.edges)), dtype=np.int64).reshape(-1, 2)
-        self.faults = Faults(self.size, len(self.links), awake, link_failure, seed)
+        self.faults = Faults(self.size, len(self.links), awake, link_failure, delay, seed)
         degrees = np.bincount(self.links.ravel(), minlength=self.size)
         self._metropolis = 1 / (1 + degrees[self.links].max(axis=1))
 
@@ -115,6 +122,19 @@ class Network:
     def working(self, round: int) -> Tensor:
         """Whether each edge's link works in a round."""
         return self.faults.working(round)[self._edge_links]
+
+    def live(self, round: int) -> tuple[Tensor, Tensor]:
+        """Whether each edge can carry a message of a round from its tail, and from its head."""
+        if not self.faults.kinds:
+            every = torch.ones_like(self.tails, dtype=torch.bool)
+            return every, every
+        (awake, heads_awake), working = self.awake(round), self.working(round)
+        return awake[self.tails] & working, heads_awake & working
+
+    def lateness(self, round: int) -> Tensor:
+        """By how many rounds the message that each edge's head sends in a round is late."""
+        downwards = self._heads > self.tails + self.agents.start
+        return self.faults.lateness(round)[self._edge_links, downwards.long()]
 
     def mean(self, values: Tensor) -> Tensor:
         """The mean over all agents of the graph: a collective."""

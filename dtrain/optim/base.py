@@ -84,7 +84,7 @@ class Solver(Optimizer, Stateful):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One round. A closure clears the gradients, calls `backward` and returns the loss."""
         value = None
-        if closure is not None and self.reads_gradient:
+        if closure is not None:
             with torch.enable_grad():
                 value = closure()
         with torch.no_grad():

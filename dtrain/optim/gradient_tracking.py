@@ -34,4 +34,6 @@ class GradientTracking(DSGD):
 
     @classmethod
     def _step_bound(cls, smoothness: Tensor, network: Network, options: dict[str, Any]) -> Tensor:
-        return super()._step_bound(smoothness, network, options) / 2
+        # With equal curvatures, the mode of a negative eigenvalue l of W is stable for tau L < (1 - l^2) / |l|.
+        # 1 + l is at most half of that, which leaves room for unequal ones.
+        return super()._step_bound(smoothness, network, options) * min(1 / 2, 1 + network.lowest_mixing_eigenvalue)

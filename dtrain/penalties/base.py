@@ -11,6 +11,8 @@ from torch import Tensor
 
 from dtrain.errors import InputError
 
+_NUDGE = 1e-7  # the relative step of a difference quotient: near the square root of the precision
+
 Values: TypeAlias = float | Sequence[Any] | Tensor
 """One number for all agents, or an array whose first dimension is the agent (of length 1 if shared)."""
 
@@ -63,6 +65,22 @@ class ClosedForm(Penalty):
     @abstractmethod
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         """The `x` that minimises `value(x) + |x - v|^2 / (2 step)`; `step` broadcasts against `v`."""
+
+    def jacobian(self, v: Tensor, step: Tensor) -> Tensor:
+        """The derivative of `prox` in `v`, for Newton steps. By default it is a difference quotient.
+
+        It is shaped as `v` where the penalty is separable, and else a matrix per agent over all entries.
+        """
+        here = self.prox(v, step)
+        if self.separable:
+            nudged = v + _NUDGE * v.abs().where(v != 0, _NUDGE)
+            return ((self.prox(nudged, step) - here) / (nudged - v)).clamp(0, 1)
+        size = v.flatten(1).abs().amax(1, keepdim=True)
+        nudge = _NUDGE * size.where(size > 0, _NUDGE)
+        moves = [self.prox(v + (nudge * unit).view_as(v), step) - here for unit in torch.eye(v[0].numel()).to(v)]
+        # A prox's Jacobian has its eigenvalues in [0, 1], which a quotient across a kink need not.
+        values, vectors = torch.linalg.eigh(torch.stack(moves, 1).flatten(2) / nudge.unsqueeze(2))
+        return (vectors * values.clamp(0, 1).unsqueeze(1)) @ vectors.mT  # type: ignore[no-any-return]
 
     def terms(self, features: int) -> list[Term]:
         return [Term(self)]

@@ -30,6 +30,9 @@ class Box(Constraint):
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         return v.maximum(align(self._lower, v)).minimum(align(self._upper, v))
 
+    def jacobian(self, v: Tensor, step: Tensor) -> Tensor:
+        return ((v > align(self._lower, v)) & (v < align(self._upper, v))).to(v)
+
 
 class NonNegative(Box):
     """`x >= 0`."""
@@ -50,3 +53,10 @@ class Ball(Constraint):
         distance = norms(v - center)
         radius = align(self._radius, distance)
         return select(distance > radius, center + (v - center) * align(radius / distance, v), v)
+
+    def jacobian(self, v: Tensor, step: Tensor) -> Tensor:
+        offset = (v - align(self._center, v)).flatten(1)
+        distance, identity = norms(offset), torch.eye(offset.shape[1]).to(v)
+        radius, normal = align(self._radius, distance), offset / distance.unsqueeze(1)
+        tangent = identity - normal.unsqueeze(1) * normal.unsqueeze(2)
+        return select(distance > radius, align(radius / distance, tangent) * tangent, identity.expand_as(tangent))

@@ -49,11 +49,21 @@ class _DisjointGroups(ClosedForm):
         return align(self._weight, total) * total
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        lengths = self._norms(v)
+        return v * align(self._kept(self._norms(v), step), v)
+
+    def jacobian(self, v: Tensor, step: Tensor) -> Tensor:
+        lengths, outputs = self._norms(v), v[0, 0].numel()
+        kept = self._kept(lengths, step).repeat_interleave(outputs, 1)
+        owners = self._owners.repeat_interleave(outputs)
+        radial = (v.flatten(1) / lengths[:, owners] * (1 - kept).sqrt()).where((kept > 0) & (kept < 1), 0)
+        return kept.diag_embed() + radial.unsqueeze(1) * radial.unsqueeze(2) * (owners == owners.unsqueeze(1))
+
+    def _kept(self, lengths: Tensor, step: Tensor) -> Tensor:
+        """The share of each feature that the prox keeps."""
         threshold = step.reshape(-1, 1) * align(self._weight, lengths)
         kept = torch.where(lengths > threshold, 1 - threshold / lengths, 0)
         kept[:, -1] = 1
-        return v * align(kept[:, self._owners], v)
+        return kept[:, self._owners]
 
     def _norms(self, x: Tensor) -> Tensor:
         squares = x.square().reshape(*x.shape[:2], -1).sum(2)

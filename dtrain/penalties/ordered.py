@@ -30,6 +30,12 @@ class _Ordered(ClosedForm):
         magnitudes = torch.empty_like(ranked).scatter_(1, order, torch.from_numpy(falling).to(v).clamp(min=0))
         return v.sign() * magnitudes.view(v.shape)
 
+    def jacobian(self, v: Tensor, step: Tensor) -> Tensor:
+        # Entries that the prox gives one magnitude move together, by the mean of their moves.
+        x = self.prox(v, step).flatten(1)
+        tied = (x.abs().unsqueeze(1) == x.abs().unsqueeze(2)).to(x)
+        return x.sign().unsqueeze(1) * x.sign().unsqueeze(2) * tied / tied.sum(2, keepdim=True)
+
 
 class OSCAR(_Ordered):
     """`l1 |x|_1 + pairwise sum_{j<k} max(|x_j|, |x_k|)`."""

@@ -21,6 +21,9 @@ class L1(ClosedForm):
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         return v.abs().addcmul_(step, align(self._weight, v), value=-1).clamp_(min=0).copysign_(v)
 
+    def jacobian(self, v: Tensor, step: Tensor) -> Tensor:
+        return (v.abs() >= step * align(self._weight, v)).to(v)
+
 
 class L2(ClosedForm):
     """`weight / 2 |x|^2`."""
@@ -36,6 +39,9 @@ class L2(ClosedForm):
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         return v / (1 + step * align(self._weight, v))
+
+    def jacobian(self, v: Tensor, step: Tensor) -> Tensor:
+        return self.prox(v.new_ones(v.shape), step)
 
 
 class ElasticNet(Sum):

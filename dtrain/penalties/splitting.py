@@ -1,6 +1,7 @@
 """Any penalty as `r(x) + h(Dx)`, the form that inner solvers take, and the mean of it over agents."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from scipy import sparse
@@ -9,6 +10,14 @@ from torch import Tensor
 from dtrain.blocks import BlockMatrix
 from dtrain.errors import InputError
 from dtrain.penalties.base import ClosedForm, Penalty, Stage, Term
+
+
+class Block(NamedTuple):
+    """A function with a closed-form prox."""
+
+    prox: Callable[[Tensor, Tensor], Tensor]
+    jacobian: Callable[[Tensor, Tensor], Tensor]
+    separable: bool
 
 
 class Splitting:
@@ -45,6 +54,22 @@ class Splitting:
         parts = zip(self._outer, u.split(self.heights, 1), strict=True)
         return torch.cat([function.prox(part, step) for function, part in parts], 1)
 
+    def jacobian_r(self, v: Tensor, step: Tensor) -> Tensor:
+        """As `ClosedForm.jacobian`. At most one function of the chain is not separable."""
+        slopes, matrix = torch.ones_like(v), None
+        for function in self._chain:
+            if function.separable:
+                slopes = slopes * function.jacobian(v, step)
+            else:
+                matrix = function.jacobian(v, step)
+            v = function.prox(v, step)
+        return slopes if matrix is None else matrix * slopes.flatten(1).unsqueeze(1)
+
+    def blocks(self) -> list[Block]:
+        """`r`, and then each function of `h`."""
+        outer = (Block(each.prox, each.jacobian, each.separable) for each in self._outer)
+        return [Block(self.prox_r, self.jacobian_r, self.separable), *outer]
+
 
 def is_separable(penalty: Penalty | None, features: int) -> bool:
     """Whether the prox works entry by entry, so that each entry may have a step of its own."""
@@ -73,12 +98,21 @@ class _MeanOfParts(ClosedForm):
 
     def __init__(self, function: ClosedForm, agents: int) -> None:
         self._function, self._agents = function, agents
+        self.separable = function.separable  # type: ignore[misc]
 
     def value(self, x: Tensor) -> Tensor:
         return self._function.value(x[0].unflatten(0, (self._agents, -1))).mean(0, keepdim=True)
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        return self._function.prox(v[0].unflatten(0, (self._agents, -1)), step / self._agents).reshape(v.shape)
+        return self._function.prox(*self._by_agent(v, step)).reshape(v.shape)
+
+    def jacobian(self, v: Tensor, step: Tensor) -> Tensor:
+        parts = self._function.jacobian(*self._by_agent(v, step))
+        return parts.reshape(v.shape) if self.separable else torch.block_diag(*parts)[None]
+
+    def _by_agent(self, v: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        parts = v[0].unflatten(0, (self._agents, -1))
+        return parts, (step.expand_as(v).reshape(parts.shape) if self.separable else step) / self._agents
 
 
 def _agent_counts(term: Term) -> set[int]:

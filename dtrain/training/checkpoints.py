@@ -67,6 +67,14 @@ class Checkpoints:
             )
         return None
 
+    def stored_problem(self) -> dict[str, Any]:
+        """The problem of the checkpoints that any rank has."""
+
+        def read() -> dict[str, Any]:
+            return next((found[0]["problem"] for round in self._rounds() if (found := self._read(round))), {})
+
+        return next(filter(None, self._transport.gather(self._transport.together(read))), {})
+
     def _path(self, round: int) -> Path:
         return self._folder / f"round-{round:08}.{self._owner}.npz"
 
@@ -88,16 +96,26 @@ class Checkpoints:
                     "resume with the same numbers of agents and processes"
                 )
 
-    def _load(self, round: int) -> Checkpoint | None:
+    def _read(self, round: int) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
+        """The facts and the state, unless the file is damaged."""
         path = self._path(round)
         try:
             content = path.read_bytes()
             arrays = load_arrays(content, path) if is_binary(content) else {}
             version, facts = int(arrays.pop("format_version")), json.loads(arrays.pop("facts").item())
         except (InputError, KeyError, OSError):
-            warnings.warn(f"{path} is damaged, so an earlier checkpoint is used", LocalWarning, stacklevel=2)
             return None
         check_version(version, path)
+        if version == 1:  # no solver centred; curvature ADMM takes that up, since its links start anew anyway
+            facts["problem"] |= {"--delay": 0, "--center": facts["problem"]["--solver"] == "curvature-admm"}
+        return facts, arrays
+
+    def _load(self, round: int) -> Checkpoint | None:
+        path = self._path(round)
+        if not (found := self._read(round)):
+            warnings.warn(f"{path} is damaged, so an earlier checkpoint is used", LocalWarning, stacklevel=2)
+            return None
+        facts, arrays = found
         for key, stored in facts["problem"].items():
             if self._problem.get(key) != stored:
                 raise InputError(

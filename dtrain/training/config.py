@@ -123,6 +123,7 @@ class Config(BaseModel):
         NETWORK, 1.0, "chance per round that an agent acts; one or one per agent"
     )
     link_failure: BelowOne = _setting(NETWORK, 0.0, "chance per round that a link is down")
+    delay: NonNegativeInt = _setting(NETWORK, 0, "each message arrives 0 to this many rounds late")
     seed: NonNegativeInt = _setting(NETWORK, 0, "of the graph, the partition, random matrices and faults")
     dtype: Literal["float64", "float32"] | None = _setting(
         NETWORK, None, "float64 or float32; by default float64, but float32 for cnn"
@@ -135,12 +136,15 @@ class Config(BaseModel):
     common_step: bool = _setting(SOLVER, False, "use the largest L at every agent")
     dual_step: PositiveFloat | None = _setting(SOLVER, None, "one beta for all links, as a multiple of 1/max tau")
     scale_columns: bool = _setting(SOLVER, False, "give each column a step that suits its scale")
+    center: bool = _setting(
+        SOLVER, False, "solve in centred columns; on for auto, --scale-columns, curvature-admm, and dc-admm without --c"
+    )
     rho: PositiveFloat | None = _setting(SOLVER, None, "ADMM's penalty")
     gamma: PositiveFloat | None = _setting(SOLVER, None, "ADMM's relaxation of the dual step")
     proximal_weight: NonNegativeFloat | None = _setting(SOLVER, None, "p of djp-admm and jp-admm")
     kappa: PositiveFloat | None = _setting(SOLVER, None, "the dual step of edge-split and tripd")
     c: PositiveFloat | None = _setting(SOLVER, None, "the penalty of dc-admm")
-    refresh: bool = _setting(SOLVER, True, "let curvature-admm swap current Hessians in rounds 8, 16, ..., 1024")
+    refresh: bool = _setting(SOLVER, True, "let curvature-admm swap current Hessians in rounds 4, 8, 16, ...")
     momentum: BelowOne | None = _setting(SOLVER, None, "of dsgd and gradient-tracking")
     lr: PositiveFloat = _setting(SOLVER, 0.05, "the first step of cnn, which falls to 0 at --max-rounds")
     batch_size: PositiveInt = _setting(SOLVER, 32, "rows per agent and round for cnn")

@@ -14,6 +14,7 @@ from dtrain import __version__
 from dtrain.errors import InputError, PeerLostError, StorageError
 from dtrain.network.transport import Transport
 from dtrain.training.agreement import fingerprint, insist_on_same
+from dtrain.training.checkpoints import Checkpoints
 from dtrain.training.config import Config, Group, flag
 from dtrain.training.dataset import load_dataset, load_graph
 from dtrain.training.folder import RunFolder
@@ -84,6 +85,16 @@ def prepare(config: Config, transport: Transport) -> tuple[Task, dict[str, Any]]
     own_matrix = "{agent}" in (config.lasso_matrix or "")
     insist_on_same({key: fact for key, fact in structure.items() if not (own_matrix and "matrix" in key)}, transport)
     return task, facts | structure | {"the data's hash": transport.together(lambda: dataset.digest)}
+
+
+def as_begun(config: Config, task: Task, path: Path) -> Config:
+    """A resumed run keeps the choices that were made for it, also where this release would choose otherwise."""
+    if not config.resume:
+        return config
+    stored = Checkpoints(path / "checkpoints", task.network.agents, {}, task.transport).stored_problem()
+    chosen = ["center", *(["solver", "scale_columns"] if config.solver == "auto" else [])]
+    given = config.model_fields_set - {"solver"}
+    return config.changed(**{key: stored[flag(key)] for key in chosen if flag(key) in stored and key not in given})
 
 
 def run(task: Task, facts: dict[str, Any], path: Path, observers: Sequence[Observer]) -> Outcome:

@@ -42,7 +42,7 @@ def train(
         history.append(row := row | {"seconds": time.perf_counter() - began})
         for observer in observers:
             observer.record(row)
-        return verdict(history, config)
+        return verdict(history, config, task.obstacle)
 
     def interrupted() -> bool:
         asked = any(observer.wants_stop() for observer in observers)
@@ -58,7 +58,7 @@ def train(
         status = record()
     elif history[-1]["round"] == task.solver.rounds:
         history[-1] = history[-1] | task.measure()
-        status = verdict(history, config)
+        status = verdict(history, config, task.obstacle)
     else:
         status = record() if task.solver.rounds >= (config.max_rounds or 0) else None
     while status is None:

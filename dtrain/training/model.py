@@ -13,7 +13,7 @@ from dtrain.data.text import read_bytes
 from dtrain.errors import InputError
 from dtrain.files import atomic
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _NETWORK = "network."  # the prefix of a neural network's parameters
 
 

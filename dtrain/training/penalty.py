@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from torch import Tensor
 
 from dtrain import penalties
 from dtrain.data.arrays import read_matrix
@@ -53,6 +54,20 @@ def build_penalty(config: Config, features: int, agents: int, held: range) -> Pe
 def bounds(config: Config) -> tuple[float, float]:
     lower, upper = config.box or (-np.inf, np.inf)
     return max(lower, 0.0) if config.nonnegative else lower, upper
+
+
+def nearest_feasible(w: Tensor, config: Config) -> Tensor:
+    """The projection of one model's coefficients on the box and all balls."""
+    box, radius = bounds(config), np.inf if config.ball is None else float(np.min(config.ball))
+    if not (inside := w.clamp(*box)).norm() > radius:
+        return inside
+    # It is the box's projection of a multiple of `w`: the largest that the ball allows.
+    low, high = 0.0, 1.0
+    if (low * w).clamp(*box).norm() > radius:
+        raise InputError(f"no model within --box has a norm of at most {radius:g}: widen it, or raise --ball")
+    while low < (middle := (low + high) / 2) < high:
+        low, high = (low, middle) if (middle * w).clamp(*box).norm() > radius else (middle, high)
+    return (low * w).clamp(*box)
 
 
 def structure_facts(config: Config, features: int, held: range) -> dict[str, str]:

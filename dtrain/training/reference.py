@@ -63,7 +63,7 @@ def _newton(pooled: _PooledLoss, penalty: Penalty | None) -> Tensor:
     bound = torch.kron(pooled.mean(loss.curvature().sum(0)), torch.eye(x.shape[2]).to(x))
     ridge = (1e-12 * bound.diagonal()).where(bound.diagonal() > 0, 1).diag()
     loop = InnerLoop(lambda k, step: 1e-4 * step.clamp(max=1), 20_000, x)
-    subproblem = PenalisedQuadratic(penalty, x, pooled.features, loop)
+    subproblem = PenalisedQuadratic(penalty, x[:, : pooled.features], loop)
     (value, gradient), damping = pooled(x), 1e-3
     # The length of a first step along the gradient, in case the optimum is 0 and gives no scale.
     reach = norms(gradient.flatten(1) / (bound + ridge).diagonal().sqrt()) / bound.diagonal().mean().sqrt()
@@ -71,9 +71,9 @@ def _newton(pooled: _PooledLoss, penalty: Penalty | None) -> Tensor:
         hessian = pooled.mean(loss.hessian(pooled.spread(x)))
         while True:
             model = hessian.lerp(bound, damping) + ridge
-            subproblem.factor(model[None])
+            subproblem.take(model[None])
             capped = loop.capped
-            new = loss.canonical(subproblem.solve(x, gradient)[0])
+            new = loss.canonical(subproblem.solve(x.flatten(1), gradient.flatten(1))[0].view_as(x))
             step = (new - x).flatten()
             new_value, new_gradient = pooled(new)
             promised = value + gradient.flatten() @ step + 0.9 * step @ model @ step
@@ -81,8 +81,8 @@ def _newton(pooled: _PooledLoss, penalty: Penalty | None) -> Tensor:
                 break
             damping = min(10 * damping, 1)
         x, value, gradient, damping = new, new_value, new_gradient, max(damping / 10, 1e-8)
-        loop.movement = norms(subproblem.metric * step.view_as(x))
-        size = norms(subproblem.metric * x)
+        loop.movement = norms(subproblem.metric * step)
+        size = norms(subproblem.metric * x.flatten(1))
         if loop.movement <= _ACCURACY * size.maximum(1e-2 * reach) and loop.capped == capped:
             return x if size > 10 * _ACCURACY * reach else pooled.start
         if loop.capped > 5:

@@ -13,18 +13,23 @@ from dtrain.training.config import Config, Group
 
 _CURVATURE_BYTES = 2**30  # the most that `auto` spends on matrices, over all processes
 _CURVATURE_WIDTH = 1000
+_STEPS = frozenset({"step", "dual_step", "c"})
 _STEP_SETTINGS = ("step", "common_step", "scale_columns")
 
 
 def choose_solver(config: Config, network: Network, width: int, separable: bool) -> tuple[Config, str | None]:
     """The configuration with a solver in place of `auto`, and the reason for that choice."""
-    reason = None
+    reason, given = None, config.model_fields_set
     if config.solver == "auto":
         name, reason = _automatic(config, network, width)
         scale = separable and config.model == "linear" and "scale_columns" in settings_of(name)
         scale = scale and not {"step", "scale_columns"} & config.model_fields_set
         config = config.changed(solver=name, **({"scale_columns": True} if scale else {}))
         reason += "; each column gets a step that suits its scale" if scale else ""
+    # Any other solver that is named, or given a step, keeps the recursion of its paper.
+    tunes_itself = config.solver == "curvature-admm" or (config.solver == "dc-admm" and not config.c)
+    if "center" not in given and config.model == "linear":
+        config = config.changed(center=tunes_itself or config.scale_columns or bool(reason and not given & _STEPS))
     _check(config, network)
     return config, reason
 
@@ -34,7 +39,7 @@ def settings_of(solver: str) -> set[str]:
     kind = solver_class(solver)
     names = {name for base in kind.__mro__[:-1] for name in inspect.signature(base.__init__).parameters}
     names |= {*_STEP_SETTINGS} if issubclass(kind, FirstOrder) else set()
-    return (names - {"lr"}) & Config().part(Group.SOLVER).keys()
+    return (names - {"lr"} | {"center"}) & Config().part(Group.SOLVER).keys()
 
 
 def given_settings(config: Config) -> dict[str, Any]:
@@ -45,11 +50,11 @@ def given_settings(config: Config) -> dict[str, Any]:
 
 def solver_options(config: Config) -> dict[str, Any]:
     own = settings_of(config.solver)
-    return {key: value for key, value in given_settings(config).items() if key in own}
+    return {key: value for key, value in given_settings(config).items() if key in own - {"center"}}
 
 
 def curvature_bytes(network: Network, width: int) -> int:
-    return 8 * width**2 * (6 * network.size + 4 * len(network.links))
+    return 8 * width**2 * (8 * network.size + 4 * len(network.links))
 
 
 def _automatic(config: Config, network: Network, width: int) -> tuple[str, str]:
@@ -57,13 +62,13 @@ def _automatic(config: Config, network: Network, width: int) -> tuple[str, str]:
         return "gradient-tracking", "it trains a network on minibatches, also where the agents' data differ"
     if config.partition == "features":
         return "dc-admm", "the agents hold different columns"
-    if SLEEP in network.faults.kinds:
-        return "edge-split", "it converges while agents sleep"
+    if SLEEP in network.faults.kinds and (config.step or config.kappa):
+        return "edge-split", "a step size was given, and agents sleep"
     if config.step or config.dual_step:
         return "dipgm", "a step size was given"
     needed = curvature_bytes(network, width)
     if needed > _CURVATURE_BYTES or width > _CURVATURE_WIDTH:
-        return "dipgm", f"curvature-admm would factor matrices of order {width:,} in {needed / 1e9:,.1f} GB"
+        return "edge-split" if network.faults.kinds else "dipgm", f"curvature-admm would factor matrices of order {width:,} in {needed / 1e9:,.1f} GB"
     return "curvature-admm", (
         f"it needs the fewest rounds, and its matrices of order {width} fit in {math.ceil(needed / 1e6)} MB "
         "(neighbours see these Gram matrices; --solver dipgm sends only iterates)"

@@ -49,7 +49,7 @@ def test_edge_state_grows_with_the_edges():
 
 @pytest.mark.parametrize(
     ("kind", "faults", "able"),
-    [(DIPGM, {"awake": 0.5}, "DCADMM, EdgeSplit, TriPD"), (EdgeSplit, {"link_failure": 0.1}, "use DCADMM")],
+    [(DIPGM, {"awake": 0.5}, "DCADMM, EdgeSplit, TriPD"), (EdgeSplit, {"link_failure": 0.1}, "use CurvatureADMM, DCADMM")],
 )
 def test_a_solver_without_a_guarantee_names_those_with_one(kind, faults, able):
     with pytest.raises(InputError, match=able):

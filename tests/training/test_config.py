@@ -40,7 +40,8 @@ def test_the_shipped_recipes_are_valid(path):
         ({}, 100, "curvature-admm", False),
         ({}, 50_000, "dipgm", True),
         ({"step": 1}, 100, "dipgm", False),
-        ({"awake": 0.5}, 100, "edge-split", True),
+        ({"awake": 0.5}, 100, "curvature-admm", False),
+        ({"awake": 0.5, "step": 1}, 100, "edge-split", False),
         ({"partition": "features"}, 100, "dc-admm", False),
     ],
 )

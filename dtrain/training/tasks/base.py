@@ -15,6 +15,7 @@ from dtrain.training.config import Config
 from dtrain.training.dataset import Dataset
 from dtrain.training.model import Model
 from dtrain.training.solvers import choose_solver
+from dtrain.training.stopping import Obstacle
 
 
 class Task(ABC):
@@ -24,29 +25,34 @@ class Task(ABC):
     solver: Solver
     model: Model
     """The agents' common model, as of the last `measure`."""
+    obstacle: Obstacle | None = None
+    """What may keep the run from converging, as of the last `measure`."""
     separable = True
+    outputs = 1
     reference: Tensor | None = None
 
     def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset) -> None:
         self.config, self.dataset = config, dataset
-        self.network = Network(graph, awake=config.awake, link_failure=config.link_failure, seed=config.seed)
+        self.network = Network(graph, awake=config.awake, link_failure=config.link_failure, delay=config.delay, seed=config.seed)
         self.transport = self.network.transport
         self.dtype: torch.dtype = getattr(torch, config.dtype or "float64")
 
     def start(self, config: Config) -> str | None:
         """Go to round 0 with the solver of `config`. If that is `auto`, return the reason for the choice."""
-        width = self.dataset.schema.width + config.intercept
+        width = (self.dataset.schema.width + config.intercept) * self.outputs
         self.config, reason = choose_solver(
             config.changed(agents=self.network.size), self.network, width, self.separable
         )
         self.network.bytes_sent = 0
+        self._prepare()
+        self.module.zero_grad()
         with torch.no_grad():
             self._reset()
         self.solver = self._build_solver()
         return reason
 
     def step(self) -> None:
-        self.solver.step(self._backward)
+        self.solver.step(self._backward if self.solver.reads_gradient else None)
 
     def measure(self) -> dict[str, float]:
         """How things stand over all ranks: a collective."""
@@ -87,9 +93,15 @@ class Task(ABC):
     def _measure(self) -> dict[str, float]:
         """Set `model`, and return its objective and errors."""
 
+    def _prepare(self) -> None:  # noqa: B027
+        """Make `module` ready for the solver of `config`."""
+
     def _reset(self) -> None:
         for parameter in self.module.parameters():
             parameter.zero_()
+
+    def _mean_target(self) -> float:
+        return 0.0
 
     def _losses(self) -> Tensor:
         return self.module()  # type: ignore[no-any-return]
@@ -98,17 +110,22 @@ class Task(ABC):
         self.solver.zero_grad()
         self._losses().sum().backward()
 
+    def _sums(self, **local: float | Tensor) -> dict[str, Tensor]:
+        """Numbers and tensors summed over the ranks, in float64 and by one collective."""
+        parts = [torch.as_tensor(value, dtype=torch.float64) for value in local.values()]
+        sums = self.transport.reduce(torch.cat([part.flatten() for part in parts])).split([p.numel() for p in parts])
+        return {name: total.view(part.shape) for name, total, part in zip(local, sums, parts, strict=True)}
+
     def _total(self, **local: float | Tensor) -> dict[str, float]:
-        sums = self.transport.reduce(torch.tensor([float(value) for value in local.values()], dtype=torch.float64))
-        return dict(zip(local, sums.tolist(), strict=True))
+        return {name: float(total) for name, total in self._sums(**local).items()}
 
     def _test(self) -> dict[str, float]:
-        sums = np.zeros(4)
+        sums, offset = np.zeros(4), self._mean_target()  # or an offset would drown the labels' variance
         classifies = self.dataset.schema.classes is not None
         for features, labels in self.dataset.tests:
             predicted = self.model.predict(features)
             errors = predicted != labels if classifies else (predicted - labels) ** 2
-            sums += len(labels), errors.sum(), labels.sum(), np.square(labels).sum()
+            sums += len(labels), errors.sum(), (labels - offset).sum(), np.square(labels - offset).sum()
         rows, errors, total, squares = self.transport.reduce(torch.from_numpy(sums)).tolist()
         if not rows:
             return {}
@@ -120,6 +137,6 @@ class Task(ABC):
         }
 
 
-def relative(squared_error: float, squared_size: float | Tensor) -> float:
+def relative(squared_error: float | Tensor, squared_size: float | Tensor) -> float:
     """The ratio of two norms; the error itself where the size is 0."""
     return math.sqrt(squared_error / (float(squared_size) or 1))

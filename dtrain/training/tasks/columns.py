@@ -4,6 +4,8 @@ It is the coupled problem `sum_i A_i w_i - z = 0`. Agent 0 holds the labels, and
 intercept and the scores `z`: its variable is `(w_0, b, z)`.
 """
 
+from dataclasses import astuple
+
 import networkx as nx
 import numpy as np
 import torch
@@ -13,12 +15,14 @@ from torch import Tensor
 from dtrain.blocks import BlockMatrix, dots
 from dtrain.errors import InputError
 from dtrain.losses.base import Loss
+from dtrain.losses.logistic import Logistic
 from dtrain.network.transport import Transport
 from dtrain.optim.base import Solver
 from dtrain.optim.coupling import Coupling
 from dtrain.optim.dc_admm import DCADMM
 from dtrain.penalties import L1, Box
 from dtrain.penalties.splitting import Splitting
+from dtrain.training.centring import Centring, Moments
 from dtrain.training.choices import loss_class
 from dtrain.training.config import PENALTIES, Config, flag
 from dtrain.training.dataset import Dataset
@@ -26,7 +30,8 @@ from dtrain.training.model import Model
 from dtrain.training.penalty import bounds, build_penalty
 from dtrain.training.reference import solve_pooled
 from dtrain.training.solvers import solver_options
-from dtrain.training.tasks.base import Task, relative
+from dtrain.training.tasks.base import relative
+from dtrain.training.tasks.linear import LinearTask, no_optimum
 from dtrain.training.tasks.rows import build_loss
 
 
@@ -48,6 +53,10 @@ class _OwnTerms(Loss):
     def data_term(self, z: Tensor) -> Tensor:
         return z.new_zeros(()) if self._targets is None else self._pointwise(z, self._targets).mean()
 
+    def misses(self, z: Tensor) -> int:
+        """How many rows these scores do not put in their class."""
+        return 0 if self._targets is None else int((z * self._targets >= 0).sum())
+
     def value(self, x: Tensor) -> Tensor:
         values = dots(self._ridge * x, x) / 2
         if self._targets is not None:
@@ -61,53 +70,66 @@ class _OwnTerms(Loss):
         return constants
 
 
-class ColumnSplit(Task):
+class ColumnSplit(LinearTask):
     module: _OwnTerms
+    _centring: Centring
 
     def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset) -> None:
         super().__init__(config, graph, dataset)
         _check(config)
         local, self._rows = self.network.agents, dataset.shards[0][0].shape[0]
-        self._labelled = local.start == 0
-        blocks = [features for features, _ in dataset.shards]
-        places = [list(dataset.columns[agent]) for agent in local]
+        self._labelled, self._columns = local.start == 0, [dataset.columns[agent] for agent in local]
+        places = [list(own) for own in self._columns]
         if self._labelled and config.intercept:
-            blocks[0] = sparse.hstack([blocks[0], np.ones((self._rows, 1))], "csr")
             places[0].append(dataset.schema.width)
-        width = max(map(len, dataset.columns)) + 1 + self._rows
-        blocks = [sparse.hstack([b, sparse.csr_array((self._rows, width - b.shape[1]))], "csr") for b in blocks]
-        self._data = BlockMatrix(blocks).to(self.dtype)
-        if self._labelled:
-            blocks[0] = blocks[0] - sparse.eye_array(self._rows, width, k=width - self._rows)
-        self._coupling = Coupling(blocks, np.zeros(self._rows))
-
-        entries = torch.arange(width)
+        entries = torch.arange(max(map(len, dataset.columns)) + 1 + self._rows)
         self._in_model = entries < torch.tensor([len(own) for own in places]).unsqueeze(1)
         self._places = torch.tensor([place for own in places for place in own], dtype=torch.long)
-        self._penalised = penalised = entries < torch.tensor(
-            [len(dataset.columns[agent]) for agent in local]
-        ).unsqueeze(1)
-        self.module = _OwnTerms(config, penalised.double(), dataset.shards[0][1] if self._labelled else None).to(
-            self.dtype
-        )
+        self._penalised = penalised = entries < torch.tensor([len(own) for own in self._columns]).unsqueeze(1)
         self._penalty = L1(penalised.double() * torch.tensor(config.l1, dtype=torch.float64)) + Box(
             *(
                 torch.full(penalised.shape, end, dtype=torch.float64).where(penalised, free)
                 for end, free in zip(bounds(config), (-np.inf, np.inf), strict=True)
             )
         )
-        start = self.module.weight.detach()
-        self._splitting = Splitting(self._penalty, start)
-        curvature = self.module.bound / self._rows * self._data.squared_columns() + config.l2
-        self._steps = 1 / curvature.where(curvature > 0, 1)
-        self._first_slope = self._total(slope=(self._gradient(start)[2].square() * self._steps).sum())["slope"]
+        self._splitting = Splitting(self._penalty, penalised.to(self.dtype))
+        self._moments = self._all_moments()
 
     def solve_reference(self) -> None:
         if self.dataset.pooled is None:
             raise InputError("columns that stay at their sites have no centralized solution: stop on --tol instead")
-        loss = build_loss(self.config, [self.dataset.pooled], rows_per_agent=self._rows)
+        centring = self._centring_for(True)
+        loss = build_loss(self.config, [centring.rows(self.dataset.pooled)], rows_per_agent=self._rows)
         penalty = build_penalty(self.config, self.dataset.schema.width, 1, range(1))
-        self.reference = solve_pooled(loss, penalty, 1, Transport()).to(self.dtype)
+        self.reference = centring.to_file(solve_pooled(loss, penalty, 1, Transport())[None])[0]
+
+    def _all_moments(self) -> Moments:
+        table = np.zeros((3, self.dataset.schema.width + 1))
+        for agent, own, shard in zip(self.network.agents, self._columns, self.dataset.shards, strict=True):
+            moments = np.array(astuple(Moments.of([shard], Transport())))
+            table[:, own.start : own.stop] = moments[:, :-1]
+            table[:, -1] += moments[:, -1] * (agent == 0)
+        return Moments(*self.transport.reduce(torch.from_numpy(table)).numpy())
+
+    def _build_module(self, centring: Centring) -> tuple[float, float]:
+        config, width = self.config, self._in_model.shape[1]
+        shards = [
+            Centring(centring.columns[own.start : own.stop], centring.target).rows(shard)
+            for own, shard in zip(self._columns, self.dataset.shards, strict=True)
+        ]
+        blocks = [features for features, _ in shards]
+        if self._labelled and config.intercept:
+            blocks[0] = sparse.hstack([blocks[0], np.ones((self._rows, 1))], "csr")
+        blocks = [sparse.hstack([b, sparse.csr_array((self._rows, width - b.shape[1]))], "csr") for b in blocks]
+        self._data = BlockMatrix(blocks).to(self.dtype)
+        if self._labelled:
+            blocks[0] = blocks[0] - sparse.eye_array(self._rows, width, k=width - self._rows)
+        self._coupling = Coupling(blocks, np.zeros(self._rows))
+        labels = shards[0][1] if self._labelled else None
+        self.module = _OwnTerms(config, self._penalised.double(), labels).to(self.dtype)
+        curvature = self.module.bound / self._rows * self._data.squared_columns() + config.l2
+        self._steps = 1 / curvature.where(curvature > 0, 1)
+        return self._moments.deviations[-1] or abs(self._moments.means[-1]) or 1, self.module.bound
 
     def _build_solver(self) -> Solver:
         # The dual's curvature is that of the loss's conjugate, shared out over the agents. Near the optimum,
@@ -118,39 +140,43 @@ class ColumnSplit(Task):
             self.module, self.network, self._coupling, self._penalty, **{"c": c} | solver_options(self.config)
         )
 
-    def _gradient(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The true scores, the mean loss, and the gradient of the smooth part of the objective."""
-        scores = self.transport.reduce(self._data.times(x).sum(0))
-        both = scores.new_zeros(1 + self._rows)
-        if self._labelled:
-            both[1:], both[0] = torch.autograd.functional.vjp(self.module.data_term, scores)[::-1]
-        both = self.transport.reduce(both)
-        return (scores, both[0], self._data.adjoint(both[1:].expand(len(x), -1)) + self.config.l2 * x * self._penalised)
-
     def _measure(self) -> dict[str, float]:
-        x, schema = self.module.weight.detach(), self.dataset.schema
-        whole = x.new_zeros(schema.width + self.config.intercept).index_put_((self._places,), x[self._in_model])
-        whole = self.transport.reduce(whole)
-        self.model = Model.linear(whole.double().numpy(), schema, self.config.loss, self.config.target)
-        scores, loss, gradient = self._gradient(x)
-        move = x - self._splitting.prox_r(x - self._steps * gradient, self._steps)
-        sums = self._total(
+        config, schema = self.config, self.dataset.schema
+        x = self._splitting.prox_r(self.module.weight.detach(), self._steps.new_zeros(()))  # an agent may not have woken
+        sums = self._sums(weights=self._whole(x), scores=self._data.times(x).sum(0))
+        whole, scores = self._centring.to_file(sums["weights"][None])[0], sums["scores"].to(x)
+        self.model = Model.linear(whole.numpy(), schema, config.loss, config.target)
+        loss, slopes, against = x.new_zeros(()), torch.zeros_like(scores), 0
+        if self._labelled:
+            loss, slopes = torch.autograd.functional.vjp(self.module.data_term, scores)
+            against = self.module.misses(scores)
+        fit = self._sums(loss=loss, slopes=slopes, against=against)
+        gradient = self._data.adjoint(fit["slopes"].to(x).expand(len(x), -1)) + config.l2 * x * self._penalised
+        # The prox's own subgradient, so that only what no subgradient can balance is left.
+        ahead = x - self._steps * gradient
+        mapping = gradient + (ahead - self._splitting.prox_r(ahead, self._steps)) / self._steps
+        sums = self._sums(
             penalty=self._splitting.value(x).sum(),
-            unsettled=(move.square() / self._steps).sum(),
+            gradient=self._whole(mapping),
             apart=(scores - x[0, -self._rows :]).square().sum() if self._labelled else 0,
         )
         coef = whole[: schema.width]
+        is_free = config.loss == "logistic" and not (config.l1 or config.l2 or config.box)
+        self.obstacle = no_optimum(Logistic) if is_free and not fit["against"] else self._rounding
         measures = {
-            "objective": float(loss + self.config.l2 / 2 * coef.square().sum()) + sums["penalty"],
-            "residual": relative(sums["unsettled"], self._first_slope),
+            "objective": float(fit["loss"] + config.l2 / 2 * coef.square().sum() + sums["penalty"]),
+            "residual": self._yardstick.residual(self._yardstick.gradient(sums["gradient"])),
             "consensus_error": relative(sums["apart"], scores.square().sum()),
             "sparsity": float((coef == 0).double().mean()),
         }
         if self.reference is not None:
-            measures["relative_error"] = relative(
-                float((whole - self.reference).square().sum()), self.reference.square().sum()
-            )
+            measures["relative_error"] = relative((whole - self.reference).square().sum(), self.reference.square().sum())
         return measures
+
+    def _whole(self, x: Tensor) -> Tensor:
+        """The local agents' entries at their places in the model, and 0 elsewhere."""
+        whole = x.new_zeros(self.dataset.schema.width + self.config.intercept)
+        return whole.index_put_((self._places,), x[self._in_model])
 
 
 def _check(config: Config) -> None:
