@@ -17,7 +17,6 @@ from dtrain.network.gloo import world
 from dtrain.training.config import Config
 from dtrain.training.dataset import DEFAULT_AGENTS, Dataset, check_classes, load_graph, partitioned
 from dtrain.training.loop import train
-from dtrain.training.stopping import shortfall
 from dtrain.training.tasks import build_task
 
 
@@ -95,11 +94,9 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         outcome = train(task)
         if outcome.status == "diverged":
             raise DtrainError(f"{task.config.solver} diverged: lower its step, or leave it at the default")
-        if message := shortfall(outcome.status, outcome.history, task.config, task.obstacle):
-            message = message.replace("--max-rounds and add --resume", "max_rounds")
+        if outcome.shortfall:
+            message = outcome.shortfall.replace("--max-rounds and add --resume", "max_rounds")
             warnings.warn(f"{task.config.solver} {message}", ConvergenceWarning, stacklevel=3)
-        if doubt := task.doubts():
-            warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
         self.coef_, self.intercept_ = task.model.parameters["coef"], task.model.parameters["intercept"][()]
         self.n_iter_, self.solver_, self.history_ = task.solver.rounds, task.config.solver, outcome.history
         return self

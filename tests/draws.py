@@ -79,8 +79,10 @@ class Draw:
         best *= min(1, radius / (np.linalg.norm(best) or 1))
         return best, intercept * (unit * c.value[0] + shift + np.log(rate) - means.astype(np.longdouble) @ best)
 
-    def has_no_optimum(self):
+    def is_separable(self):
         """Whether a linear program finds a direction in which some rows gain for ever and none loses."""
+        if self.settings["loss"] in ("squared", "huber"):
+            return False
         x = self.x - self.x.mean(0) * self.settings["intercept"]
         x = np.c_[x / np.where(abs(x).max(0) > 0, abs(x).max(0), 1), np.full(len(x), self.settings["intercept"])]
         d, y = cp.Variable((x.shape[1], self.outputs)), self.y[:, None]
@@ -90,7 +92,7 @@ class Draw:
         else:
             gains = cp.multiply(2 * (y > 0) - 1, z)
             constraints += [cp.multiply(y > 0, z) == 0] * (self.settings["loss"] == "poisson")
-        return not self.settings["l2"] and cp.Problem(cp.Maximize(cp.sum(gains)), [*constraints, gains >= 0]).solve() > 1e-6
+        return cp.Problem(cp.Maximize(cp.sum(gains)), [*constraints, gains >= 0]).solve() > 1e-6
 
     def by_features(self):
         """The nearest problem that a feature split takes."""

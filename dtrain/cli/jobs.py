@@ -20,7 +20,6 @@ from dtrain.training.config import Config, flag
 from dtrain.training.folder import check_free
 from dtrain.training.report import Finished, by_label, table, write_tables
 from dtrain.training.solvers import given_settings, settings_of
-from dtrain.training.stopping import shortfall
 from dtrain.training.tasks.base import Task
 
 
@@ -85,8 +84,8 @@ def _run(task: Task, facts: dict[str, Any], entry: Entry, signals: job.Signals) 
     with signals.caught(), bar.shown():
         outcome = job.run(task, facts, entry.path, [bar, signals])
     last = outcome.history[-1]
-    if message := shortfall(outcome.status, outcome.history, config, task.obstacle):
-        warnings.warn(f"{label} {message}", stacklevel=2)
+    if outcome.shortfall:
+        warnings.warn(f"{label} {outcome.shortfall}", stacklevel=2)
     if outcome.status == "diverged" and is_speaker():
         fix = "lower --lr" if config.model == "cnn" else "take a smaller step, exact inner solves or another solver"
         say(f"{label} diverged by round {last['round']}: {fix}")

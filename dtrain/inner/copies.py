@@ -38,13 +38,13 @@ class Copies:
         give = (self._D.square() / own.unsqueeze(1)).sum(2)
         return torch.cat([own, 1 / give.where(give > 0, 1 / diagonal.amax(1, keepdim=True))], 1)
 
-    def weights(self, wish: Tensor) -> Tensor:
-        """An `S` near `wish`. A function that is not separable takes one weight for all of its entries."""
+    def weights(self, wish: Tensor, *, at_most: bool = False) -> Tensor:
+        """An `S` near `wish`, or `at_most` that. A function that is not separable takes one weight for all entries."""
         parts = list(wish.split(self._sizes, 1))
         for index, (block, part) in enumerate(zip(self._blocks, parts, strict=True)):
             if not block.separable:
-                largest = part.amax(1).minimum(_WIDEST_SPREAD * part.median(1).values)
-                parts[index] = largest.unsqueeze(1).expand_as(part)
+                one = part.amin(1) if at_most else part.amax(1).minimum(_WIDEST_SPREAD * part.median(1).values)
+                parts[index] = one.unsqueeze(1).expand_as(part)
         return torch.cat(parts, 1)
 
     def prox(self, w: Tensor, S: Tensor) -> Tensor:

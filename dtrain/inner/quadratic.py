@@ -65,7 +65,9 @@ class PenalisedQuadratic(Stateful):
             z, point, slope = z.addcmul(t, step), point.addcmul(t, moved), slope.addcmul(t, bend)
             w = copies.prox(point, S)
             rest = point - w
-            undone = self._divide(copies.lower(S * rest, width).add_(slope))
+            # The factors may hold an entry that has just come free, and the diagonal misses flat directions.
+            left = copies.lower(S * rest, width).add_(slope)
+            undone = self._divide(left).hypot(left / self._Q.diagonal(dim1=1, dim2=2))
             new_error = norms(self._lengths * (rest - scaled)).hypot(norms(self.metric * undone))
             is_noise = (new_error > 0.9 * error) & (new_error < _NEGLIGIBLE * norms(self.metric * z))
             return (z, rest, w, rest.where(t == 1, scaled), slope, new_error), new_error * ~is_noise
@@ -80,7 +82,7 @@ class PenalisedQuadratic(Stateful):
 
     def curvature(self, z: Tensor, diagonal: Tensor) -> Tensor:
         """The penalty's Hessian at the last solution `z`, with each kink as firm as `diagonal` makes it."""
-        S = self._copies.weights(self._copies.stiffness(diagonal))
+        S = self._copies.weights(self._copies.stiffness(diagonal), at_most=True)
         jacobians = self._copies.jacobians(self._copies.lift(z) + self._multipliers / S, S)
         return self._copies.add_curvature(z.new_zeros(*z.shape, z.shape[1]), jacobians, S, slice(None))
 

@@ -21,6 +21,8 @@ class Loss(nn.Module):
 
     weight: nn.Parameter
     is_quadratic = False
+    least_caution = 0.0
+    """The `caution` below which `hessians` says too little about the next steps."""
 
     def forward(self, x: Tensor | None = None) -> Tensor:
         return self.value(self.weight if x is None else x)

@@ -38,8 +38,10 @@ class Softmax(LinearLoss):
         return others.clamp(min=0), others
 
     def _safe_curvature(self, x: Tensor) -> Tensor:
-        first, second = self.data.rows(x).topk(2).values.T
-        return 1 / (first - second).clamp(min=2)  # as for the logistic loss, with the lead of the likeliest class
+        best = self.data.rows(x).topk(2).values
+        return 1 / (best[:, 0] - best[:, 1]).clamp(
+            min=2
+        )  # as for the logistic loss, with the lead of the likeliest class
 
     def row_curvature(self, x: Tensor) -> Tensor:
         chances = self.data.rows(x.detach()).softmax(1)

@@ -21,8 +21,12 @@ class LinkMatrices(Stateful):
     """
 
     saved = ("_own", "_heard", "_edition", "_editions", "_owed", "_awaited", "_matrices", "_vectors")
+    _owed: Tensor
+    _awaited: Tensor
 
-    def __init__(self, network: Network, first: Tensor, mean: Tensor, ridge: Tensor, rho: float, pooling: float) -> None:
+    def __init__(
+        self, network: Network, first: Tensor, mean: Tensor, ridge: Tensor, rho: float, pooling: float
+    ) -> None:
         self._network, self._rho, self._pooling, self._edition = network, rho, pooling, 0
         self._scale = mean.diagonal().where(mean.diagonal() > 0, 1)
         self._triangle = torch.tril_indices(*mean.shape)

@@ -56,7 +56,7 @@ class NewtonStep(Stateful):
         return self._quadratic.metric
 
     def renew(self, x: Tensor, caution: float) -> None:
-        self.H = self._loss.hessians(self._as_weight(x), caution).double()
+        self.H = self._loss.hessians(self._as_weight(x), max(caution, self._loss.least_caution)).double()
 
     def ridge_at(self, x: Tensor) -> Tensor:
         """`ridge` with the penalty's curvature at the last solution `x`."""
@@ -79,9 +79,9 @@ class NewtonStep(Stateful):
             found, subgradient = self._quadratic.solve(x, slope, active)
             there = self._evaluate(new := select(active, found, new))
             self.evaluations += len(x) if active is None else int(active.sum())
-            if self._loss.is_quadratic or not (active := self._is_steep(self._last, there)).any():
+            if self._loss.is_quadratic or not (steep := self._is_steep(self._last, there)).any():
                 break
-            self._stiffen(new - x, there.gradient - self._last.gradient, active)
+            self._stiffen(new - x, there.gradient - self._last.gradient, active := steep)
         self._last = there
         return new, subgradient
 

@@ -3,7 +3,6 @@
 import os
 import signal
 import time
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import count
@@ -111,8 +110,6 @@ def run(task: Task, facts: dict[str, Any], path: Path, observers: Sequence[Obser
         folder.finish(outcome)
     except (PeerLostError, StorageError) as error:
         raise type(error)(f"{error}. {how_to_resume(config)}") from error
-    if outcome.status != "diverged" and (doubt := task.doubts()):
-        warnings.warn(doubt, stacklevel=2)
     return outcome
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import torch
 
-from dtrain.training.stopping import History, Status, is_check, verdict
+from dtrain.training.stopping import History, Obstacle, Status, is_check, shortfall, verdict
 from dtrain.training.tasks.base import Task
 
 _POLL_ROUNDS = 10  # how often ranks ask each other whether one was told to stop
@@ -16,6 +16,8 @@ _POLL_ROUNDS = 10  # how often ranks ask each other whether one was told to stop
 class Outcome:
     status: Status
     history: History
+    shortfall: str | None
+    """Why it has not converged, and what would help."""
 
 
 class Observer:
@@ -70,4 +72,8 @@ def train(
             checkpoint()
     if status != "diverged" and config.checkpoint_every:
         checkpoint()
-    return Outcome(status, history)
+    obstacle = task.obstacle
+    if status in ("converged", "max_rounds") and (doubt := task.doubts()):
+        obstacle = Obstacle(doubt, is_certain=status == "converged")
+        status = "stalled" if obstacle.is_certain else status
+    return Outcome(status, history, shortfall(status, history, config, obstacle))

@@ -58,9 +58,13 @@ def solve_pooled(loss: LinearLoss, penalty: Penalty | None, agents: int, transpo
 
 
 def _newton(pooled: _PooledLoss, penalty: Penalty | None) -> Tensor:
-    """Proximal Newton, with as much of the Hessian's bound mixed in as makes the model an upper one."""
+    """Proximal Newton, with as much caution in the Hessian as makes the model an upper one."""
     x, loss = pooled.start, pooled.loss
-    bound = torch.kron(pooled.mean(loss.curvature().sum(0)), torch.eye(x.shape[2]).to(x))
+
+    def hessian(x: Tensor, caution: float) -> Tensor:
+        return pooled.mean(loss.hessians(pooled.spread(x), caution).sum(0))
+
+    bound = hessian(x, 1.0)
     ridge = (1e-12 * bound.diagonal()).where(bound.diagonal() > 0, 1).diag()
     loop = InnerLoop(lambda k, step: 1e-4 * step.clamp(max=1), 20_000, x)
     subproblem = PenalisedQuadratic(penalty, x[:, : pooled.features], loop)
@@ -68,18 +72,17 @@ def _newton(pooled: _PooledLoss, penalty: Penalty | None) -> Tensor:
     # The length of a first step along the gradient, in case the optimum is 0 and gives no scale.
     reach = norms(gradient.flatten(1) / (bound + ridge).diagonal().sqrt()) / bound.diagonal().mean().sqrt()
     for _ in range(100):
-        hessian = pooled.mean(loss.hessian(pooled.spread(x)))
         while True:
-            model = hessian.lerp(bound, damping) + ridge
+            model = hessian(x, min(damping, 1)) * max(damping, 1) + ridge
             subproblem.take(model[None])
             capped = loop.capped
             new = loss.canonical(subproblem.solve(x.flatten(1), gradient.flatten(1))[0].view_as(x))
             step = (new - x).flatten()
             new_value, new_gradient = pooled(new)
             promised = value + gradient.flatten() @ step + 0.9 * step @ model @ step
-            if new_value <= promised + 1e-13 * abs(value) or damping == 1:
+            if new_value <= promised + 1e-13 * abs(value) or damping > 1e12:
                 break
-            damping = min(10 * damping, 1)
+            damping *= 10
         x, value, gradient, damping = new, new_value, new_gradient, max(damping / 10, 1e-8)
         loop.movement = norms(subproblem.metric * step)
         size = norms(subproblem.metric * x.flatten(1))

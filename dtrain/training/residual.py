@@ -40,7 +40,9 @@ class Yardstick:
         squares = np.where(squares > 0, squares, np.where(offsets != 0, offsets**2, 1))
         self._multiples, self._curvatures = torch.from_numpy(multiples), torch.from_numpy(curvature * squares)
         self._scale = slope**2 / curvature
-        lost = max((abs(multiples * offsets[pivot]) / np.sqrt(squares)).max(), abs(means[-1]) / (deviations[-1] or np.inf))
+        lost = max(
+            (abs(multiples * offsets[pivot]) / np.sqrt(squares)).max(), abs(means[-1]) / (deviations[-1] or np.inf)
+        )
         self.blur = float(lost) * torch.finfo(dtype).eps / 2
         """The share of a column's or the target's spread that rounding beside its offset has cost."""
 
@@ -64,7 +66,7 @@ class Yardstick:
 
 def _check_range(sizes: np.ndarray, dtype: torch.dtype) -> None:
     limits = torch.finfo(dtype)
-    low, high = limits.tiny**0.4, limits.max**0.4  # squares are summed over the rows
+    low, high = limits.tiny**0.5, limits.max**0.45  # squares are summed over the rows
     for place in np.flatnonzero(~(sizes < high) | ((sizes < low) & (sizes > 0))):
         name = "the target" if place == len(sizes) - 1 else f"feature {place} (counted from 0)"
         fix = "change its unit" + ", or use --dtype float64" * (dtype != torch.float64)

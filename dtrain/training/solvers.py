@@ -13,7 +13,6 @@ from dtrain.training.config import Config, Group
 
 _CURVATURE_BYTES = 2**30  # the most that `auto` spends on matrices, over all processes
 _CURVATURE_WIDTH = 1000
-_STEPS = frozenset({"step", "dual_step", "c"})
 _STEP_SETTINGS = ("step", "common_step", "scale_columns")
 
 
@@ -29,7 +28,11 @@ def choose_solver(config: Config, network: Network, width: int, separable: bool)
     # Any other solver that is named, or given a step, keeps the recursion of its paper.
     tunes_itself = config.solver == "curvature-admm" or (config.solver == "dc-admm" and not config.c)
     if "center" not in given and config.model == "linear":
-        config = config.changed(center=tunes_itself or config.scale_columns or bool(reason and not given & _STEPS))
+        config = config.changed(
+            center=tunes_itself
+            or config.scale_columns
+            or bool(reason and not (config.step or config.dual_step or config.kappa or config.c))
+        )
     _check(config, network)
     return config, reason
 
@@ -68,7 +71,10 @@ def _automatic(config: Config, network: Network, width: int) -> tuple[str, str]:
         return "dipgm", "a step size was given"
     needed = curvature_bytes(network, width)
     if needed > _CURVATURE_BYTES or width > _CURVATURE_WIDTH:
-        return "edge-split" if network.faults.kinds else "dipgm", f"curvature-admm would factor matrices of order {width:,} in {needed / 1e9:,.1f} GB"
+        return (
+            "edge-split" if network.faults.kinds else "dipgm",
+            f"curvature-admm would factor matrices of order {width:,} in {needed / 1e9:,.1f} GB",
+        )
     return "curvature-admm", (
         f"it needs the fewest rounds, and its matrices of order {width} fit in {math.ceil(needed / 1e6)} MB "
         "(neighbours see these Gram matrices; --solver dipgm sends only iterates)"

@@ -11,8 +11,7 @@ History: TypeAlias = list[dict[str, float]]
 _EXPLOSION = 1e8  # the residual starts near 1
 _STALL_ROUNDS = 200
 _SETTLING_ROUNDS = 100  # a run without an optimum gets this long to settle its direction
-_PATIENCE = 1000  # the rounds before a run counts as stuck for no known reason
-_NEARLY = 1e-4  # above this, a standstill may be a plateau and not the end of the precision
+_PATIENCE = {1e-11: 1000, 1e-4: 10_000}  # by residual, the rounds before a standstill is more than a plateau
 
 
 class Obstacle(NamedTuple):
@@ -61,7 +60,7 @@ def shortfall(status: Status, history: History, config: Config, obstacle: Obstac
         fix += f"; also, {obstacle.message}" if obstacle else ""
     elif blames_step:
         fix = "it no longer falls; try another --step"
-    elif residual < _NEARLY:
+    elif residual < max(_PATIENCE):
         fix = "it no longer falls; accept this with a larger --tol, or add --l2 if columns nearly depend on each other"
     else:
         fix = "it no longer falls; add --l2, or try another --solver"
@@ -98,7 +97,8 @@ def _is_stuck(history: History, config: Config, obstacle: Obstacle | None) -> bo
     name, row = _goal(config)[0], history[-1]
     round = row["round"]
     if not obstacle:
-        return round >= _PATIENCE and row["residual"] < _NEARLY and not _falls(history, name, since=round / 4)
+        is_late = any(row["residual"] < level and round >= rounds for level, rounds in _PATIENCE.items())
+        return is_late and not _falls(history, name, since=round / 4)
     if round < _STALL_ROUNDS or _falls(history, name, since=round / 2):
         return False
     # The slope of a Huber loss stays the same on a long way down, so the objective must have come to rest too.

@@ -47,6 +47,7 @@ def test_smoothness_and_curvature_bound_the_hessian(kind):
     hessian = torch.autograd.functional.hessian(lambda w: by_hand(0, w), w).view(w.numel(), -1)
     for bound in (loss.curvature()[0], loss.curvature(weight.detach())[0]):
         assert torch.linalg.eigvalsh(torch.kron(bound, torch.eye(w[0].numel())) - hessian)[0] > -1e-12
+    torch.testing.assert_close(loss.hessians(weight.detach())[0], hessian, rtol=0, atol=1e-12)
     largest = torch.linalg.eigvalsh(loss.curvature()[0])[-1]
     assert largest - 1e-12 <= loss.smoothness()[0] <= largest + 0.3
 

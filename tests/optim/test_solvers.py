@@ -15,33 +15,34 @@ from dtrain.penalties import L1, FusedLasso
 from tests.problems import advance, classification, regression, settle, shards
 from tests.ranks import on_ranks
 
-SOLVERS = {  # the class, and the chance that an agent is awake
-    "dipgm": (optim.DIPGM, 1),
-    "nids": (optim.NIDS, 1),
-    "pg-extra": (optim.PGExtra, 1),
-    "djp-admm": (optim.DJPADMM, 1),
-    "jp-admm": (optim.JPADMM, 1),
-    "pg-admm": (optim.PGADMM, 1),
-    "curvature-admm": (optim.CurvatureADMM, 1),
-    "edge-split": (optim.EdgeSplit, 1),
-    "edge-split async": (optim.EdgeSplit, 0.6),
-    "tripd": (optim.TriPD, 1),
-    "tripd async": (optim.TriPD, 0.6),
-    "gradient-tracking": (optim.GradientTracking, 1),
-    "dsgd": (optim.DSGD, 1),
+SOLVERS = {  # the class, and the network's faults
+    "dipgm": (optim.DIPGM, {}),
+    "nids": (optim.NIDS, {}),
+    "pg-extra": (optim.PGExtra, {}),
+    "djp-admm": (optim.DJPADMM, {}),
+    "jp-admm": (optim.JPADMM, {}),
+    "pg-admm": (optim.PGADMM, {}),
+    "curvature-admm": (optim.CurvatureADMM, {}),
+    "curvature-admm lossy": (optim.CurvatureADMM, {"awake": 0.7, "link_failure": 0.3, "delay": 2}),
+    "edge-split": (optim.EdgeSplit, {}),
+    "edge-split async": (optim.EdgeSplit, {"awake": 0.6}),
+    "tripd": (optim.TriPD, {}),
+    "tripd async": (optim.TriPD, {"awake": 0.6}),
+    "gradient-tracking": (optim.GradientTracking, {}),
+    "dsgd": (optim.DSGD, {}),
 }
 EXACT = [name for name in SOLVERS if name != "dsgd"]
 
 
 def build(name, graph, kind, data, penalty):
-    method, awake = SOLVERS[name]
-    network = Network(graph, awake=awake, seed=1)
+    method, faults = SOLVERS[name]
+    network = Network(graph, **faults, seed=1)
     loss = kind([shards(*data, network.size)[agent] for agent in network.agents], l2=0.1)
     return method.tuned(loss, network, penalty), loss
 
 
 def build_with_inner_state(name):
-    penalty = L1(0.02) + FusedLasso(0.01) if "admm" not in name or name == "curvature-admm" else L1(0.02)
+    penalty = L1(0.02) + FusedLasso(0.01) if "admm" not in name or "curvature" in name else L1(0.02)
     return build(name, named_graph("random:0.5", 6), Logistic, classification(), penalty)
 
 
@@ -111,3 +112,23 @@ def test_dsgd_stops_short_by_an_amount_that_shrinks_with_its_step():
         return np.abs(settle(optim.DSGD(loss.parameters(), Network(nx.cycle_graph(4)), lr), loss) - expected).max()
 
     assert 0 < error(0.04) < error(0.2) / 3
+
+
+def test_gradient_trackings_default_step_suits_a_bipartite_graph():
+    loss = Squared([(np.eye(1), [agent % 7]) for agent in range(20)], intercept=False)
+    solution = settle(optim.GradientTracking.tuned(loss, Network(nx.complete_bipartite_graph(10, 10))), loss)
+    np.testing.assert_allclose(solution, np.mean(np.arange(20) % 7), atol=1e-7)
+
+
+def test_curvature_admm_needs_no_backward_but_follows_one():
+    data = regression()
+    loss = Squared(shards(*data))
+    solver = optim.CurvatureADMM(loss, Network(nx.cycle_graph(4)), L1(0.2))
+    for l2 in (0, 0.1):
+        for _ in range(150):
+            if l2:
+                solver.zero_grad()
+                (loss().sum() + l2 / 2 * loss.weight[:, :-1].square().sum()).backward()
+            solver.step()
+        expected = ElasticNet(0.2 + l2, l1_ratio=0.2 / (0.2 + l2), tol=1e-14).fit(*data)
+        np.testing.assert_allclose(solver.solution()[0][0, :-1], expected.coef_, atol=1e-7)

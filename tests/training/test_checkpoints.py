@@ -23,6 +23,8 @@ def history(folder):
         "--fused-lasso 0.02",
         "--solver dipgm --fused-lasso 0.02",
         "--awake 0.5",
+        "--l1 0.02 --awake 0.7 --link-failure 0.3 --delay 4",
+        "--solver edge-split --awake 0.5",
         "--partition features --link-failure 0.5",
     ],
 )

@@ -33,7 +33,9 @@ class Task(ABC):
 
     def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset) -> None:
         self.config, self.dataset = config, dataset
-        self.network = Network(graph, awake=config.awake, link_failure=config.link_failure, delay=config.delay, seed=config.seed)
+        self.network = Network(
+            graph, awake=config.awake, link_failure=config.link_failure, delay=config.delay, seed=config.seed
+        )
         self.transport = self.network.transport
         self.dtype: torch.dtype = getattr(torch, config.dtype or "float64")
 

@@ -72,7 +72,6 @@ class _OwnTerms(Loss):
 
 class ColumnSplit(LinearTask):
     module: _OwnTerms
-    _centring: Centring
 
     def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset) -> None:
         super().__init__(config, graph, dataset)
@@ -142,7 +141,9 @@ class ColumnSplit(LinearTask):
 
     def _measure(self) -> dict[str, float]:
         config, schema = self.config, self.dataset.schema
-        x = self._splitting.prox_r(self.module.weight.detach(), self._steps.new_zeros(()))  # an agent may not have woken
+        x = self._splitting.prox_r(
+            self.module.weight.detach(), self._steps.new_zeros(())
+        )  # an agent may not have woken
         sums = self._sums(weights=self._whole(x), scores=self._data.times(x).sum(0))
         whole, scores = self._centring.to_file(sums["weights"][None])[0], sums["scores"].to(x)
         self.model = Model.linear(whole.numpy(), schema, config.loss, config.target)
@@ -170,7 +171,9 @@ class ColumnSplit(LinearTask):
             "sparsity": float((coef == 0).double().mean()),
         }
         if self.reference is not None:
-            measures["relative_error"] = relative((whole - self.reference).square().sum(), self.reference.square().sum())
+            measures["relative_error"] = relative(
+                (whole - self.reference).square().sum(), self.reference.square().sum()
+            )
         return measures
 
     def _whole(self, x: Tensor) -> Tensor:

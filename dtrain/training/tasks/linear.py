@@ -4,6 +4,7 @@ import warnings
 from abc import abstractmethod
 
 import numpy as np
+import torch
 
 from dtrain.losses.linear import LinearLoss
 from dtrain.training.centring import Centring, Moments
@@ -15,12 +16,19 @@ from dtrain.training.tasks.base import Task
 
 class LinearTask(Task):
     _moments: Moments
-    _centring: Centring | None = None
+    _centring: Centring
+    _kind: tuple[bool, bool] | None = None
+    """Whether `module` is centred and uncapped: solvers that agree on that share it."""
+
+    @property
+    def _is_uncapped(self) -> bool:
+        """A Newton step needs no smoothness constant, so the Poisson cap need not limit it."""
+        return self.config.loss == "poisson" and self.config.solver == "curvature-admm"
 
     def _prepare(self) -> None:
         centring = self._centring_for(self.config.center)
-        if self._centring is None or bool(centring) != bool(self._centring):
-            self._centring = centring
+        if (kind := (bool(centring), self._is_uncapped)) != self._kind:
+            self._centring, self._kind = centring, kind
             self._yardstick = self._build_yardstick(centring, *self._build_module(centring))
         self._rounding = self._rounding_obstacle()
         if self._rounding:
@@ -47,7 +55,7 @@ class LinearTask(Task):
 
     def _rounding_obstacle(self) -> Obstacle | None:
         config, blur = self.config, self._yardstick.blur
-        if not 0 < (config.tol or 0) < 2 * blur:
+        if not 0 < (config.tol or 0) < 2 * blur or blur < 100 * torch.finfo(self.dtype).eps:
             return None
         fixes = {
             "use --dtype float64": config.dtype == "float32",

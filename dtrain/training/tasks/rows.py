@@ -29,6 +29,7 @@ from dtrain.training.tasks.linear import LinearTask, no_optimum
 
 _COPIES = 12  # about how many tensors of the weights' size a first-order run holds at its peak
 _ONE_SIDED = 1e-4  # a move that sets rows back by less than this share of its size can go on for ever
+_FAR = 1e12  # a cap of this many mean counts only keeps the exponential finite
 _MOVING = 1e-3  # a smaller change in the scores shows no direction
 
 
@@ -40,7 +41,6 @@ def build_loss(config: Config, shards: Shards, **options: Any) -> LinearLoss:
 
 class RowSplit(LinearTask):
     module: LinearLoss
-    _centring: Centring
 
     def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset) -> None:
         super().__init__(config, graph, dataset)
@@ -56,8 +56,8 @@ class RowSplit(LinearTask):
 
     def solve_reference(self) -> None:
         centring = self._centring_for(True)
-        is_at_hand = self.dtype == torch.float64 and self._centring is not None and bool(self._centring) == bool(centring)
-        loss = self.module if is_at_hand else self._build_loss(centring)
+        is_at_hand = self.dtype == torch.float64 and self._kind == (bool(centring), self.config.loss == "poisson")
+        loss = self.module if is_at_hand else self._build_loss(centring, uncapped=True)
         penalty = self._build_penalty(range(self.network.size))
         optimum = solve_pooled(loss, penalty, self.network.size, self.transport)
         self.reference = loss.canonical(centring.to_file(optimum[None]))[0]
@@ -71,12 +71,15 @@ class RowSplit(LinearTask):
             state = {**state, "parameter.weight": weight, "solution": weight.flatten(1)}
         super().restore(state)
 
-    def _build_loss(self, centring: Centring) -> LinearLoss:
-        return build_loss(self.config, [centring.rows(shard) for shard in self.dataset.shards])
+    def _build_loss(self, centring: Centring, uncapped: bool) -> LinearLoss:
+        config = self.config
+        if uncapped and config.loss == "poisson" and not config.poisson_cap:
+            config = config.changed(poisson_cap=_FAR * max(float(self._moments.means[-1]), 1))
+        return build_loss(config, [centring.rows(shard) for shard in self.dataset.shards])
 
     def _build_module(self, centring: Centring) -> tuple[float, float]:
         vars(self).pop("solver", None), vars(self).pop("module", None)  # the data is not held twice
-        self.module = self._build_loss(centring).to(self.dtype)
+        self.module = self._build_loss(centring, self._is_uncapped).to(self.dtype)
         return self.module.scales(self._moments.means[-1], self._moments.deviations[-1])
 
     def _reset(self) -> None:
