@@ -5,7 +5,7 @@ from pathlib import Path
 
 from benchmarks.measuring import seconds
 from dtrain.cli import main
-from dtrain.training.tasks.base import Task
+from dtrain.problems.task import Task
 
 step, times = Task.step, []
 Task.step = lambda task: times.append(seconds(lambda: step(task)))

@@ -6,9 +6,9 @@ from statistics import median
 from typing import Any, NamedTuple
 
 from dtrain.network.transport import Transport
-from dtrain.training import job
-from dtrain.training.config import Config
-from dtrain.training.tasks.base import Task
+from dtrain.problems.task import Task
+from dtrain.runs import job
+from dtrain.settings.config import Config
 
 STANDARD = {"l1": 1e-3, "l2": 1e-4, "intercept": False, "agents": 20}
 

@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks.measuring import Row, configure, prepared
-from dtrain.training.config import Config
-from dtrain.training.loop import train
-from dtrain.training.tasks import build_task
-from dtrain.training.tasks.base import Task
+from dtrain.problems.task import Task
+from dtrain.problems.tasks import build_task
+from dtrain.runs.loop import train
+from dtrain.settings.config import Config
 
 _CASES: list[tuple[str, dict[str, Any], tuple[int, ...]]] = [  # the limits are for random:0.3 and for a ring
     *((data, {"data": data}, (50, 130)) for data in ("a9a", "ijcnn1", "covtype")),

@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from dtrain.errors import InputError, PeerLostError
     from dtrain.estimators import DecentralizedClassifier, DecentralizedRegressor
     from dtrain.inner.proximal import prox
-    from dtrain.losses.replicas import Replicas
     from dtrain.network.network import Network
     from dtrain.optim.coupling import Coupling
+    from dtrain.replicas import Replicas
 
 __version__ = "0.1.0"
 
@@ -39,7 +39,7 @@ _HOMES = {
     "InputError": "errors",
     "Network": "network.network",
     "PeerLostError": "errors",
-    "Replicas": "losses.replicas",
+    "Replicas": "replicas",
     "prox": "inner.proximal",
 }
 

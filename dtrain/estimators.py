@@ -14,10 +14,10 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, c
 from dtrain.data.schema import Schema
 from dtrain.errors import DtrainError, InputError
 from dtrain.network.gloo import world
-from dtrain.training.config import Config
-from dtrain.training.dataset import DEFAULT_AGENTS, Dataset, check_classes, load_graph, partitioned
-from dtrain.training.loop import train
-from dtrain.training.tasks import build_task
+from dtrain.problems.dataset import DEFAULT_AGENTS, Dataset, check_classes, load_graph, partitioned
+from dtrain.problems.tasks import build_task
+from dtrain.runs.loop import train
+from dtrain.settings.config import Config
 
 
 class _Decentralized(BaseEstimator):  # type: ignore[misc]

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import settings
 
 from dtrain.cli import main
-from tests.problems import classification, save_libsvm
+from tests.samples import classification, save_libsvm
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

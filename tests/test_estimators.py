@@ -11,7 +11,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from dtrain import DecentralizedClassifier, DecentralizedRegressor
-from tests.problems import classification, regression
+from tests.samples import classification, regression
 
 
 @parametrize_with_checks(

@@ -10,7 +10,7 @@ from dtrain.data.images import IMAGE_SETS, read_image_set
 from dtrain.data.sources import BUNDLED, read_source
 from dtrain.data.split import write_sites
 from dtrain.data.table import ReadOptions
-from dtrain.training.config import Config
+from dtrain.settings.config import Config
 
 
 def show(_: argparse.Namespace) -> int:

@@ -12,15 +12,15 @@ import networkx as nx
 
 from dtrain.cli.messages import is_speaker, printable, say
 from dtrain.cli.screen import ProgressBar, show_table
+from dtrain.comparison.plan import Entry, plan
+from dtrain.comparison.report import Finished, by_label, table, write_tables
 from dtrain.errors import InputError, listing
 from dtrain.network.transport import Transport
-from dtrain.training import job
-from dtrain.training.comparison import Entry, plan
-from dtrain.training.config import Config, flag
-from dtrain.training.folder import check_free
-from dtrain.training.report import Finished, by_label, table, write_tables
-from dtrain.training.solvers import given_settings, settings_of
-from dtrain.training.tasks.base import Task
+from dtrain.problems.solvers import given_settings, settings_of
+from dtrain.problems.task import Task
+from dtrain.runs import job
+from dtrain.runs.folder import check_free
+from dtrain.settings.config import Config, flag
 
 
 def train(config: Config, transport: Transport) -> int:
@@ -95,7 +95,7 @@ def _run(task: Task, facts: dict[str, Any], entry: Entry, signals: job.Signals) 
 
 
 def _report(out: Path, runs: list[Finished], graphs: dict[str, nx.Graph]) -> None:
-    from dtrain.training import plots  # matplotlib is slow to import, and only rank 0 of a comparison draws
+    from dtrain.comparison import plots  # matplotlib is slow to import, and only rank 0 of a comparison draws
 
     write_tables(out, runs)
     pictures = []

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from dtrain import __version__
 from dtrain.errors import InputError, unknown
-from dtrain.training.config import Config, Group, flag, is_switch
+from dtrain.settings.config import Config, Group, flag, is_switch
 
 _READING = ("target", "encoding", "decimal")
 

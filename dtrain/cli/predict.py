@@ -8,8 +8,8 @@ from dtrain.cli.parser import settings
 from dtrain.data.sources import read_source
 from dtrain.data.table import ReadOptions, label_text
 from dtrain.errors import InputError, listing
-from dtrain.training.config import Config
-from dtrain.training.model import Model
+from dtrain.problems.model import Model
+from dtrain.settings.config import Config
 
 
 def predict(arguments: argparse.Namespace) -> int:

@@ -12,9 +12,9 @@ from rich.table import Table
 from rich.text import Text
 
 from dtrain.cli.messages import is_speaker, printable, say
-from dtrain.training.config import Config
-from dtrain.training.loop import Observer
-from dtrain.training.stopping import progress
+from dtrain.runs.loop import Observer
+from dtrain.runs.stopping import progress
+from dtrain.settings.config import Config
 
 _LOG_SECONDS = 10.0  # between lines of progress where there is no terminal for a bar
 

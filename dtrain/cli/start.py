@@ -6,9 +6,9 @@ from pathlib import Path
 
 from dtrain.cli.parser import settings
 from dtrain.errors import InputError
-from dtrain.training.config import Config
-from dtrain.training.launch import end_with_parent, launch
-from dtrain.training.recipe import read_recipe
+from dtrain.runs.launch import end_with_parent, launch
+from dtrain.settings.config import Config
+from dtrain.settings.recipe import read_recipe
 
 
 def start(arguments: argparse.Namespace) -> int:
@@ -30,7 +30,7 @@ def start(arguments: argparse.Namespace) -> int:
 
     from dtrain.cli import jobs
     from dtrain.network.gloo import world
-    from dtrain.training.job import settle
+    from dtrain.runs.job import settle
 
     transport = world(config.timeout)
     config = settle(transport.together(configure), arguments.command, transport)

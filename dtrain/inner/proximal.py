@@ -1,16 +1,18 @@
 """The prox of any penalty `r(x) + h(Dx)`: in closed form without `h`, else by a warm-started solver.
 
-With `P` the prox of the conjugate of `t h`, the two solvers for `prox[t g](v)` are
+With `P` the prox of the conjugate of `t h`, `prox[t g](v)` is found by Condat-Vu, or by FISTA on the dual:
 
-    Condat-Vu   x+ = prox[a t r](x - a (x - v + D'u));   u+ = P(u + s D (2 x+ - x))
-    FISTA       on the dual, with x(u) = prox[t r](v - D'u):   u+ = P(z + D x(z) / |D|^2)
+    x(u) = prox[t r](v - D'u);      u+ = P(z + D x(z) / |D|^2),  z the extrapolated point
 """
+
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from dtrain.blocks import BlockMatrix, align, norms, select
 from dtrain.errors import unknown
+from dtrain.inner.condat_vu import condat_vu
 from dtrain.inner.fista import fista
 from dtrain.inner.loop import InnerLoop, State
 from dtrain.inner.schedules import parse_schedule
@@ -49,36 +51,33 @@ class Proximal(Stateful):
         self._x, self._u = self._solve(self._matrix, v, step, active)
         return self._x
 
-    def _conjugate_prox(self, u: Tensor, step: Tensor, dual_step: Tensor) -> Tensor:
-        return u - dual_step * self.splitting.prox_h(u / dual_step, step / dual_step)  # Moreau's identity
+    def _ascend(self, matrix: BlockMatrix, step: Tensor, u: Tensor, x: Tensor) -> Tensor:
+        """`P(u + D x / |D|^2)`, by Moreau's identity."""
+        s = self._dual_step
+        ahead = u + s * matrix.times(x)
+        return ahead - s * self.splitting.prox_h(ahead / s, step / s)
 
     def _condat_vu(self, matrix: BlockMatrix, v: Tensor, step: Tensor, active: Tensor | None) -> State:
-        a, s = 0.6, self._dual_step  # 1/a - s |D|^2 = 2/3, above the 1/2 that convergence needs
-
-        def iteration(state: State, _: Tensor | None) -> tuple[State, Tensor]:
-            x, u = state
-            new_x = self.splitting.prox_r(x.lerp(v - matrix.adjoint(u), a), a * step)
-            new_u = self._conjugate_prox(u + s * matrix.times(2 * new_x - x), step, s)
-            return (new_x, new_u), norms(new_x - x).hypot(norms(new_u - u))
+        def prox_r(x: Tensor, share: float) -> Tensor:
+            return self.splitting.prox_r(x, share * step)
 
         # From the last solution itself, a rough solve would trail the true prox, and that costs outer rounds.
         ahead = (
             select(active, self._x.add(self._x_change, alpha=_TREND), self._x),
             select(active, self._u.add(self._u_change, alpha=_TREND), self._u),
         )
-        x, u = self._loop.run(iteration, ahead, active)
+        x, u = condat_vu(v, matrix, prox_r, partial(self._ascend, matrix, step), ahead, self._loop, active)
         self._x_change, self._u_change = x - self._x, u - self._u
         return x, u
 
     def _dual_fista(self, matrix: BlockMatrix, v: Tensor, step: Tensor, active: Tensor | None) -> State:
-        s = self._dual_step
-        reach = (1 + 1 / s.flatten()).sqrt()  # x(u) moves at most |D| times as far as u does
+        reach = (1 + 1 / self._dual_step.flatten()).sqrt()  # x(u) moves at most |D| times as far as u does
 
         def primal(u: Tensor) -> Tensor:
             return self.splitting.prox_r(v - matrix.adjoint(u), step)
 
         def ascend(u: Tensor, _: Tensor | None) -> tuple[Tensor, Tensor]:
-            new = self._conjugate_prox(u + s * matrix.times(primal(u)), step, s)
+            new = self._ascend(matrix, step, u, primal(u))
             return new, reach * norms(new - u)
 
         u = fista(ascend, self._u, self._loop, active)

@@ -1,5 +1,8 @@
 """Smooth terms: torch modules that give one value per agent of a block."""
 
+import sys
+
+from dtrain import replicas
 from dtrain.losses.base import Loss, Smooth
 from dtrain.losses.huber import Huber
 from dtrain.losses.linear import LinearLoss
@@ -10,3 +13,5 @@ from dtrain.losses.softmax import Softmax
 from dtrain.losses.squared import Squared
 
 __all__ = ["Huber", "LinearLoss", "Logistic", "Loss", "Poisson", "Quadratic", "Smooth", "Softmax", "Squared"]
+
+sys.modules[f"{__name__}.replicas"] = replicas  # where stored pickles look for `Replicas`

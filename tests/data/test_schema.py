@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.problems import save_libsvm
+from tests.samples import save_libsvm
 
 SHORT = "--agents 2 --max-rounds 20"
 

@@ -29,7 +29,7 @@ def test_a_condition_number_of_a_million_takes_few_steps(name):
     found, subgradient = solver.solve(start, gradient)
     minimise(objective := 5 * cp.sum_squares(root @ z - target) + CASES[name][1](z), z)
     best, z.value = objective.value, found[0].numpy()
-    assert objective.value <= best + 1e-12  # in flat directions, CVXPY's own point is less exact than that
+    assert objective.value <= best * (1 + 1e-14)  # in flat directions, CVXPY's own point is less exact than that
     np.testing.assert_allclose(10 * root.T @ (root @ found[0].numpy() - target), -subgradient[0], atol=1e-9)
     assert loop.iterations <= 100  # a first-order method takes thousands
 

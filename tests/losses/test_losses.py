@@ -5,7 +5,7 @@ from scipy import sparse
 
 from dtrain import InputError
 from dtrain.losses import Huber, Logistic, Poisson, Softmax, Squared
-from tests.problems import classification, regression, shards
+from tests.samples import classification, regression, shards
 
 X, REAL = regression()
 LOSSES = {  # the labels, and the loss of each row as a formula

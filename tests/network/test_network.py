@@ -10,8 +10,8 @@ from dtrain import Coupling, InputError, Network, optim
 from dtrain.losses import Logistic
 from dtrain.network.graphs import TOPOLOGIES, named_graph
 from dtrain.penalties import L1
-from tests.problems import advance, classification, shards
 from tests.ranks import on_ranks
+from tests.samples import advance, classification, shards
 
 
 @pytest.mark.parametrize("agents", [1, 2, 7, 16])

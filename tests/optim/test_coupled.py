@@ -8,8 +8,8 @@ import torch
 from dtrain import Coupling, InputError, Network, optim
 from dtrain.losses import Quadratic
 from dtrain.penalties import L1
-from tests.problems import advance, settle
 from tests.ranks import on_ranks
+from tests.samples import advance, settle
 
 SIZES = (2, 3, 1, 3)
 RNG = np.random.default_rng(0)

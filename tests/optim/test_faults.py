@@ -9,7 +9,7 @@ from dtrain import InputError, Network
 from dtrain.losses import Quadratic
 from dtrain.network.mail import Mail
 from dtrain.optim import DIPGM, CurvatureADMM, EdgeSplit, TriPD
-from tests.problems import advance
+from tests.samples import advance
 
 
 def mean_problem(agents):

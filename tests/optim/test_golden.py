@@ -12,7 +12,7 @@ from dtrain import Coupling, Network, optim
 from dtrain.losses import Squared
 from dtrain.network.faults import LINK_FAILURE, SLEEP
 from dtrain.penalties import L1
-from tests.problems import advance
+from tests.samples import advance
 
 CONSENSUS, COUPLED = (
     json.loads((Path(__file__).parents[1] / "golden" / name).read_text()) for name in ("consensus.json", "coupled.json")

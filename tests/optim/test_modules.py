@@ -10,8 +10,8 @@ from torch import nn
 
 from dtrain import InputError, Network, Replicas, optim
 from dtrain.penalties import L1
-from tests.problems import classification, regression
 from tests.ranks import on_ranks
+from tests.samples import classification, regression
 
 KINDS = [optim.DSGD, optim.GradientTracking, optim.DIPGM, optim.NIDS]
 

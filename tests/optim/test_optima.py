@@ -11,7 +11,7 @@ from dtrain.losses import Logistic, Squared
 from dtrain.optim import DIPGM, NIDS, PGExtra
 from dtrain.penalties import L1, GeneralizedLasso
 from tests.oracle import minimise
-from tests.problems import advance, classification, regression, settle, shards
+from tests.samples import advance, classification, regression, settle, shards
 
 MATRICES = np.random.default_rng(0).standard_normal((4, 2, 5))
 

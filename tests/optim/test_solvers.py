@@ -12,8 +12,8 @@ from dtrain import Network, optim
 from dtrain.losses import Logistic, Squared
 from dtrain.network.graphs import named_graph
 from dtrain.penalties import L1, FusedLasso
-from tests.problems import advance, classification, regression, settle, shards
 from tests.ranks import on_ranks
+from tests.samples import advance, classification, regression, settle, shards
 
 SOLVERS = {  # the class, and the network's faults
     "dipgm": (optim.DIPGM, {}),

@@ -1,0 +1,1 @@
+"""Plans, tables and plots over several runs."""

@@ -1,0 +1,97 @@
+"""The pictures of a comparison."""
+
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from dtrain.comparison.report import Finished
+from dtrain.files import atomic
+
+Labels = dict[str, list[Finished]]
+
+_COSTS = {
+    "round": "rounds",
+    "seconds": "seconds",
+    "bytes_sent": "bytes sent",
+    "gradient_evaluations": "gradient evaluations",
+}
+_STYLES = ("-", "--", "-.", ":")  # methods with the same iterates would otherwise hide each other
+_LAYOUT_AGENTS = 300  # beyond this, a force-directed layout is slow and shows nothing
+
+
+def plot_errors(path: Path, title: str, labels: Labels) -> None:
+    """The error against each cost of a round."""
+    first = next(iter(labels.values()))[0].history[-1]
+    measure = next(name for name in ("relative_error", "residual", "objective") if name in first)
+    figure = Figure(figsize=(11, 7.5), layout="constrained")
+    for axes, (cost, name) in zip(figure.subplots(2, 2, sharey=True).flat, _COSTS.items(), strict=True):
+        for index, (label, runs) in enumerate(labels.items()):
+            curves = [np.array([[row[cost], row.get(measure, np.nan)] for row in run.history]).T for run in runs]
+            diverged = any(run.status == "diverged" for run in runs)
+            _draw(axes, curves, index, label + " (diverged)" * diverged)
+        axes.set(xlabel=name, yscale="log")
+        if cost != "seconds":
+            axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    start = next(iter(labels.values()))[0].history[0].get(measure, 1)
+    values = [row.get(measure, 0) for runs in labels.values() for run in runs for row in run.history]
+    if start > 0 and not all(value <= 100 * start for value in values):  # keep a divergence from flattening the rest
+        figure.axes[0].set_ylim(min(value for value in values if value > 0) / 2, 100 * start)
+    figure.supylabel(measure.replace("_", " "), fontsize="medium")
+    _finish(figure, path, title)
+
+
+def plot_inner_iterations(path: Path, title: str, labels: Labels) -> None:
+    figure = Figure(figsize=(9, 4.5), layout="constrained")
+    axes = figure.subplots()
+    for index, (label, runs) in enumerate(labels.items()):
+        counts = [np.array([[row["round"], row["inner_iterations"]] for row in run.history]).T for run in runs]
+        _draw(
+            axes, [np.array([rounds[1:], np.diff(total) / np.diff(rounds)]) for rounds, total in counts], index, label
+        )
+    axes.set(xlabel="round", ylabel="inner iterations per round, over all agents", yscale="log")
+    _finish(figure, path, title)
+
+
+def plot_network(path: Path, graph: nx.Graph) -> None:
+    figure = Figure(figsize=(6, 6), layout="constrained")
+    axes, agents = figure.subplots(), len(graph)
+    places = nx.kamada_kawai_layout(graph) if 2 < agents <= _LAYOUT_AGENTS else nx.circular_layout(graph)
+    size = min(400, 15_000 / agents)
+    nx.draw_networkx(
+        graph,
+        places,
+        ax=axes,
+        with_labels=agents <= 60,
+        node_size=size,
+        node_color="#9ecae1",
+        edge_color="#999999",
+        font_size=9,
+    )
+    axes.set_axis_off()
+    _finish(figure, path, f"{agents} agents, {graph.number_of_edges()} links")
+
+
+def _draw(axes: Axes, curves: list[np.ndarray], index: int, label: str) -> None:
+    """One curve; or the median of several, in a band from the lowest to the highest."""
+    x = np.unique(np.concatenate([curve[0] for curve in curves]))
+    with np.errstate(all="ignore"):
+        logs = [np.log(np.where((curve[1] > 0) & (curve[1] < 1e100), curve[1], np.nan)) for curve in curves]
+        spread = np.exp([np.interp(x, curve[0], log) for curve, log in zip(curves, logs, strict=True)])
+    color = f"C{index % 10}"
+    axes.plot(x, np.median(spread, 0), _STYLES[index % len(_STYLES)], color=color, label=label)
+    if len(curves) > 1:
+        axes.fill_between(x, spread.min(0), spread.max(0), color=color, alpha=0.2, linewidth=0)
+    axes.grid(alpha=0.3)
+
+
+def _finish(figure: Figure, path: Path, title: str) -> None:
+    figure.suptitle(title, parse_math=False)
+    handles, names = figure.axes[0].get_legend_handles_labels()
+    if handles:
+        figure.legend(handles, names, loc="outside lower center", ncols=min(len(names), 3), frameon=False)
+    with atomic(path) as file:
+        figure.savefig(file, format="png", dpi=110)

@@ -1,0 +1,72 @@
+"""What the linear tasks share: the centring, the residual, and what may keep a run from ending."""
+
+import warnings
+from abc import abstractmethod
+
+import numpy as np
+import torch
+
+from dtrain.losses.linear import LinearLoss
+from dtrain.problems.centring import Centring, Moments
+from dtrain.problems.residual import Yardstick
+from dtrain.problems.task import Obstacle, Task
+from dtrain.settings.choices import loss_class
+
+
+class LinearTask(Task):
+    _moments: Moments
+    _centring: Centring
+    _kind: tuple[bool, bool] | None = None
+    """Whether `module` is centred and uncapped: solvers that agree on that share it."""
+
+    @property
+    def _is_uncapped(self) -> bool:
+        """A Newton step needs no smoothness constant, so the Poisson cap need not limit it."""
+        return self.config.loss == "poisson" and self.config.solver == "curvature-admm"
+
+    def _prepare(self) -> None:
+        centring = self._centring_for(self.config.center)
+        if (kind := (bool(centring), self._is_uncapped)) != self._kind:
+            self._centring, self._kind = centring, kind
+            self._yardstick = self._build_yardstick(centring, *self._build_module(centring))
+        self._rounding = self._rounding_obstacle()
+        if self._rounding:
+            warnings.warn(self._rounding.message, stacklevel=2)
+
+    @abstractmethod
+    def _build_module(self, centring: Centring) -> tuple[float, float]:
+        """Set `module`, and return a row's typical slope and curvature."""
+
+    def _mean_target(self) -> float:
+        return float(self._moments.means[-1])
+
+    def _centring_for(self, wanted: bool) -> Centring:
+        offsets = self._moments.offsets() * (wanted and self.config.intercept)
+        return Centring(offsets[:-1], float(offsets[-1]) * loss_class(self.config.loss).is_of_errors)
+
+    def _build_yardstick(self, centring: Centring, slope: float, curvature: float) -> Yardstick:
+        moments, ones = self._moments, [1.0] * self.config.intercept
+        is_number = self.dataset.schema.classes is None
+        means = np.r_[moments.means[:-1] - centring.columns, ones, is_number * (moments.means[-1] - centring.target)]
+        deviations = np.r_[moments.deviations[:-1], np.zeros(len(ones)), moments.deviations[-1]]
+        ridge = np.r_[np.full(len(centring.columns), self.config.l2), np.zeros(len(ones))]
+        return Yardstick(means, deviations, ridge, slope, curvature, self.dtype)
+
+    def _rounding_obstacle(self) -> Obstacle | None:
+        config, blur = self.config, self._yardstick.blur
+        if not 0 < (config.tol or 0) < 2 * blur or blur < 100 * torch.finfo(self.dtype).eps:
+            return None
+        fixes = {
+            "use --dtype float64": config.dtype == "float32",
+            "add --center": config.intercept and not config.center,
+            "fit an intercept": not config.intercept,
+            "subtract the offset in the file": True,
+        }
+        return Obstacle(
+            f"{config.dtype} cannot hold this data: beside the offset of a column or the target, its spread is good "
+            f"to {blur:.0e} only; {', or '.join(fix for fix in fixes if fixes[fix])}"
+        )
+
+
+def no_optimum(loss: type[LinearLoss]) -> Obstacle:
+    return Obstacle(f"{loss.unbounded}, so the coefficients grow without end: add --l2, such as 1e-4", is_certain=True)

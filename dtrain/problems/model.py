@@ -1,0 +1,88 @@
+"""A trained model, its file, and its predictions."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dtrain.data.arrays import is_binary, load_arrays
+from dtrain.data.schema import Schema
+from dtrain.data.text import read_bytes
+from dtrain.errors import InputError
+from dtrain.files import atomic
+
+FORMAT_VERSION = 2
+_NETWORK = "network."  # the prefix of a neural network's parameters
+
+
+def check_version(version: int, path: Path) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version}, newer than {FORMAT_VERSION}: upgrade dtrain")
+
+
+@dataclass(frozen=True)
+class Model:
+    schema: Schema
+    loss: str
+    parameters: dict[str, np.ndarray]
+    """`coef` and `intercept` as scikit-learn shapes them, or the parameters of a network."""
+    target: str | None = None
+
+    @classmethod
+    def linear(cls, weight: np.ndarray, schema: Schema, loss: str, target: str | None) -> "Model":
+        """From one agent's weight: a row per feature and then, if there is one, the intercept."""
+        columns = weight.reshape(len(weight), -1).T + 0.0  # adding 0 turns -0 into 0
+        coef, intercept = columns[:, : schema.width], columns[:, schema.width :].sum(1)
+        if schema.classes is None:
+            coef, intercept = coef[0], intercept.reshape(())
+        return cls(schema, loss, {"coef": coef, "intercept": intercept}, target)
+
+    @classmethod
+    def neural(cls, state: dict[str, np.ndarray], schema: Schema, target: str | None) -> "Model":
+        return cls(schema, "softmax", {_NETWORK + name: array for name, array in state.items()}, target)
+
+    def scores(self, features: sparse.csr_array | np.ndarray) -> np.ndarray:
+        if "coef" in self.parameters:
+            return np.asarray(features @ self.parameters["coef"].T + self.parameters["intercept"])
+        from dtrain.problems.convnet import scores  # linear models predict without torch
+
+        return scores({name.removeprefix(_NETWORK): a for name, a in self.parameters.items()}, self.schema, features)
+
+    def predict(self, features: sparse.csr_array | np.ndarray) -> np.ndarray:
+        """Numbers for a regression; else each row's place among the classes."""
+        scores = self.scores(features)
+        if self.schema.classes is None:
+            return np.exp(scores) if self.loss == "poisson" else scores
+        return np.asarray(scores.argmax(1) if scores.shape[1] > 1 else (scores[:, 0] > 0).astype(int))
+
+    def save(self, path: Path) -> None:
+        schema = self.schema
+        entries: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "loss": self.loss,
+            "n_features": schema.width,
+            "index_base": schema.index_base,
+            "classes": schema.classes,
+            "feature_names": schema.names,
+            "image": schema.image,
+            "target": self.target,
+        } | self.parameters
+        with atomic(path) as file:
+            np.savez(file, **{name: value for name, value in entries.items() if value is not None})
+
+    @classmethod
+    def load(cls, path: Path) -> "Model":
+        content = read_bytes(path)
+        arrays = load_arrays(content, path) if is_binary(content) else {}
+        if not {"format_version", "loss"} <= arrays.keys():
+            raise InputError(f"{path} is not a dtrain model: name the folder of a run, or its model.npz")
+        check_version(int(arrays["format_version"]), path)
+        parameters = {n: a for n, a in arrays.items() if n in ("coef", "intercept") or n.startswith(_NETWORK)}
+        facts = {name: array.tolist() for name, array in arrays.items() if name not in parameters}
+        image = tuple(facts["image"]) if "image" in facts else None
+        schema = Schema(
+            facts["n_features"], facts["index_base"], facts.get("feature_names"), facts.get("classes"), image
+        )
+        return cls(schema, facts["loss"], parameters, facts.get("target"))

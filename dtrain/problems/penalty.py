@@ -1,0 +1,106 @@
+"""The penalty that a configuration describes."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from torch import Tensor
+
+from dtrain import penalties
+from dtrain.data.arrays import read_matrix
+from dtrain.data.structure import read_groups
+from dtrain.errors import InputError
+from dtrain.network.agreement import fingerprint
+from dtrain.penalties.base import Penalty, Sum
+from dtrain.settings.config import Config, flag
+
+
+def build_penalty(config: Config, features: int, agents: int, held: range) -> Penalty | None:
+    """The penalty of the `held` ones among all `agents`. The l2 term is smooth, and so part of the loss."""
+
+    def weight(key: str) -> Any:
+        value = getattr(config, key)
+        if isinstance(value, list) and len(value) != agents:
+            raise InputError(
+                f"{flag(key)} has {len(value)} values for {agents} agents: give one, or one per agent, "
+                "and write decimals with a point"
+            )
+        return value[held.start : held.stop] if isinstance(value, list) else value
+
+    parts: list[Penalty] = []
+    if config.l1:
+        parts.append(penalties.L1(weight("l1")))
+    if config.generalized_lasso:
+        parts.append(penalties.GeneralizedLasso(weight("generalized_lasso"), _matrices(config, features, held)))
+    if config.fused_lasso:
+        parts.append(penalties.FusedLasso(weight("fused_lasso")))
+    if config.group_lasso:
+        parts.append(penalties.GroupLasso(weight("group_lasso"), _groups(config.groups or "")))
+    if config.oscar:
+        parts.append(penalties.OSCAR(0.0, weight("oscar")))
+    if config.linf:
+        parts.append(penalties.LInf(weight("linf")))
+    if config.box or config.nonnegative:
+        parts.append(penalties.Box(*bounds(config)))
+    if config.ball is not None:
+        parts.append(penalties.Ball(weight("ball")))
+    for part in parts:
+        part.terms(features)  # refuses a matrix or a group that does not fit the data
+    return Sum(*parts) if parts else None
+
+
+def bounds(config: Config) -> tuple[float, float]:
+    lower, upper = config.box or (-np.inf, np.inf)
+    return max(lower, 0.0) if config.nonnegative else lower, upper
+
+
+def nearest_feasible(w: Tensor, config: Config) -> Tensor:
+    """The projection of one model's coefficients on the box and all balls."""
+    box, radius = bounds(config), np.inf if config.ball is None else float(np.min(config.ball))
+    if not (inside := w.clamp(*box)).norm() > radius:
+        return inside
+    # It is the box's projection of a multiple of `w`: the largest that the ball allows.
+    low, high = 0.0, 1.0
+    if (low * w).clamp(*box).norm() > radius:
+        raise InputError(f"no model within --box has a norm of at most {radius:g}: widen it, or raise --ball")
+    while low < (middle := (low + high) / 2) < high:
+        low, high = (low, middle) if (middle * w).clamp(*box).norm() > radius else (middle, high)
+    return (low * w).clamp(*box)
+
+
+def structure_facts(config: Config, features: int, held: range) -> dict[str, str]:
+    """Fingerprints of what the penalty reads from files, which its settings alone do not pin down."""
+    facts = {}
+    if config.group_lasso:
+        facts["--groups"] = fingerprint(_groups(config.groups or ""))
+    if config.generalized_lasso:
+        source = config.lasso_matrix or ""
+        if not source.startswith("random:"):
+            entries = [
+                (m.indptr.tolist(), m.indices.tolist(), m.data.tolist()) for m in _matrices(config, features, held)
+            ]
+            source = fingerprint(entries)
+        facts["--lasso-matrix"] = source
+    return facts
+
+
+def _matrices(config: Config, features: int, held: range) -> list[sparse.csr_array]:
+    source = config.lasso_matrix or ""
+    if source.startswith("random:"):
+        if not re.fullmatch(r"[1-9][0-9]*", rows := source.removeprefix("random:")):
+            raise InputError(f"--lasso-matrix {source} needs a number of rows, as in random:10")
+        draws = (np.random.default_rng([config.seed, agent, 3]) for agent in held)
+        return [sparse.csr_array(rng.standard_normal((int(rows), features))) for rng in draws]
+    names = [source.replace("{agent}", str(agent)) for agent in held] if "{agent}" in source else [source]
+    return [read_matrix(Path(name), config.decimal) for name in names]
+
+
+def _groups(groups: str | list[list[int]]) -> list[list[int]]:
+    if isinstance(groups, list):
+        return groups
+    if not re.fullmatch(r"\d{1,8}(-\d{1,8})?(,\d{1,8}(-\d{1,8})?)*", groups):
+        return read_groups(Path(groups))
+    spans = [[int(end) for end in span.split("-")] for span in groups.split(",")]
+    return [list(range(span[0], span[-1] + 1)) for span in spans]

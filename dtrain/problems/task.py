@@ -1,0 +1,151 @@
+"""What the training loop needs of a problem."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dtrain.network.network import Network
+from dtrain.optim.base import Solver
+from dtrain.problems.dataset import Dataset
+from dtrain.problems.model import Model
+from dtrain.problems.solvers import choose_solver
+from dtrain.settings.config import Config
+
+
+class Obstacle(NamedTuple):
+    """What may keep a run from converging, with the fix."""
+
+    message: str
+    is_certain: bool = False
+
+
+class Task(ABC):
+    """A problem on a network. `start` gives it a fresh solver, so one task serves a whole comparison."""
+
+    module: nn.Module
+    solver: Solver
+    model: Model
+    """The agents' common model, as of the last `measure`."""
+    obstacle: Obstacle | None = None
+    """What may keep the run from converging, as of the last `measure`."""
+    separable = True
+    outputs = 1
+    reference: Tensor | None = None
+
+    def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset) -> None:
+        self.config, self.dataset = config, dataset
+        self.network = Network(
+            graph, awake=config.awake, link_failure=config.link_failure, delay=config.delay, seed=config.seed
+        )
+        self.transport = self.network.transport
+        self.dtype: torch.dtype = getattr(torch, config.dtype or "float64")
+
+    def start(self, config: Config) -> str | None:
+        """Go to round 0 with the solver of `config`. If that is `auto`, return the reason for the choice."""
+        width = (self.dataset.schema.width + config.intercept) * self.outputs
+        self.config, reason = choose_solver(
+            config.changed(agents=self.network.size), self.network, width, self.separable
+        )
+        self.network.bytes_sent = 0
+        self._prepare()
+        self.module.zero_grad()
+        with torch.no_grad():
+            self._reset()
+        self.solver = self._build_solver()
+        return reason
+
+    def step(self) -> None:
+        self.solver.step(self._backward if self.solver.reads_gradient else None)
+
+    def measure(self) -> dict[str, float]:
+        """How things stand over all ranks: a collective."""
+        solver = self.solver
+        with torch.no_grad(), np.errstate(all="ignore"):  # a diverging run overflows
+            return (
+                self._measure()
+                | self._test()
+                | self._total(
+                    inner_iterations=solver.inner_iterations,
+                    inner_capped=solver.inner_capped,
+                    bytes_sent=self.network.bytes_sent,
+                    gradient_evaluations=solver.gradient_evaluations,
+                )
+            )
+
+    def snapshot(self) -> dict[str, Tensor]:
+        parameters = {f"parameter.{name}": tensor for name, tensor in self.module.state_dict().items()}
+        return self.solver.snapshot() | parameters | {"bytes_sent": torch.tensor(self.network.bytes_sent)}
+
+    def restore(self, state: Mapping[str, Tensor]) -> None:
+        self.solver.restore(state)
+        self.module.load_state_dict({name: state[f"parameter.{name}"] for name in self.module.state_dict()})
+        self.network.bytes_sent = int(state["bytes_sent"])
+
+    @abstractmethod
+    def solve_reference(self) -> None:
+        """Find the centralized solution, so that `measure` gives the relative error."""
+
+    def doubts(self) -> str | None:
+        """Why the model may not be what the user asked for, if there is a reason."""
+        return None
+
+    @abstractmethod
+    def _build_solver(self) -> Solver: ...
+
+    @abstractmethod
+    def _measure(self) -> dict[str, float]:
+        """Set `model`, and return its objective and errors."""
+
+    def _prepare(self) -> None:  # noqa: B027
+        """Make `module` ready for the solver of `config`."""
+
+    def _reset(self) -> None:
+        for parameter in self.module.parameters():
+            parameter.zero_()
+
+    def _mean_target(self) -> float:
+        return 0.0
+
+    def _losses(self) -> Tensor:
+        return self.module()  # type: ignore[no-any-return]
+
+    def _backward(self) -> None:
+        self.solver.zero_grad()
+        self._losses().sum().backward()
+
+    def _sums(self, **local: float | Tensor) -> dict[str, Tensor]:
+        """Numbers and tensors summed over the ranks, in float64 and by one collective."""
+        parts = [torch.as_tensor(value, dtype=torch.float64) for value in local.values()]
+        sums = self.transport.reduce(torch.cat([part.flatten() for part in parts])).split([p.numel() for p in parts])
+        return {name: total.view(part.shape) for name, total, part in zip(local, sums, parts, strict=True)}
+
+    def _total(self, **local: float | Tensor) -> dict[str, float]:
+        return {name: float(total) for name, total in self._sums(**local).items()}
+
+    def _test(self) -> dict[str, float]:
+        sums, offset = np.zeros(4), self._mean_target()  # or an offset would drown the labels' variance
+        classifies = self.dataset.schema.classes is not None
+        for features, labels in self.dataset.tests:
+            predicted = self.model.predict(features)
+            errors = predicted != labels if classifies else (predicted - labels) ** 2
+            sums += len(labels), errors.sum(), (labels - offset).sum(), np.square(labels - offset).sum()
+        rows, errors, total, squares = self.transport.reduce(torch.from_numpy(sums)).tolist()
+        if not rows:
+            return {}
+        if classifies:
+            return {"test_accuracy": 1 - errors / rows}
+        return {
+            "test_rmse": math.sqrt(errors / rows),
+            "test_r2": 1 - errors / ((squares - total**2 / rows) or math.nan),
+        }
+
+
+def relative(squared_error: float | Tensor, squared_size: float | Tensor) -> float:
+    """The ratio of two norms; the error itself where the size is 0."""
+    return math.sqrt(squared_error / (float(squared_size) or 1))

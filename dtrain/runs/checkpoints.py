@@ -1,0 +1,126 @@
+"""Checkpoints: one `.npz` per rank and round, whose checksums show whether it is whole."""
+
+import json
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dtrain.data.arrays import is_binary, load_arrays
+from dtrain.errors import InputError, LocalWarning
+from dtrain.files import atomic
+from dtrain.network.transport import Transport
+from dtrain.problems.model import FORMAT_VERSION, check_version
+from dtrain.runs.stopping import History
+
+_KEPT = 3  # ranks can be one checkpoint apart, and the newest common one may be damaged
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    state: Mapping[str, Tensor]
+    history: History
+    seconds: float
+
+
+class Checkpoints:
+    """This rank's checkpoints in `folder`. `problem` holds the facts that a resumed run must share."""
+
+    def __init__(self, folder: Path, agents: range, problem: Mapping[str, Any], transport: Transport) -> None:
+        self._folder, self._problem, self._transport = folder, problem, transport
+        self._owner = f"agents-{agents.start}-{agents.stop - 1}"
+
+    def save(self, round: int, checkpoint: Checkpoint) -> None:
+        facts = {"problem": self._problem, "history": checkpoint.history, "seconds": checkpoint.seconds}
+        arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in checkpoint.state.items()}
+
+        def write() -> None:
+            with atomic(self._path(round)) as file:
+                np.savez(file, format_version=FORMAT_VERSION, facts=np.bytes_(json.dumps(facts)), **arrays)
+
+        # Old ones go only when every rank has the new one.
+        self._transport.together(write)
+        for old in self._rounds()[:-_KEPT]:
+            self._path(old).unlink()
+
+    def newest(self) -> Checkpoint | None:
+        """The newest that every rank has whole; None if the run never got that far."""
+        self._transport.together(self._check_layout)
+        lists = self._transport.gather(self._rounds())
+        common = set.intersection(*map(set, lists))
+        for round in sorted(common, reverse=True):
+            checkpoint = self._transport.together(lambda: self._load(round))  # noqa: B023
+            if all(self._transport.gather(checkpoint is not None)):
+                for later in (each for each in self._rounds() if each > round):
+                    self._path(later).unlink()
+                return checkpoint
+        if common or any(len(rounds) > 1 for rounds in lists):
+            raise InputError(
+                f"no checkpoint in {self._folder} is whole at every rank (their rounds: {lists}): "
+                "restore the files, or start again with --overwrite"
+            )
+        return None
+
+    def stored_problem(self) -> dict[str, Any]:
+        """The problem of the checkpoints that any rank has."""
+
+        def read() -> dict[str, Any]:
+            return next((found[0]["problem"] for round in self._rounds() if (found := self._read(round))), {})
+
+        return next(filter(None, self._transport.gather(self._transport.together(read))), {})
+
+    def _path(self, round: int) -> Path:
+        return self._folder / f"round-{round:08}.{self._owner}.npz"
+
+    def _rounds(self) -> list[int]:
+        return sorted(
+            int(re.findall(r"\d+", path.name)[0]) for path in self._folder.glob(f"round-[0-9]*.{self._owner}.npz")
+        )
+
+    def _check_layout(self) -> None:
+        for partial in self._folder.glob(f"round-*.{self._owner}.npz.partial"):
+            partial.unlink()
+        names = [path.name for path in self._folder.glob("round-*.agents-*.npz")]
+        first, last = map(int, re.findall(r"\d+", self._owner))
+        for name in names:
+            low, high = map(int, re.findall(r"\d+", name)[-2:])
+            if (low, high) != (first, last) and low <= last and first <= high:
+                raise InputError(
+                    f"{self._folder / name} is of agents {low} to {high}, but this rank holds {first} to {last}: "
+                    "resume with the same numbers of agents and processes"
+                )
+
+    def _read(self, round: int) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
+        """The facts and the state, unless the file is damaged."""
+        path = self._path(round)
+        try:
+            content = path.read_bytes()
+            arrays = load_arrays(content, path) if is_binary(content) else {}
+            version, facts = int(arrays.pop("format_version")), json.loads(arrays.pop("facts").item())
+        except (InputError, KeyError, OSError):
+            return None
+        check_version(version, path)
+        if version == 1:  # no solver centred; curvature ADMM takes that up, since its links start anew anyway
+            facts["problem"] |= {"--delay": 0, "--center": facts["problem"]["--solver"] == "curvature-admm"}
+        return facts, arrays
+
+    def _load(self, round: int) -> Checkpoint | None:
+        path = self._path(round)
+        if not (found := self._read(round)):
+            warnings.warn(f"{path} is damaged, so an earlier checkpoint is used", LocalWarning, stacklevel=2)
+            return None
+        facts, arrays = found
+        for key, stored in facts["problem"].items():
+            if self._problem.get(key) != stored:
+                raise InputError(
+                    f"{path} is of another problem: {key} was {stored} and is now {self._problem.get(key)}; "
+                    "use the same settings and data, or another --out"
+                )
+        state = {name: torch.from_numpy(array) for name, array in arrays.items()}
+        return Checkpoint(state, facts["history"], facts["seconds"])

@@ -1,0 +1,142 @@
+"""The folder of a run: claiming it, resuming from it, and all that is written to it."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from dtrain import __version__
+from dtrain.errors import InputError, StorageError
+from dtrain.files import write_text
+from dtrain.network.transport import Transport
+from dtrain.problems.model import FORMAT_VERSION
+from dtrain.problems.task import Task
+from dtrain.runs.board import EVENT_FILES, Board
+from dtrain.runs.checkpoints import Checkpoint, Checkpoints
+from dtrain.runs.loop import Observer, Outcome
+from dtrain.runs.stopping import History
+from dtrain.settings.config import Config, Group
+
+_CHECKPOINTS = "checkpoints/round-*.npz"
+_OWN_FILES = ("result.json", "model.npz", "history.csv", EVENT_FILES, _CHECKPOINTS)
+_COUNTS = ("round", "inner_iterations", "inner_capped", "bytes_sent", "gradient_evaluations")
+
+
+def check_free(path: Path, config: Config, transport: Transport) -> None:
+    """Refuse a folder that cannot be made, or whose run would be lost."""
+
+    def check() -> None:
+        if not (existing := next(each for each in (path, *path.parents) if each.exists())).is_dir():
+            raise InputError(f"{existing} is a file: give --out a folder")
+        taken = any(any(path.glob(name)) for name in ("result.json", "model.npz", _CHECKPOINTS))
+        if taken and not (config.resume or config.overwrite):
+            raise InputError(
+                f"{path} holds a run: go on with --resume, replace it with --overwrite, or choose another --out"
+            )
+
+    transport.together(check)
+
+
+class RunFolder(Observer):
+    """Every rank writes its own checkpoints; rank 0 writes the rest."""
+
+    def __init__(self, path: Path, task: Task, problem: Mapping[str, Any]) -> None:
+        self.path, self._task, self._transport = path, task, task.transport
+        self._checkpoints = Checkpoints(path / "checkpoints", task.network.agents, problem, task.transport)
+        self._settings = task.config.part(*(group for group in Group if group != Group.COMPARE))
+        self._board: Board | None = None
+        self._failure: StorageError | None = None
+
+    def open(self) -> Checkpoint | None:
+        """Make the folder ready, and restore the task if the run is resumed."""
+        config = self._task.config
+        checkpoint = self._checkpoints.newest() if config.resume else None
+        if checkpoint:
+            self._transport.together(lambda: self._task.restore(checkpoint.state))
+
+        def prepare() -> None:
+            if config.resume and not checkpoint and (self.path / "result.json").exists():
+                raise InputError(f"{self.path} holds a run without checkpoints: replace it with --overwrite")
+            try:
+                self.path.mkdir(parents=True, exist_ok=True)
+                # The events are written anew from the history, so that no round shows twice.
+                for pattern in [EVENT_FILES] if checkpoint else _OWN_FILES:
+                    for stale in self.path.glob(pattern):
+                        stale.unlink(missing_ok=True)
+            except OSError as error:
+                raise InputError(f"cannot use {self.path}: {error.strerror}; choose another --out") from error
+
+        self._transport.together(prepare)
+        self._transport.together(lambda: self._start_board(checkpoint.history if checkpoint else []))
+        return checkpoint
+
+    def record(self, row: dict[str, float]) -> None:
+        try:
+            if self._board:
+                self._board.add(row)
+        except StorageError as error:
+            self._failure = error  # raised where all ranks can hear of it
+
+    def wants_stop(self) -> bool:
+        return self._failure is not None
+
+    def checkpoint(self, task: Task, history: History, seconds: float) -> None:
+        self._checkpoints.save(task.solver.rounds, Checkpoint(task.snapshot(), history, seconds))
+        self._transport.together(lambda: self._write_history(history))
+
+    def finish(self, outcome: Outcome) -> None:
+        """Write the model and then the result, whose presence says that the rest is there."""
+        last = _typed(outcome.history[-1])
+        measures = {name: value for name, value in last.items() if not name.startswith("test_") and name != "round"}
+        result = {
+            "format_version": FORMAT_VERSION,
+            "version": __version__,
+            "status": outcome.status,
+            "solver": self._task.config.solver,
+            "rounds": last["round"],
+            **measures,
+            "test": {name.removeprefix("test_"): value for name, value in last.items() if name.startswith("test_")},
+            "config": self._settings,
+        }
+
+        def write() -> None:
+            self._write_history(outcome.history)
+            if self._transport.rank == 0:
+                if outcome.status != "diverged":
+                    self._task.model.save(self.path / "model.npz")
+                write_text(self.path / "result.json", json.dumps(result, indent=2) + "\n")
+
+        self._transport.together(write)
+
+    def _start_board(self, history: History) -> None:
+        if self._transport.rank == 0:
+            self._board = Board(self.path, self._settings)
+            for row in history:
+                self._board.add(row)
+
+    def _write_history(self, history: History) -> None:
+        if self._failure:
+            raise self._failure
+        if self._transport.rank == 0:
+            write_csv(self.path / "history.csv", [_typed(row) for row in history])
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
+    write_text(path, text.getvalue())
+
+
+def _cell(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets the apostrophe that keeps it text."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+
+
+def _typed(row: Mapping[str, float]) -> dict[str, Any]:
+    """Counts as integers, and None for what JSON cannot hold."""
+    return {name: int(v) if name in _COUNTS else v if math.isfinite(v) else None for name, v in row.items()}

@@ -1,0 +1,79 @@
+"""The one training loop."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+
+from dtrain.problems.task import Obstacle, Task
+from dtrain.runs.stopping import History, Status, is_check, shortfall, verdict
+
+_POLL_ROUNDS = 10  # how often ranks ask each other whether one was told to stop
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: Status
+    history: History
+    shortfall: str | None
+    """Why it has not converged, and what would help."""
+
+
+class Observer:
+    """What watches a run: its files, the screen, a signal handler."""
+
+    def record(self, row: dict[str, float]) -> None:
+        """Take a new row of the history."""
+
+    def checkpoint(self, task: Task, history: History, seconds: float) -> None:
+        """Save all that a resumed run needs."""
+
+    def wants_stop(self) -> bool:
+        return False
+
+
+def train(
+    task: Task, observers: Sequence[Observer] = (), past: Sequence[dict[str, float]] = (), seconds: float = 0.0
+) -> Outcome:
+    """Run a started task to its end. A restored one goes on from its `past` history and `seconds`."""
+    config, history, began = task.config, list(past), time.perf_counter() - seconds
+
+    def record() -> Status | None:
+        row = {"round": task.solver.rounds} | task.measure()
+        history.append(row := row | {"seconds": time.perf_counter() - began})
+        for observer in observers:
+            observer.record(row)
+        return verdict(history, config, task.obstacle)
+
+    def interrupted() -> bool:
+        asked = any(observer.wants_stop() for observer in observers)
+        if task.transport.size == 1:
+            return asked
+        return task.solver.rounds % _POLL_ROUNDS == 0 and bool(task.transport.reduce(torch.tensor(int(asked)), "max"))
+
+    def checkpoint() -> None:
+        for observer in observers:
+            observer.checkpoint(task, history, time.perf_counter() - began)
+
+    if not history:
+        status = record()
+    elif history[-1]["round"] == task.solver.rounds:
+        history[-1] = history[-1] | task.measure()
+        status = verdict(history, config, task.obstacle)
+    else:
+        status = record() if task.solver.rounds >= (config.max_rounds or 0) else None
+    while status is None:
+        task.step()
+        round, stop = task.solver.rounds, interrupted()
+        if stop or is_check(round, config) or round == config.max_rounds:
+            status = record() or ("interrupted" if stop else None)
+        if status is None and config.checkpoint_every and round % config.checkpoint_every == 0:
+            checkpoint()
+    if status != "diverged" and config.checkpoint_every:
+        checkpoint()
+    obstacle = task.obstacle
+    if status in ("converged", "max_rounds") and (doubt := task.doubts()):
+        obstacle = Obstacle(doubt, is_certain=status == "converged")
+        status = "stalled" if obstacle.is_certain else status
+    return Outcome(status, history, shortfall(status, history, config, obstacle))

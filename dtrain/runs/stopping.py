@@ -1,0 +1,111 @@
+"""When a run is measured, when it is over, and what to say if it has not converged."""
+
+import math
+from typing import Literal, TypeAlias
+
+from dtrain.problems.task import Obstacle
+from dtrain.settings.config import Config
+
+Status: TypeAlias = Literal["converged", "max_rounds", "stalled", "diverged", "interrupted"]
+History: TypeAlias = list[dict[str, float]]
+
+_EXPLOSION = 1e8  # the residual starts near 1
+_STALL_ROUNDS = 200
+_SETTLING_ROUNDS = 100  # a run without an optimum gets this long to settle its direction
+_PATIENCE = {1e-11: 1000, 1e-4: 10_000}  # by residual, the rounds before a standstill is more than a plateau
+
+
+def is_check(round: int, config: Config) -> bool:
+    """It depends on the round alone, so that a run stops at the same one however it was laid out or resumed."""
+    return round % (config.check_every or (20 if round < 500 else 50 if round < 2000 else 100)) == 0
+
+
+def verdict(history: History, config: Config, obstacle: Obstacle | None) -> Status | None:
+    """How the run has ended as of its last row, if it has."""
+    row, (name, goal) = history[-1], _goal(config)
+    round, last = int(row["round"]), row["round"] >= (config.max_rounds or 0)
+    if _has_exploded(history):
+        return "diverged"
+    if round and (last or is_check(round, config)):
+        reached = row.get(name, math.inf) <= goal
+        if goal and obstacle and obstacle.is_certain and (reached or round >= _SETTLING_ROUNDS):
+            return "stalled"
+        if reached:
+            return "converged"
+        if (config.step or config.dual_step or config.kappa) and _thrashes(history):
+            return "diverged"
+        if goal and not last and name in row and _is_stuck(history, config, obstacle):
+            return "stalled"
+    return "max_rounds" if last else None
+
+
+def shortfall(status: Status, history: History, config: Config, obstacle: Obstacle | None) -> str | None:
+    """Why a run that stalled or ran out of rounds has not converged, and what would help."""
+    if status not in ("max_rounds", "stalled") or "residual" not in history[-1]:
+        return None
+    round, residual = history[-1]["round"], history[-1]["residual"]
+    falls = _falls(history, "residual", since=round / 2)
+    # Too long a step can cycle without diverging, and dsgd stops short of the optimum at any step.
+    blames_step = (config.step and (residual > 0.1 or not falls)) or config.solver == "dsgd"
+    if obstacle and (obstacle.is_certain or not falls):
+        fix = obstacle.message
+    elif falls:
+        fix = "try another --step, or " * bool(blames_step) + "raise --max-rounds and add --resume"
+        fix += f"; also, {obstacle.message}" if obstacle else ""
+    elif blames_step:
+        fix = "it no longer falls; try another --step"
+    elif residual < max(_PATIENCE):
+        fix = "it no longer falls; accept this with a larger --tol, or add --l2 if columns nearly depend on each other"
+    else:
+        fix = "it no longer falls; add --l2, or try another --solver"
+    end = "ran out of rounds" if status == "max_rounds" else f"was stopped in round {round:.0f}"
+    return f"{end} at a residual of {residual:.1e}: {fix}"
+
+
+def progress(row: dict[str, float], config: Config) -> float:
+    """The share of the run that is done: of its rounds, or of the digits to its tolerance."""
+    name, goal = _goal(config)
+    error = row.get(name, 1)
+    digits = math.log(error) / math.log(goal) if 0 < goal < 1 and 0 < error < 1 else 0
+    return min(max(digits, row["round"] / (config.max_rounds or 1)), 1)
+
+
+def _goal(config: Config) -> tuple[str, float]:
+    return ("relative_error", config.stop_at_error) if config.stop_at_error else ("residual", config.tol or 0)
+
+
+def _has_exploded(history: History) -> bool:
+    first, row = history[0], history[-1]
+    residual, objective = row.get("residual", 0), row["objective"]
+    is_huge = residual > _EXPLOSION * max(first.get("residual", 0), 1) and objective > first["objective"]
+    return is_huge or not math.isfinite(residual + objective)
+
+
+def _falls(history: History, name: str, since: float) -> bool:
+    """Whether a measure has had a new low after a round."""
+    before = min((row[name] for row in history if row["round"] <= since and name in row), default=math.inf)
+    return any(row.get(name, math.inf) < 0.99 * before for row in history if row["round"] > since)
+
+
+def _is_stuck(history: History, config: Config, obstacle: Obstacle | None) -> bool:
+    name, row = _goal(config)[0], history[-1]
+    round = row["round"]
+    if not obstacle:
+        is_late = any(row["residual"] < level and round >= rounds for level, rounds in _PATIENCE.items())
+        return is_late and not _falls(history, name, since=round / 4)
+    if round < _STALL_ROUNDS or _falls(history, name, since=round / 2):
+        return False
+    # The slope of a Huber loss stays the same on a long way down, so the objective must have come to rest too.
+    then = next(each for each in reversed(history) if each["round"] <= round / 2)
+    pace = (then["objective"] - row["objective"]) / (round - then["round"])
+    return pace * ((config.max_rounds or 0) - round) <= 0.1 * abs(row["objective"])
+
+
+def _thrashes(history: History) -> bool:
+    """A loss with bounded gradients cannot explode: too long a step leaves it bouncing, worse than at the start."""
+    since = history[-1]["round"] - _STALL_ROUNDS
+    earlier, recent = [r for r in history if r["round"] <= since], [r for r in history if r["round"] > since]
+    if len(earlier) < 2 or any(row["objective"] <= history[0]["objective"] for row in recent):
+        return False
+    best_before, best_now = (min(row.get("residual", 0) for row in rows) for rows in (earlier, recent))
+    return best_now > max(0.9 * best_before, 0.1)

@@ -1,0 +1,51 @@
+"""What earlier releases stored."""
+
+import shutil
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pytest
+import torch
+from sklearn.linear_model import ElasticNet
+
+from dtrain import Network
+from dtrain.losses import Squared
+from dtrain.optim import CurvatureADMM
+from dtrain.penalties import L1
+from tests.samples import settle
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+RUNS = sorted(path.parent for path in FIXTURES.glob("*/every-solver/*/flags.txt"))
+ROWS = np.loadtxt(FIXTURES / "version-1/every-solver/rows.csv", delimiter=",", skiprows=1)
+X, Y = ROWS[:, :-1], ROWS[:, -1]
+OPTIMUM = ElasticNet(0.15, l1_ratio=1 / 3, tol=1e-14).fit(X, Y)
+
+
+@pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parts[-3]}-{run.name}")
+def test_a_checkpoint_resumes_to_the_optimum(run, train):
+    shutil.copytree(run.parent, ".", dirs_exist_ok=True)
+    flags = f"recipe.toml {(run / 'flags.txt').read_text()}"
+    assert train(f"{flags} --max-rounds 21 --resume", run.name).result["rounds"] == 21
+    if run.name == "dsgd":  # it has no optimum to reach
+        expected = train(f"{flags} --max-rounds 21").model["coef"]
+        np.testing.assert_allclose(np.load("dsgd/model.npz")["coef"], expected, atol=1e-14)
+        return
+    result, model, _ = train(f"{flags} --resume", run.name)
+    assert result["status"] == "converged"
+    np.testing.assert_allclose([*model["coef"], model["intercept"]], [*OPTIMUM.coef_, OPTIMUM.intercept_], atol=1e-6)
+
+
+def test_a_run_that_auto_began_keeps_its_solver(train):
+    shutil.copytree(FIXTURES / "version-1/every-solver", ".", dirs_exist_ok=True)
+    config = train("recipe.toml --awake 0.5 --max-rounds 30 --resume", "auto-asleep").result["config"]
+    assert (config["solver"], config["scale_columns"], config["center"]) == ("edge-split", True, False)
+
+
+def test_curvature_admms_state_dict_of_format_1_loads():
+    loss = Squared([(X[i::3], Y[i::3]) for i in range(3)], l2=0.1)
+    solver = CurvatureADMM(loss, Network(nx.path_graph(3)), L1(0.05))
+    for part, state in zip((solver, loss), torch.load(FIXTURES / "version-1/pickles/curvature-admm.pt"), strict=True):
+        part.load_state_dict(state)
+    assert solver.rounds == 10
+    np.testing.assert_allclose(settle(solver, loss), [[*OPTIMUM.coef_, OPTIMUM.intercept_]] * 3, atol=1e-7)

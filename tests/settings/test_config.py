@@ -1,0 +1,51 @@
+"""Recipes, and the choice of a solver."""
+
+from pathlib import Path
+
+import networkx as nx
+import pytest
+
+from dtrain import Network
+from dtrain.comparison.plan import plan
+from dtrain.problems.solvers import choose_solver
+from dtrain.settings.config import Config
+from dtrain.settings.recipe import read_recipe
+
+RECIPES = sorted((Path(__file__).parents[2] / "recipes").glob("*.toml"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_flag_overrides_the_recipe_whose_files_lie_beside_it(encoding, rows, train):
+    Path("study").mkdir()
+    Path("rows.svm").rename("study/rows.svm")
+    recipe = 'data = "rows.svm"\r\nl1 = 0.5\r\nmax-rounds = 3\r\nno_intercept = true\r\nbox = [-inf, 1]\r\n'
+    Path("study/recipe.toml").write_bytes(recipe.encode(encoding))
+    config = train("study/recipe.toml --l1 0.01").result["config"]
+    assert [config[key] for key in ("l1", "max_rounds", "intercept")] == [0.01, 3, False]
+
+
+def test_the_stored_config_is_a_config(rows, train):
+    stored = train("--data rows.svm --max-rounds 1").result["config"]
+    assert Config.of(stored).solver == "curvature-admm"
+
+
+@pytest.mark.parametrize("path", RECIPES, ids=lambda path: path.name)
+def test_the_shipped_recipes_are_valid(path):
+    assert all(plan(Config.of(read_recipe(path))))
+
+
+@pytest.mark.parametrize(
+    ("settings", "width", "solver", "scaled"),
+    [
+        ({}, 100, "curvature-admm", False),
+        ({}, 50_000, "dipgm", True),
+        ({"step": 1}, 100, "dipgm", False),
+        ({"awake": 0.5}, 100, "curvature-admm", False),
+        ({"awake": 0.5, "step": 1}, 100, "edge-split", False),
+        ({"partition": "features"}, 100, "dc-admm", False),
+    ],
+)
+def test_auto(settings, width, solver, scaled):
+    network = Network(nx.cycle_graph(4), awake=settings.get("awake", 1))
+    config, reason = choose_solver(Config.of(settings), network, width, separable=True)
+    assert (config.solver, config.scale_columns) == (solver, scaled) and reason
