@@ -9,12 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dtrain import losses, optim, penalties
+    from dtrain.api import compare, train
     from dtrain.errors import InputError, PeerLostError
     from dtrain.estimators import DecentralizedClassifier, DecentralizedRegressor
     from dtrain.inner.proximal import prox
     from dtrain.network.network import Network
     from dtrain.optim.coupling import Coupling
     from dtrain.replicas import Replicas
+    from dtrain.runs.run import load
+    from dtrain.setting import Setting
 
 __version__ = "0.1.0"
 
@@ -26,10 +29,14 @@ __all__ = [
     "Network",
     "PeerLostError",
     "Replicas",
+    "Setting",
+    "compare",
+    "load",
     "losses",
     "optim",
     "penalties",
     "prox",
+    "train",
 ]
 
 _HOMES = {
@@ -40,7 +47,11 @@ _HOMES = {
     "Network": "network.network",
     "PeerLostError": "errors",
     "Replicas": "replicas",
+    "Setting": "setting",
+    "compare": "api",
+    "load": "runs.run",
     "prox": "inner.proximal",
+    "train": "api",
 }
 
 

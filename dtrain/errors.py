@@ -40,3 +40,8 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     """Items between commas, cut off where a message would drown in them."""
     words = [str(item) for item in items]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+
+
+def printable(text: str) -> str:
+    """A user's text with its control characters spelt out, so that a terminal does not act on them."""
+    return "".join(c if c.isprintable() or (c.isspace() and c > "\x85") else ascii(c)[1:-1] for c in text)

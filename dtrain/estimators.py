@@ -13,7 +13,6 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, c
 
 from dtrain.data.schema import Schema
 from dtrain.errors import DtrainError, InputError
-from dtrain.network.gloo import world
 from dtrain.problems.dataset import DEFAULT_AGENTS, Dataset, check_classes, load_graph, partitioned
 from dtrain.problems.tasks import build_task
 from dtrain.runs.loop import train
@@ -24,7 +23,7 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
     """Parameters are named as the flags of `dtrain train` are, and `options` takes any other flag by name.
 
     `topology` may also be a networkx graph. `agents` defaults to the number of sites, else to the
-    graph's size, else to 10 or as many as the data allows.
+    graph's size, else to 10 or as many as the data allows. All agents are in this process, also under a launcher.
     """
 
     def __init__(
@@ -39,7 +38,7 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         partition: str = "iid",
         solver: str = "auto",
         step: float | None = None,
-        tol: float = 1e-8,
+        tol: float | None = None,
         max_rounds: int = 5000,
         awake: float = 1.0,
         link_failure: float = 0.0,
@@ -54,21 +53,31 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(vars(type(self)()) | state)  # an earlier release's pickle lacks the newer parameters
+        if "coef_" in state and "_link" not in state:
+            self._link = "log" if self._settings()["loss"] == "poisson" else "identity"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
+    def _settings(self) -> dict[str, Any]:
+        """The parameters with `options` in their place, by the names of the flags."""
+        settings: dict[str, Any] = self.get_params(deep=False)
+        options = {key.replace("-", "_"): value for key, value in (settings.pop("options") or {}).items()}
+        settings["intercept"] = options.pop("fit_intercept", settings.pop("fit_intercept"))
+        return settings | Config.knowing(options.get("plugin")).canonical(options)
+
     def _fit(self, X: Any, y: np.ndarray, sites: Any, loss: str, classes: list[Any] | None) -> Self:
         features, schema = sparse.csr_array(X), Schema(X.shape[1], classes=classes)
-        check_classes(schema, loss, "y")
-        settings = self.get_params(deep=False)
-        own_graph = settings.pop("topology") if isinstance(self.topology, nx.Graph) else None
-        settings |= {"loss": loss, "data": "X", "intercept": settings.pop("fit_intercept")}
-        settings = {key: value.item() if isinstance(value, np.generic) else value for key, value in settings.items()}
-        options = settings.pop("options") or {}
-        config = Config.of(settings).changed(**options).resolved()
+        settings = self._settings()
+        own_graph = settings.pop("topology") if isinstance(settings["topology"], nx.Graph) else None
+        config = Config.of(settings | {"loss": settings["loss"] or loss, "data": "X"}).resolved()
+        losses = config.table.losses
+        if config.loss not in (suited := [name for name in losses if losses[name].kind.classifies == bool(classes)]):
+            kind = "classifier" if classes else "regressor"
+            raise InputError(f"a {kind}'s loss is {' or '.join(suited)}, not {config.loss!r}")
+        check_classes(schema, config, "y")
 
         owners = None
         if sites is not None:
@@ -81,7 +90,7 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         graph = own_graph if own_graph is not None else load_graph(config, min(DEFAULT_AGENTS, room))
         if config.agents not in (None, len(graph)):
             raise InputError(f"the graph has {len(graph)} nodes for {config.agents} agents or sites: give it one each")
-        local = world().share(len(graph))
+        local = range(len(graph))
         if owners is None:
             dataset = partitioned((features, y), schema, config, len(graph), local)
         else:
@@ -93,11 +102,12 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
             task.solve_reference()
         outcome = train(task)
         if outcome.status == "diverged":
-            raise DtrainError(f"{task.config.solver} diverged: lower its step, or leave it at the default")
+            raise DtrainError(f"{task.config.solver} {outcome.shortfall}")
         if outcome.shortfall:
             message = outcome.shortfall.replace("--max-rounds and add --resume", "max_rounds")
             warnings.warn(f"{task.config.solver} {message}", ConvergenceWarning, stacklevel=3)
         self.coef_, self.intercept_ = task.model.parameters["coef"], task.model.parameters["intercept"][()]
+        self._link = task.model.link
         self.n_iter_, self.solver_, self.history_ = task.solver.rounds, task.config.solver, outcome.history
         return self
 
@@ -112,12 +122,10 @@ class DecentralizedClassifier(ClassifierMixin, _Decentralized):  # type: ignore[
 
     def fit(self, X: Any, y: Any, sites: Any = None) -> Self:
         """`sites` names each row's site; each site is one agent, in sorted order."""
-        if self.loss not in (None, "logistic", "softmax"):
-            raise InputError(f"a classifier's loss is logistic or softmax, not {self.loss!r}")
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
-        loss = self.loss or ("logistic" if len(self.classes_) == 2 else "softmax")
+        loss = "logistic" if len(self.classes_) == 2 else "softmax"
         return self._fit(X, codes, sites, loss, self.classes_.tolist())
 
     def decision_function(self, X: Any) -> np.ndarray:
@@ -141,10 +149,9 @@ class DecentralizedRegressor(RegressorMixin, _Decentralized):  # type: ignore[mi
 
     def fit(self, X: Any, y: Any, sites: Any = None) -> Self:
         """`sites` names each row's site; each site is one agent, in sorted order."""
-        if self.loss not in (None, "squared", "huber", "poisson"):
-            raise InputError(f"a regressor's loss is squared, huber or poisson, not {self.loss!r}")
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
-        return self._fit(X, y.astype(np.float64), sites, self.loss or "squared", None)
+        return self._fit(X, y.astype(np.float64), sites, "squared", None)
 
     def predict(self, X: Any) -> np.ndarray:
-        return np.exp(self._scores(X)) if self.loss == "poisson" else self._scores(X)
+        scores = self._scores(X)
+        return np.exp(scores) if self._link == "log" else scores

@@ -11,7 +11,7 @@ from pathlib import Path
 from dtrain.cli import main
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["dtrain.cli.jobs", "sklearn.datasets", "pytest"])
+_CONTEXT.set_forkserver_preload(["dtrain.cli.screen", "dtrain.comparison.job", "sklearn.datasets", "pytest"])
 
 
 class Ranks:

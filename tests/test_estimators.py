@@ -57,3 +57,18 @@ def test_it_runs_the_loop_of_the_command_line_and_warns_when_rounds_run_out(rows
     assert np.array_equal(
         fitted.coef_, train("--data rows.svm --l1 0.02 --solver nids --max-rounds 7 --seed 3").model["coef"]
     )
+
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("settings", [{"loss": "poisson"}, {"fit_intercept": False}, {"topology": nx.path_graph(3)}])
+def test_an_option_acts_as_the_parameter(settings):
+    x, y = regression()
+    one, other = (DecentralizedRegressor(**each).fit(x, abs(y)) for each in (settings, {"options": settings}))
+    assert np.array_equal(one.predict(x), other.predict(x))
+    single = DecentralizedRegressor(**settings, options={"dtype": "float32"}).fit(x, abs(y))
+    np.testing.assert_allclose(single.predict(x), one.predict(x), atol=1e-2)
+
+
+def test_an_option_is_checked_as_the_parameter():
+    with pytest.raises(ValueError, match="a regressor's loss is squared or huber or poisson"):
+        DecentralizedRegressor(options={"loss": "logistic"}).fit(*regression())

@@ -2,14 +2,14 @@
 
 import argparse
 
-from dtrain.cli.messages import printable
 from dtrain.cli.parser import settings
-from dtrain.cli.screen import show_table
+from dtrain.cli.tables import show_table
 from dtrain.data import catalogue
 from dtrain.data.images import IMAGE_SETS, read_image_set
 from dtrain.data.sources import BUNDLED, read_source
 from dtrain.data.split import write_sites
 from dtrain.data.table import ReadOptions
+from dtrain.errors import printable
 from dtrain.settings.config import Config
 
 

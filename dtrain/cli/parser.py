@@ -3,12 +3,15 @@
 import argparse
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, NoReturn
 
 from dtrain import __version__
 from dtrain.errors import InputError, unknown
-from dtrain.settings.config import Config, Group, flag, is_switch
+from dtrain.settings.config import Config, Group, flag
 
+_SETTING = "setting:"  # marks the arguments that are settings
 _READING = ("target", "encoding", "decimal")
 
 
@@ -21,6 +24,34 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
+    words = _joined(argv) or ["--help"]
+    known = Config.knowing(_plugins(words) if words[0] in ("train", "compare") else ())
+    arguments, extra = _parser(known).parse_known_args(words)
+    if extra:
+        name = extra[0].partition("=")[0]
+        if name in map(flag, known.model_fields) or not name.startswith("-"):
+            raise InputError(f"dtrain {arguments.command} does not take {name}; see its --help")
+        raise unknown("flag", name, map(flag, (*known.model_fields, "no_intercept")))
+    arguments.argv = list(argv)
+    return arguments
+
+
+def _plugins(words: list[str]) -> Any:
+    """Those that the flags or else the recipe name. Their settings are flags too, so they are needed first."""
+    arguments, extra = _parser(Config.knowing()).parse_known_args([w for w in words if w not in ("-h", "--help")])
+    if hasattr(arguments, f"{_SETTING}plugin"):
+        return getattr(arguments, f"{_SETTING}plugin")
+    # The value of a flag that is not yet known may have been taken for the recipe.
+    for word in (arguments.recipe, *extra) if extra or {"-h", "--help"} & {*words} else ():
+        if word and Path(word).is_file():
+            from dtrain.settings.recipe import read_recipe
+
+            with suppress(InputError):
+                return read_recipe(Path(word)).get("plugin")
+    return ()
+
+
+def _parser(known: type[Config]) -> _Parser:
     parser = _Parser(
         prog="dtrain", description="Decentralized machine learning: agents on a graph reach the pooled model."
     )
@@ -29,21 +60,22 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
     def command(parent: Any, name: str, handler: str, about: str) -> Any:
         added = parent.add_parser(name, help=about, description=about)
-        added.set_defaults(handler=f"dtrain.cli.{handler}", command=name, argv=list(argv))
+        added.set_defaults(handler=f"dtrain.cli.{handler}", command=name)
         return added
 
     for name, about in (("train", "train one model"), ("compare", "run several solvers on one problem")):
-        job = command(commands, name, "start:start", about)
+        job = command(commands, name, "jobs:start", about)
         job.add_argument("recipe", nargs="?", default=None, help="a TOML file of settings; flags override it")
         for group in Group:
             if name == "compare" or group != Group.COMPARE:
-                keys = [key for key, field in Config.model_fields.items() if field.title == group]
-                _add_settings(job.add_argument_group(group), keys)
+                _add_settings(job.add_argument_group(group), known, known.keys(group))
 
     predict = command(commands, "predict", "predict:predict", "print one prediction per row")
     predict.add_argument("run", help="the folder of a run, or its model.npz")
-    predict.add_argument("--data", required=True, help="the rows; they need no labels")
-    _add_settings(predict, _READING)
+    predict.add_argument(
+        "--data", dest=f"{_SETTING}data", metavar="X", required=True, help="the rows; they need no labels"
+    )
+    _add_settings(predict, known, _READING)
 
     data = commands.add_parser("data", help="list, fetch or split data sets").add_subparsers(
         required=True, metavar="ACTION"
@@ -51,33 +83,28 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     command(data, "list", "data:show", "show the data sets that have a name")
     command(data, "fetch", "data:fetch", "download a data set and check it").add_argument("name")
     split = command(data, "split", "data:split", "write one file per site")
-    split.add_argument("--data", required=True, help="a file or a catalogue name")
-    split.add_argument("--agents", required=True, help="how many sites")
+    split.add_argument("--data", dest=f"{_SETTING}data", metavar="X", required=True, help="a file or a catalogue name")
+    split.add_argument("--agents", dest=f"{_SETTING}agents", metavar="X", required=True, help="how many sites")
     split.add_argument("--out", default="site-{agent}.svm", help="the files, LIBSVM or .csv (default: %(default)s)")
-    _add_settings(split, ("partition", "seed", *_READING))
-
-    arguments, extra = parser.parse_known_args(_joined(argv) or ["--help"])
-    if extra:
-        name = extra[0].partition("=")[0]
-        if name in map(flag, Config.model_fields) or not name.startswith("-"):
-            raise InputError(f"dtrain {arguments.command} does not take {name}; see its --help")
-        raise unknown("flag", name, map(flag, (*Config.model_fields, "no_intercept")))
-    return arguments
+    _add_settings(split, known, ("partition", "seed", *_READING))
+    return parser
 
 
 def settings(arguments: argparse.Namespace) -> dict[str, Any]:
     """The settings that were given as flags."""
-    return {key: value for key, value in vars(arguments).items() if key in Config.model_fields}
+    return {key.removeprefix(_SETTING): value for key, value in vars(arguments).items() if key.startswith(_SETTING)}
 
 
-def _add_settings(parser: Any, keys: Iterable[str]) -> None:
+def _add_settings(parser: Any, known: type[Config], keys: Iterable[str]) -> None:
     for key in keys:
-        field = Config.model_fields[key]
-        if is_switch(key):
-            parser.add_argument(flag(key), action=argparse.BooleanOptionalAction, help=field.description)
+        field = known.model_fields[key]
+        about = str(field.description).replace("%", "%%")
+        if known.is_switch(key):
+            parser.add_argument(flag(key), dest=_SETTING + key, action=argparse.BooleanOptionalAction, help=about)
         else:
-            about = f"{field.description} (default: {field.default})" if field.default else field.description
-            parser.add_argument(flag(key), action="append" if key == "vary" else "store", metavar="X", help=about)
+            about += f" (default: {field.default})" if field.default else ""
+            action = "append" if key in ("vary", "plugin") else "store"
+            parser.add_argument(flag(key), dest=_SETTING + key, action=action, metavar="X", help=about)
 
 
 def _joined(argv: Sequence[str]) -> list[str]:

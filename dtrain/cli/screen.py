@@ -1,26 +1,29 @@
-"""The progress bar and tables."""
+"""The progress bar."""
 
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
-from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-from rich.table import Table
-from rich.text import Text
 
-from dtrain.cli.messages import is_speaker, printable, say
-from dtrain.runs.loop import Observer
+from dtrain.cli.messages import is_speaker, say
+from dtrain.errors import printable
+from dtrain.runs.job import Display
 from dtrain.runs.stopping import progress
 from dtrain.settings.config import Config
 
 _LOG_SECONDS = 10.0  # between lines of progress where there is no terminal for a bar
 
 
-class ProgressBar(Observer):
-    def __init__(self, label: str, config: Config) -> None:
+class Screen(Display):
+    def note(self, message: str) -> None:
+        if is_speaker():
+            say(message)
+
+    @contextmanager
+    def watching(self, label: str, config: Config) -> Iterator[None]:
         self._label, self._config, self._logged = printable(label), config, time.monotonic()
         words = [TextColumn(text, markup=False) for text in ("{task.description}", "{task.fields[state]}")]
         columns = words[0], BarColumn(24), words[1], TimeElapsedColumn()
@@ -29,10 +32,7 @@ class ProgressBar(Observer):
             *columns, console=Console(stderr=True), transient=True, refresh_per_second=4, disable=hidden
         )
         self._task = self._bar.add_task(self._label, total=1, state="")
-
-    @contextmanager
-    def shown(self) -> Iterator[None]:
-        with self._bar.live if not self._bar.disable else nullcontext():
+        with super().watching(label, config), nullcontext() if hidden else self._bar.live:
             yield
 
     def record(self, row: dict[str, float]) -> None:
@@ -42,14 +42,3 @@ class ProgressBar(Observer):
         if self._bar.disable and is_speaker() and time.monotonic() > self._logged + _LOG_SECONDS:
             self._logged = time.monotonic()
             say(f"{self._label}: {state}")
-
-
-def show_table(rows: Sequence[Sequence[str]], title: str = "", text_columns: int = 2) -> None:
-    table = Table(
-        title=Text(printable(title)) if title else None, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True
-    )
-    for index, heading in enumerate(rows[0]):
-        table.add_column(heading, justify="left" if index < text_columns else "right", overflow="fold")
-    for row in rows[1:]:
-        table.add_row(*(Text(printable(cell)) for cell in row))
-    Console(width=None if sys.stdout.isatty() else 250).print(table)

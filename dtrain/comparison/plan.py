@@ -9,7 +9,7 @@ from typing import Any
 
 from dtrain.errors import InputError
 from dtrain.problems.solvers import settings_of
-from dtrain.settings.config import Config, Group, canonical, flag
+from dtrain.settings.config import Config, Group, flag
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Entry:
 
 def plan(config: Config) -> list[list[Entry]]:
     """The runs, in groups that share their data, graph and centralized solution."""
-    axes, solver_keys = canonical(config.vary), config.part(Group.SOLVER).keys()
+    axes, solver_keys = config.canonical(config.vary), config.part(Group.SOLVER).keys()
     for key in axes.keys() & {"solver", "seed", *config.part(Group.RUN, Group.COMPARE)}:
         raise InputError(f"{flag(key)} cannot be varied; solvers and seeds have --solvers and --seeds")
     problems = _combinations({key: values for key, values in axes.items() if key not in solver_keys})
@@ -35,7 +35,7 @@ def plan(config: Config) -> list[list[Entry]]:
         base, entries = config.changed(**problem, seed=seed), {}
         for description, tuning in product(config.solvers or _default_solvers(base), tunings):
             name, own = _parse(description, base)
-            takes = solver_keys if name == "auto" else {*settings_of(name), "lr", "batch_size"}
+            takes = settings_of(base.changed(solver=name))
             settings = {key: value for key, value in tuning.items() if key in takes} | own
             label = " ".join([name, _describe(settings)]).strip()
             path = Path(config.out or "", _slug(_describe(problem)), _slug(label), f"seed-{seed}" * (len(seeds) > 1))
@@ -56,6 +56,8 @@ def _default_solvers(config: Config) -> list[str]:
         return ["dsgd", "gradient-tracking"]
     if config.partition == "features":
         return ["dc-admm"]
+    if config.link_failure or config.delay:
+        return ["curvature-admm"]
     return ["dipgm", "nids", "pg-extra"] if config.awake == 1 else ["edge-split", "tripd"]
 
 
@@ -63,7 +65,9 @@ def _parse(description: str, config: Config) -> tuple[str, dict[str, Any]]:
     """`dipgm:step=1:inner-tol=exact` as a name and its settings."""
     name, *parts = description.split(":")
     config.changed(solver=name)  # refuses an unknown name
-    settings = canonical({key.strip(): value or "true" for key, _, value in (part.partition("=") for part in parts)})
+    settings = config.canonical(
+        {key.strip(): value or "true" for key, _, value in (part.partition("=") for part in parts)}
+    )
     for key in settings.keys() - config.part(Group.SOLVER).keys():
         raise InputError(f"{flag(key)} changes the problem, not the solver {name}: use --vary for it")
     return name, settings

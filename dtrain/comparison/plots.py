@@ -8,10 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from dtrain.comparison.report import Finished
+from dtrain.comparison.report import Labels
 from dtrain.files import atomic
-
-Labels = dict[str, list[Finished]]
 
 _COSTS = {
     "round": "rounds",
@@ -23,7 +21,7 @@ _STYLES = ("-", "--", "-.", ":")  # methods with the same iterates would otherwi
 _LAYOUT_AGENTS = 300  # beyond this, a force-directed layout is slow and shows nothing
 
 
-def plot_errors(path: Path, title: str, labels: Labels) -> None:
+def plot_errors(title: str, labels: Labels) -> Figure:
     """The error against each cost of a round."""
     first = next(iter(labels.values()))[0].history[-1]
     measure = next(name for name in ("relative_error", "residual", "objective") if name in first)
@@ -41,10 +39,10 @@ def plot_errors(path: Path, title: str, labels: Labels) -> None:
     if start > 0 and not all(value <= 100 * start for value in values):  # keep a divergence from flattening the rest
         figure.axes[0].set_ylim(min(value for value in values if value > 0) / 2, 100 * start)
     figure.supylabel(measure.replace("_", " "), fontsize="medium")
-    _finish(figure, path, title)
+    return _finish(figure, title)
 
 
-def plot_inner_iterations(path: Path, title: str, labels: Labels) -> None:
+def plot_inner_iterations(title: str, labels: Labels) -> Figure:
     figure = Figure(figsize=(9, 4.5), layout="constrained")
     axes = figure.subplots()
     for index, (label, runs) in enumerate(labels.items()):
@@ -53,10 +51,10 @@ def plot_inner_iterations(path: Path, title: str, labels: Labels) -> None:
             axes, [np.array([rounds[1:], np.diff(total) / np.diff(rounds)]) for rounds, total in counts], index, label
         )
     axes.set(xlabel="round", ylabel="inner iterations per round, over all agents", yscale="log")
-    _finish(figure, path, title)
+    return _finish(figure, title)
 
 
-def plot_network(path: Path, graph: nx.Graph) -> None:
+def plot_network(graph: nx.Graph) -> Figure:
     figure = Figure(figsize=(6, 6), layout="constrained")
     axes, agents = figure.subplots(), len(graph)
     places = nx.kamada_kawai_layout(graph) if 2 < agents <= _LAYOUT_AGENTS else nx.circular_layout(graph)
@@ -72,7 +70,7 @@ def plot_network(path: Path, graph: nx.Graph) -> None:
         font_size=9,
     )
     axes.set_axis_off()
-    _finish(figure, path, f"{agents} agents, {graph.number_of_edges()} links")
+    return _finish(figure, f"{agents} agents, {graph.number_of_edges()} links")
 
 
 def _draw(axes: Axes, curves: list[np.ndarray], index: int, label: str) -> None:
@@ -88,10 +86,14 @@ def _draw(axes: Axes, curves: list[np.ndarray], index: int, label: str) -> None:
     axes.grid(alpha=0.3)
 
 
-def _finish(figure: Figure, path: Path, title: str) -> None:
+def _finish(figure: Figure, title: str) -> Figure:
     figure.suptitle(title, parse_math=False)
     handles, names = figure.axes[0].get_legend_handles_labels()
     if handles:
         figure.legend(handles, names, loc="outside lower center", ncols=min(len(names), 3), frameon=False)
+    return figure
+
+
+def save(figure: Figure, path: Path) -> None:
     with atomic(path) as file:
         figure.savefig(file, format="png", dpi=110)

@@ -1,15 +1,14 @@
 """The table of a comparison."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 from typing import Any
 
-from dtrain.comparison.plan import Entry
-from dtrain.files import write_text
-from dtrain.runs.folder import write_csv
-from dtrain.runs.stopping import History
+from dtrain.errors import printable
+from dtrain.runs.run import Run
+
+Labels = dict[str, list[Run]]
 
 _COLUMNS = {  # heading and format, by the name in the history
     "round": ("rounds", ",.0f"),
@@ -23,22 +22,15 @@ _COLUMNS = {  # heading and format, by the name in the history
 }
 
 
-@dataclass(frozen=True)
-class Finished:
-    entry: Entry
-    status: str
-    history: History
-
-
-def by_label(runs: Sequence[Finished]) -> dict[str, dict[str, list[Finished]]]:
+def by_label(runs: Sequence[Run]) -> dict[str, Labels]:
     """Runs by case and label: what is left in a list differs in the seed."""
-    cases: dict[str, dict[str, list[Finished]]] = {}
+    cases: dict[str, Labels] = {}
     for run in runs:
-        cases.setdefault(run.entry.case, {}).setdefault(run.entry.label, []).append(run)
+        cases.setdefault(run.case, {}).setdefault(run.label, []).append(run)
     return cases
 
 
-def table(labels: dict[str, list[Finished]]) -> list[list[str]]:
+def table(labels: Labels) -> list[list[str]]:
     """A heading and a row per label. Over several seeds, a cell is the median with the range."""
     ends = [run.history[-1] for runs in labels.values() for run in runs]
     names = [name for name in _COLUMNS if any(end.get(name) for end in ends)]
@@ -49,17 +41,25 @@ def table(labels: dict[str, list[Finished]]) -> list[list[str]]:
     return rows
 
 
-def write_tables(folder: Path, runs: Sequence[Finished]) -> None:
+def title_of(labels: Labels) -> str:
+    run = next(iter(labels.values()))[0]
+    config = run.result["config"]
+    return printable(run.case or f"{Path(config['data']).name}, {config['loss']} loss, {config['agents']} agents")
+
+
+def folder_of(labels: Labels, out: Path) -> Path:
+    """That of a case."""
+    run = next(iter(labels.values()))[0]
+    return out / run.path.relative_to(out).parts[0] if run.case else out
+
+
+def markdown(runs: Sequence[Run]) -> str:
     lines = []
     for case, labels in by_label(runs).items():
         heading, *rows = table(labels)
         lines += [f"`{case.replace('`', ' ')}`", ""] if case else []
         lines += [*(f"| {' | '.join(row)} |" for row in (heading, ["---"] * len(heading), *rows)), ""]
-    write_text(folder / "comparison.md", "\n".join(lines))
-    facts = [
-        {"case": r.entry.case, "solver": r.entry.label, "seed": r.entry.config.seed, "status": r.status} for r in runs
-    ]
-    write_csv(folder / "comparison.csv", [own | run.history[-1] for own, run in zip(facts, runs, strict=True)])
+    return "\n".join(lines)
 
 
 def _cell(name: str, values: list[Any]) -> str:

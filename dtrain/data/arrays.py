@@ -6,6 +6,7 @@ import re
 import zipfile
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -60,6 +61,24 @@ def read_npz(content: bytes, path: Path, options: ReadOptions) -> Table:
     return Table(str(path), matrix, labels, image=image)
 
 
+def in_memory(data: Any, options: ReadOptions) -> Table:
+    """Rows without labels, from a dense or sparse matrix or a DataFrame."""
+    names = [str(name) for name in data.columns] if hasattr(data, "columns") else None
+    if names and not set(options.wanted or names).isdisjoint(names):
+        places = [
+            place for place, name in enumerate(names) if name in (options.wanted or names) and name != options.target
+        ]
+        data, names = data[data.columns[places]], [names[place] for place in places]
+    elif names and all(isinstance(name, int) for name in data.columns):
+        names = None
+    try:
+        array = data if sparse.issparse(data) else np.atleast_2d(np.asarray(data, dtype=float))
+        features = sparse.csr_array(array.reshape(array.shape[0], -1), dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the rows are not a matrix of numbers ({error}): pass one, or the path of a file") from None
+    return Table("the data", _finite(features, "the data"), None, names)
+
+
 def read_matrix(path: Path, decimal: str | None = None) -> sparse.csr_array:
     """A matrix from `.npy`, a dense or sparse `.npz`, or text with a row per line."""
     content = read_bytes(path)
@@ -104,6 +123,10 @@ def _matrix(arrays: dict[str, np.ndarray], path: Path) -> sparse.csr_array:
             f"{path} is not one matrix of real numbers with at most {MAX_FEATURES:,} columns ({error}): "
             "save one with numpy.save or scipy.sparse.save_npz"
         ) from None
+    return _finite(matrix, path)
+
+
+def _finite(matrix: sparse.csr_array, path: Path | str) -> sparse.csr_array:
     if not (finite := np.isfinite(matrix.data)).all():
         row = np.searchsorted(matrix.indptr, finite.argmin(), side="right")
         raise InputError(f"{path}, row {row}: a value is NaN or infinite: replace it by a number")

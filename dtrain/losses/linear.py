@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from dtrain.blocks import BlockMatrix, Matrix, align, dots, to_scipy
 from dtrain.errors import InputError
 from dtrain.losses.base import Loss, WithIntercept, penalised_rows
-from dtrain.network.gloo import world
+from dtrain.network.gloo import Group, transport_of
+from dtrain.network.transport import Transport
 
 Shards = Sequence[tuple[Matrix, Any]]
 
@@ -22,6 +23,7 @@ class LinearLoss(Loss):
 
     `shards` holds `(features, labels)` for each local agent. `rows_per_agent` defaults to the mean
     over all agents of all ranks, which makes the mean of the `f_i` the loss of the pooled data.
+    `group` names those ranks, as it does for `Network`.
     `weight` has the shape (agents, features), with the intercept as one more feature at the end.
 
     A subclass gives `pointwise`, and `bound` on its second derivative.
@@ -31,16 +33,26 @@ class LinearLoss(Loss):
     classifies: ClassVar[bool] = False
     is_of_errors: ClassVar[bool] = False
     """Whether it is a function of `z - y`, so that the intercept can take up an offset in the target."""
+    link: ClassVar[str] = "identity"
+    """A regression predicts its score, or with "log" the exponential of that."""
     unbounded: ClassVar[str] = "the classes, or some of their rows, are separable"
     """What it means if the loss falls for ever in some direction."""
     targets: Tensor
     _starts: Tensor
     _ridge: Tensor
+    _transport = Transport()
 
     def __init__(
-        self, shards: Shards, *, l2: float = 0.0, intercept: bool = True, rows_per_agent: float | None = None
+        self,
+        shards: Shards,
+        *,
+        l2: float = 0.0,
+        intercept: bool = True,
+        rows_per_agent: float | None = None,
+        group: Group = None,
     ) -> None:
         super().__init__()
+        self._transport = transport_of(group)
         blocks = [to_scipy(features) for features, _ in shards]
         labels = [np.asarray(labels) for _, labels in shards]
         for agent, (block, own) in enumerate(zip(blocks, labels, strict=True)):
@@ -53,7 +65,7 @@ class LinearLoss(Loss):
             blocks = [sparse.hstack([b, sparse.csr_array(np.ones((b.shape[0], 1)))], "csr") for b in blocks]
         self.data = BlockMatrix(blocks)
         if rows_per_agent is None:
-            rows, agents = world().reduce(torch.tensor([sum(map(len, labels)), len(labels)])).tolist()
+            rows, agents = self._transport.reduce(torch.tensor([sum(map(len, labels)), len(labels)])).tolist()
             rows_per_agent = rows / agents
         self.l2, self._share = l2, 1 / rows_per_agent
         self.register_buffer("_starts", torch.from_numpy(self.data.starts), persistent=False)
@@ -62,6 +74,10 @@ class LinearLoss(Loss):
         self.weight = WithIntercept(start) if intercept else nn.Parameter(start)
         ridge = (torch.arange(self.data.width) < penalised_rows(self.weight)).double() * l2
         self.register_buffer("_ridge", ridge, persistent=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy stays in its process: the other ranks know nothing of it.
+        return {name: value for name, value in vars(self).items() if name != "_transport"}
 
     def pointwise(self, z: Tensor, y: Tensor) -> Tensor:
         """The loss of each row, from its score and its encoded label."""
@@ -139,6 +155,10 @@ class LinearLoss(Loss):
         """The sum of the local agents' Hessians, over all entries of one agent's `weight`."""
         return self.hessians(x).sum(0).to(x)
 
+    def _all_labels(self, labels: np.ndarray) -> np.ndarray:
+        """The sorted distinct labels of all ranks, since one rank may lack a class."""
+        return np.unique([label for own in self._transport.gather(np.unique(labels).tolist()) for label in own])
+
     def _setbacks(self, moves: Tensor) -> tuple[Tensor, Tensor]:
         return moves, moves
 
@@ -179,8 +199,3 @@ class _Totals(torch.autograd.Function):
         slopes, ridge = ctx.saved_tensors
         gradient = ctx.loss.data.columns(slopes).mul_(ctx.loss._share)
         return (gradient if ridge is None else gradient.add_(ridge)).mul_(align(upstream, gradient)), None
-
-
-def all_labels(labels: np.ndarray) -> np.ndarray:
-    """The sorted distinct labels of all ranks, since one rank may lack a class."""
-    return np.unique([label for own in world().gather(np.unique(labels).tolist()) for label in own])

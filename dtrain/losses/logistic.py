@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from dtrain.errors import InputError, listing
-from dtrain.losses.linear import LinearLoss, all_labels
+from dtrain.losses.linear import LinearLoss
 
 
 class Logistic(LinearLoss):
@@ -15,7 +15,7 @@ class Logistic(LinearLoss):
     classifies = True
 
     def encode(self, labels: np.ndarray) -> Tensor:
-        classes = all_labels(labels)
+        classes = self._all_labels(labels)
         if len(classes) != 2:
             raise InputError(f"the logistic loss needs two classes, but the labels are {listing(classes)}")
         return torch.from_numpy(np.where(labels == classes[1], -1.0, 1.0))  # -y, ready to multiply

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from dtrain.errors import InputError
 from dtrain.losses.linear import LinearLoss, Shards
-from dtrain.network.gloo import world
 
 
 class Poisson(LinearLoss):
@@ -19,11 +18,14 @@ class Poisson(LinearLoss):
     rate exceeds the cap; `doubts` checks that. The default cap is twice the largest count.
     """
 
+    link = "log"
     unbounded = "some rows with a count of 0 are separable from the others"
 
     def __init__(self, shards: Shards, *, cap: float | None = None, **options: Any) -> None:
         super().__init__(shards, **options)
-        negative, largest = world().reduce(torch.stack([-self.targets.min(), self.targets.max()]), "max").tolist()
+        negative, largest = self._transport.reduce(
+            torch.stack([-self.targets.min(), self.targets.max()]), "max"
+        ).tolist()
         if negative > 0:
             raise InputError(f"the Poisson loss needs counts, but a label is {-negative:g}: try the squared loss")
         self.bound = cap or 2 * largest or 1.0
@@ -47,7 +49,7 @@ class Poisson(LinearLoss):
         return self.data.rows(x).exp().maximum(self.targets).clamp(max=self.bound)
 
     def doubts(self, x: Tensor) -> str | None:
-        rate = float(world().reduce(self.data.rows(x.detach()).max(), "max").exp())
+        rate = float(self._transport.reduce(self.data.rows(x.detach()).max(), "max").exp())
         if rate <= self.bound:
             return None
         return (

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from dtrain.losses.base import WithIntercept
-from dtrain.losses.linear import LinearLoss, all_labels
+from dtrain.losses.linear import LinearLoss
 
 
 class Softmax(LinearLoss):
@@ -15,7 +15,7 @@ class Softmax(LinearLoss):
     classifies = True
 
     def encode(self, labels: np.ndarray) -> Tensor:
-        self._classes = all_labels(labels)
+        self._classes = self._all_labels(labels)
         return torch.from_numpy(np.searchsorted(self._classes, labels))
 
     def outputs(self) -> tuple[int, ...]:

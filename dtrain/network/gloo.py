@@ -9,19 +9,35 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from dtrain.errors import DtrainError, InputError, PeerLostError, StorageError
+from dtrain.network.launcher import job_rank, job_size, local_store
 from dtrain.network.roll_call import RollCall, meet
 from dtrain.network.transport import T, Transport
+
+Group: TypeAlias = dist.ProcessGroup | Transport | Literal["local"] | None
 
 _START_SECONDS = 300.0  # ranks may start far apart, whatever the timeout between rounds
 _POLL_SECONDS = 0.25
 _joined: "Gloo | None" = None
+
+
+def transport_of(group: Group) -> Transport:
+    """Whom a `group` argument names: a process group, this process ("local"), or by default the whole job."""
+    if group is None:
+        return world()
+    if isinstance(group, Transport):
+        return group
+    if isinstance(group, dist.ProcessGroup):
+        return Gloo(group)
+    if group != "local":
+        raise InputError(f"group must be 'local' or a process group that this rank is a member of, not {group!r}")
+    return Transport()
 
 
 def world(timeout: float = 60.0) -> Transport:
@@ -29,13 +45,18 @@ def world(timeout: float = 60.0) -> Transport:
     global _joined
     if dist.is_initialized():
         return _joined or Gloo()
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+    if job_size() == 1:
         return Transport()
-    rank, size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+    rank, size = job_rank(), job_size()
     patience = timedelta(seconds=max(timeout, _START_SECONDS))
     try:
-        if "DTRAIN_STORE" in os.environ:
-            store: dist.Store = dist.FileStore(os.environ["DTRAIN_STORE"], -1)
+        if path := local_store():
+            store: dist.Store = dist.FileStore(path, -1)
+        elif not {"MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys():
+            raise InputError(
+                f"RANK and WORLD_SIZE make this rank {rank} of {size}, but nothing says where the ranks meet: "
+                "start it with torchrun, or unset both"
+            )
         else:
             store, _, _ = next(dist.rendezvous("env://", timeout=patience))
         store = meet(store, rank, size, patience.total_seconds())
@@ -49,7 +70,7 @@ def world(timeout: float = 60.0) -> Transport:
             "has started and that GLOO_SOCKET_IFNAME names an interface the others reach"
         ) from error
     atexit.register(_leave)
-    _joined = Gloo(RollCall(store, rank, size))
+    _joined = Gloo(roll_call=RollCall(store, rank, size))
     return _joined
 
 
@@ -73,11 +94,12 @@ def _leave() -> None:
 
 
 class Gloo(Transport):
-    """The default process group of torch.distributed."""
+    """A process group of torch.distributed; by default, that of the whole job."""
 
-    def __init__(self, roll_call: RollCall | None = None) -> None:
-        self.rank, self.size = dist.get_rank(), dist.get_world_size()
-        self._roll_call = roll_call
+    def __init__(self, group: dist.ProcessGroup | None = None, roll_call: RollCall | None = None) -> None:
+        self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
+        self._group, self._roll_call = group, roll_call
+        self._in_job = dist.get_process_group_ranks(group)
 
     def exchange(self, outgoing: Mapping[int, Tensor], incoming: Mapping[int, Tensor]) -> None:
         # Everything is posted before anything is awaited, or two senders would block each other.
@@ -85,7 +107,7 @@ class Gloo(Transport):
         for post, tensors in ((dist.irecv, incoming), (dist.isend, outgoing)):
             for peer, tensor in tensors.items():
                 with self._talking_to(f"rank {peer}"):
-                    handles.append((peer, post(tensor, peer)))
+                    handles.append((peer, post(tensor, self._in_job[peer], self._group)))
         for peer, handle in handles:
             with self._talking_to(f"rank {peer}"):
                 handle.wait()
@@ -93,7 +115,7 @@ class Gloo(Transport):
     def reduce(self, tensor: Tensor, operation: Literal["sum", "max"] = "sum") -> Tensor:
         total = tensor.clone(memory_format=torch.contiguous_format)
         with self._talking_to("a peer"):
-            dist.all_reduce(total, dist.ReduceOp.SUM if operation == "sum" else dist.ReduceOp.MAX)
+            dist.all_reduce(total, dist.ReduceOp.SUM if operation == "sum" else dist.ReduceOp.MAX, self._group)
         return total
 
     def gather(self, value: Any) -> list[Any]:
@@ -103,7 +125,7 @@ class Gloo(Transport):
         own = torch.frombuffer(bytearray(text.ljust(length)), dtype=torch.uint8)
         texts = [torch.empty_like(own) for _ in range(self.size)]
         with self._talking_to("a peer"):
-            dist.all_gather(texts, own)
+            dist.all_gather(texts, own, self._group)
         return [json.loads(each.numpy().tobytes()) for each in texts]
 
     def together(self, work: Callable[[], T]) -> T:

@@ -13,7 +13,7 @@ from torch import Tensor
 from dtrain.blocks import multiply, to_torch
 from dtrain.errors import InputError
 from dtrain.network.faults import Faults
-from dtrain.network.gloo import world
+from dtrain.network.gloo import Group, transport_of
 from dtrain.network.graphs import numbered, spectrum
 
 
@@ -24,6 +24,8 @@ class Network:
     others over gloo. `awake` is the chance per round that an agent acts (one number, or one for each
     agent of the graph), `link_failure` the chance that a link is down, and `delay` the most rounds
     by which a message is late.
+
+    `group` is the process group that shares the agents, by default the whole job; "local" keeps all in this process.
 
     An *edge* is one end of a link: it leads from a local agent (its tail) to a neighbour (its head).
     Edges are sorted by tail, then head, so sums over them do not depend on the number of processes.
@@ -37,10 +39,11 @@ class Network:
         link_failure: float = 0.0,
         delay: int = 0,
         seed: int = 0,
+        group: Group = None,
     ) -> None:
         self.graph = numbered(graph)
         self.size = len(self.graph)
-        self.transport = world()
+        self.transport = transport_of(group)
         if self.transport.size > self.size:
             raise InputError(f"{self.transport.size} processes for {self.size} agents: start at most one each")
         self.agents = self.transport.share(self.size)

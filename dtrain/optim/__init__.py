@@ -1,6 +1,7 @@
 """The solvers, each a `torch.optim.Optimizer` whose `step` is one round of the network."""
 
 from dtrain.optim.curvature_admm import CurvatureADMM
+from dtrain.optim.custom import CustomSolver
 from dtrain.optim.dc_admm import DCADMM
 from dtrain.optim.dipgm import DIPGM
 from dtrain.optim.djp_admm import DJPADMM, JPADMM
@@ -23,6 +24,7 @@ __all__ = [
     "NIDS",
     "PGADMM",
     "CurvatureADMM",
+    "CustomSolver",
     "DualDecomposition",
     "EdgeSplit",
     "GaussSeidelADMM",

@@ -57,3 +57,10 @@ class LInf(_Ordered):
 
     def _weights(self, ranked: Tensor) -> Tensor:
         return align(self._weight, ranked) * torch.eye(1, ranked.shape[1]).to(ranked)
+
+
+class Pairwise(OSCAR):
+    """OSCAR's pairwise term alone."""
+
+    def __init__(self, weight: Values) -> None:
+        super().__init__(0.0, weight)

@@ -25,14 +25,12 @@ from dtrain.penalties.splitting import Splitting
 from dtrain.problems.centring import Centring, Moments
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.linear import LinearTask, no_optimum
-from dtrain.problems.model import Model
 from dtrain.problems.penalty import bounds, build_penalty
 from dtrain.problems.reference import solve_pooled
 from dtrain.problems.rows import build_loss
 from dtrain.problems.solvers import solver_options
 from dtrain.problems.task import relative
-from dtrain.settings.choices import loss_class
-from dtrain.settings.config import PENALTIES, Config, flag
+from dtrain.settings.config import Config, flag
 
 
 class _OwnTerms(Loss):
@@ -43,7 +41,7 @@ class _OwnTerms(Loss):
 
     def __init__(self, config: Config, penalised: Tensor, labels: np.ndarray | None) -> None:
         super().__init__()
-        kind = loss_class(config.loss)
+        kind = config.table.losses[config.loss].kind
         self._pointwise, self.bound = kind.pointwise, kind.bound
         self.weight = torch.nn.Parameter(torch.zeros_like(penalised))
         self.register_buffer("_ridge", config.l2 * penalised, persistent=False)
@@ -73,8 +71,8 @@ class _OwnTerms(Loss):
 class ColumnSplit(LinearTask):
     module: _OwnTerms
 
-    def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset) -> None:
-        super().__init__(config, graph, dataset)
+    def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset, transport: Transport) -> None:
+        super().__init__(config, graph, dataset, transport)
         _check(config)
         local, self._rows = self.network.agents, dataset.shards[0][0].shape[0]
         self._labelled, self._columns = local.start == 0, [dataset.columns[agent] for agent in local]
@@ -98,7 +96,7 @@ class ColumnSplit(LinearTask):
         if self.dataset.pooled is None:
             raise InputError("columns that stay at their sites have no centralized solution: stop on --tol instead")
         centring = self._centring_for(True)
-        loss = build_loss(self.config, [centring.rows(self.dataset.pooled)], rows_per_agent=self._rows)
+        loss = build_loss(self.config, [centring.rows(self.dataset.pooled)], group="local")
         penalty = build_penalty(self.config, self.dataset.schema.width, 1, range(1))
         self.reference = centring.to_file(solve_pooled(loss, penalty, 1, Transport())[None])[0]
 
@@ -146,7 +144,7 @@ class ColumnSplit(LinearTask):
         )  # an agent may not have woken
         sums = self._sums(weights=self._whole(x), scores=self._data.times(x).sum(0))
         whole, scores = self._centring.to_file(sums["weights"][None])[0], sums["scores"].to(x)
-        self.model = Model.linear(whole.numpy(), schema, config.loss, config.target)
+        self.model = self._linear_model(whole)
         loss, slopes, against = x.new_zeros(()), torch.zeros_like(scores), 0
         if self._labelled:
             loss, slopes = torch.autograd.functional.vjp(self.module.data_term, scores)
@@ -183,10 +181,10 @@ class ColumnSplit(LinearTask):
 
 
 def _check(config: Config) -> None:
-    if config.loss not in ("logistic", "squared"):
+    if "columns" not in config.table.losses[config.loss].takes:
         raise InputError(f"--partition features takes the logistic or the squared loss, not {config.loss}")
-    for key in PENALTIES:
-        if key not in ("l1", "nonnegative", "box") and getattr(config, key):
+    for key, choice in config.penalties.items():
+        if "columns" not in choice.takes:
             raise InputError(
                 f"{flag(key)} ties columns of different agents: with --partition features, use l1, l2 and a box"
             )

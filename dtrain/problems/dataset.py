@@ -2,7 +2,6 @@
 
 import glob
 import hashlib
-import os
 import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -19,10 +18,11 @@ from dtrain.data.sources import has_test_split, read_source
 from dtrain.data.structure import read_graph
 from dtrain.data.table import ReadOptions, Table, label_text
 from dtrain.errors import InputError, listing
+from dtrain.losses.linear import LinearLoss
 from dtrain.network.agreement import insist_on_same
 from dtrain.network.graphs import is_named, named_graph, numbered
+from dtrain.network.launcher import job_size, local_store
 from dtrain.network.transport import Transport
-from dtrain.settings.choices import loss_class
 from dtrain.settings.config import Config
 
 DEFAULT_AGENTS = 10
@@ -73,7 +73,7 @@ def _count_sites(pattern: str) -> int:
     """One more than the highest number among the files, so that a gap shows as a missing file."""
     if "{agent}" not in pattern:
         return 0
-    if int(os.environ.get("WORLD_SIZE", 1)) > 1 and "DTRAIN_STORE" not in os.environ:
+    if job_size() > 1 and not local_store():
         raise InputError("a host cannot count the other sites' files: add --agents")
     pieces = str(Path(pattern).expanduser()).split("{agent}")
     form = re.compile(r"(0|[1-9][0-9]*)".join(map(re.escape, pieces)))
@@ -83,7 +83,7 @@ def _count_sites(pattern: str) -> int:
 
 def load_dataset(config: Config, agents: int, transport: Transport) -> Dataset:
     local, by_site = transport.share(agents), "{agent}" in config.data
-    by_feature, classify = config.partition == "features", loss_class(config.loss).classifies
+    by_feature, classify = config.partition == "features", config.table.losses[config.loss].kind.classifies
     if by_site and config.partition not in ("iid", "features"):
         raise InputError("site files are a partition already: drop --partition")
     test = config.test or (config.data if has_test_split(config.data) else None)
@@ -105,7 +105,7 @@ def load_dataset(config: Config, agents: int, transport: Transport) -> Dataset:
     tests = transport.together(lambda: read(test, test=True, wanted=names) if test else [])
     base = index_base(files + summaries(tests), config.index_base)
     schema, columns = _side_by_side(files, base) if by_site and by_feature else (Schema.agree(files, base), [])
-    check_classes(schema, config.loss, config.data)
+    check_classes(schema, config, config.data)
 
     def arrange() -> tuple[Dataset, str]:
         held_out = [schema.rows(table) for table in tests]
@@ -136,18 +136,19 @@ def partitioned(rows: Rows, schema: Schema, config: Config, agents: int, local: 
     return Dataset(schema, [(features[parts[agent]], labels[parts[agent]]) for agent in local])
 
 
-def check_classes(schema: Schema, loss: str, source: str) -> None:
+def check_classes(schema: Schema, config: Config, source: str) -> None:
     if schema.classes is None:
         return
     names = listing(map(label_text, schema.classes))
     if len(schema.classes) == 1:
         raise InputError(f"{source} has only one class ({names}): a classifier needs rows of at least two")
     fractional = any(isinstance(label, float) and not label.is_integer() for label in schema.classes)
-    if len(schema.classes) > 2 and (loss == "logistic" or fractional):
+    takes_two = config.table.losses[config.loss].kind.outputs is LinearLoss.outputs  # a row has one score
+    if len(schema.classes) > 2 and (takes_two or fractional):
         fix = (
             "they look like measurements, so use --loss squared"
             if fractional
-            else "the logistic loss takes two, so use --loss softmax"
+            else f"the {config.loss} loss takes two, so use --loss softmax"
         )
         raise InputError(f"{source} has {len(schema.classes)} classes ({names}): {fix}")
 

@@ -5,12 +5,13 @@ from abc import abstractmethod
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from dtrain.losses.linear import LinearLoss
 from dtrain.problems.centring import Centring, Moments
+from dtrain.problems.model import Model
 from dtrain.problems.residual import Yardstick
 from dtrain.problems.task import Obstacle, Task
-from dtrain.settings.choices import loss_class
 
 
 class LinearTask(Task):
@@ -37,12 +38,16 @@ class LinearTask(Task):
     def _build_module(self, centring: Centring) -> tuple[float, float]:
         """Set `module`, and return a row's typical slope and curvature."""
 
+    def _linear_model(self, weight: Tensor) -> Model:
+        config, link = self.config, self.config.table.losses[self.config.loss].kind.link
+        return Model.linear(weight.cpu().numpy(), self.dataset.schema, config.loss, config.target, link)
+
     def _mean_target(self) -> float:
         return float(self._moments.means[-1])
 
     def _centring_for(self, wanted: bool) -> Centring:
         offsets = self._moments.offsets() * (wanted and self.config.intercept)
-        return Centring(offsets[:-1], float(offsets[-1]) * loss_class(self.config.loss).is_of_errors)
+        return Centring(offsets[:-1], float(offsets[-1]) * self.config.table.losses[self.config.loss].kind.is_of_errors)
 
     def _build_yardstick(self, centring: Centring, slope: float, curvature: float) -> Yardstick:
         moments, ones = self._moments, [1.0] * self.config.intercept

@@ -1,17 +1,21 @@
 """A trained model, its file, and its predictions."""
 
 from dataclasses import dataclass
+from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from dtrain.data.arrays import is_binary, load_arrays
+from dtrain.data.arrays import in_memory, is_binary, load_arrays
 from dtrain.data.schema import Schema
+from dtrain.data.sources import read_source
+from dtrain.data.table import ReadOptions
 from dtrain.data.text import read_bytes
 from dtrain.errors import InputError
 from dtrain.files import atomic
+from dtrain.settings.config import Config
 
 FORMAT_VERSION = 2
 _NETWORK = "network."  # the prefix of a neural network's parameters
@@ -29,19 +33,42 @@ class Model:
     parameters: dict[str, np.ndarray]
     """`coef` and `intercept` as scikit-learn shapes them, or the parameters of a network."""
     target: str | None = None
+    link: str = "identity"
 
     @classmethod
-    def linear(cls, weight: np.ndarray, schema: Schema, loss: str, target: str | None) -> "Model":
+    def linear(cls, weight: np.ndarray, schema: Schema, loss: str, target: str | None, link: str) -> "Model":
         """From one agent's weight: a row per feature and then, if there is one, the intercept."""
         columns = weight.reshape(len(weight), -1).T + 0.0  # adding 0 turns -0 into 0
         coef, intercept = columns[:, : schema.width], columns[:, schema.width :].sum(1)
         if schema.classes is None:
             coef, intercept = coef[0], intercept.reshape(())
-        return cls(schema, loss, {"coef": coef, "intercept": intercept}, target)
+        return cls(schema, loss, {"coef": coef, "intercept": intercept}, target, link)
 
     @classmethod
     def neural(cls, state: dict[str, np.ndarray], schema: Schema, target: str | None) -> "Model":
         return cls(schema, "softmax", {_NETWORK + name: array for name, array in state.items()}, target)
+
+    @property
+    def coef(self) -> np.ndarray:
+        """Of a linear model, shaped as in scikit-learn."""
+        return self.parameters["coef"]
+
+    @property
+    def intercept(self) -> np.ndarray:
+        return self.parameters["intercept"]
+
+    def predict(self, data: Any, **reading: Any) -> np.ndarray:
+        """A label or a number for each row of a file, a DataFrame, or a dense or sparse matrix.
+
+        `reading` takes `target`, `encoding` and `decimal` for a file.
+        """
+        config = Config.of(reading)
+        options = ReadOptions(
+            config.target or self.target, config.encoding, config.decimal, labelled=False, wanted=self.schema.names
+        )
+        table = read_source(fspath(data), options) if isinstance(data, str | PathLike) else in_memory(data, options)
+        outcomes = self.outcomes(self.schema.features(table))
+        return outcomes if self.schema.classes is None else np.array(self.schema.classes)[outcomes]
 
     def scores(self, features: sparse.csr_array | np.ndarray) -> np.ndarray:
         if "coef" in self.parameters:
@@ -50,11 +77,11 @@ class Model:
 
         return scores({name.removeprefix(_NETWORK): a for name, a in self.parameters.items()}, self.schema, features)
 
-    def predict(self, features: sparse.csr_array | np.ndarray) -> np.ndarray:
+    def outcomes(self, features: sparse.csr_array | np.ndarray) -> np.ndarray:
         """Numbers for a regression; else each row's place among the classes."""
         scores = self.scores(features)
         if self.schema.classes is None:
-            return np.exp(scores) if self.loss == "poisson" else scores
+            return np.exp(scores) if self.link == "log" else scores
         return np.asarray(scores.argmax(1) if scores.shape[1] > 1 else (scores[:, 0] > 0).astype(int))
 
     def save(self, path: Path) -> None:
@@ -62,6 +89,7 @@ class Model:
         entries: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "loss": self.loss,
+            "link": self.link,
             "n_features": schema.width,
             "index_base": schema.index_base,
             "classes": schema.classes,
@@ -85,4 +113,5 @@ class Model:
         schema = Schema(
             facts["n_features"], facts["index_base"], facts.get("feature_names"), facts.get("classes"), image
         )
-        return cls(schema, facts["loss"], parameters, facts.get("target"))
+        link = facts.get("link", "log" if facts["loss"] == "poisson" else "identity")  # format 1 has none
+        return cls(schema, facts["loss"], parameters, facts.get("target"), link)

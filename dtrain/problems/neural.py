@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from dtrain.errors import InputError
+from dtrain.network.transport import Transport
 from dtrain.optim.base import Solver
 from dtrain.penalties import L1, L2
 from dtrain.penalties.base import Sum
@@ -18,8 +19,7 @@ from dtrain.problems.model import Model
 from dtrain.problems.solvers import solver_options
 from dtrain.problems.task import Task, relative
 from dtrain.replicas import Replicas
-from dtrain.settings.choices import solver_class
-from dtrain.settings.config import PENALTIES, Config, flag
+from dtrain.settings.config import Config, flag
 
 _SAMPLE = 256  # the rows of each agent on which the objective is estimated
 
@@ -27,10 +27,10 @@ _SAMPLE = 256  # the rows of each agent on which the objective is estimated
 class Neural(Task):
     module: Replicas
 
-    def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset) -> None:
-        super().__init__(config, graph, dataset)
-        for key in PENALTIES:
-            if getattr(config, key) and (key != "l1" or isinstance(config.l1, list)):
+    def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset, transport: Transport) -> None:
+        super().__init__(config, graph, dataset, transport)
+        for key, choice in config.penalties.items():
+            if "network" not in choice.takes or isinstance(config.l1, list):
                 raise InputError(f"--model cnn takes one --l1 and one --l2 for all agents: drop {flag(key)}")
         if config.partition == "features":
             raise InputError("--model cnn needs whole pictures at each agent: choose another --partition")
@@ -57,15 +57,13 @@ class Neural(Task):
 
     def _build_solver(self) -> Solver:
         config = self.config
-        if config.solver not in ("dsgd", "gradient-tracking"):
-            raise InputError(f"{config.solver} assumes exact gradients: --model cnn takes dsgd or gradient-tracking")
         parts = [kind(weight) for kind, weight in ((L1, config.l1), (L2, config.l2)) if weight]
         groups = [
             {"params": [p for p in self.module.parameters() if p.ndim > 2], "penalty": Sum(*parts) if parts else None},
             {"params": [p for p in self.module.parameters() if p.ndim == 2]},  # biases
         ]
         momentum = solver_options(config).get("momentum", 0.9)
-        kind: type[Solver] = solver_class(config.solver)
+        kind: type[Solver] = config.table.solvers[config.solver].kind
         return kind(groups, self.network, config.lr, momentum=momentum)  # type: ignore[call-arg, arg-type]
 
     def _batch(self, round: int, size: int) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """The penalty that a configuration describes."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +9,12 @@ import numpy as np
 from scipy import sparse
 from torch import Tensor
 
-from dtrain import penalties
 from dtrain.data.arrays import read_matrix
 from dtrain.data.structure import read_groups
 from dtrain.errors import InputError
 from dtrain.network.agreement import fingerprint
 from dtrain.penalties.base import Penalty, Sum
+from dtrain.penalties.constraints import Box
 from dtrain.settings.config import Config, flag
 
 
@@ -29,23 +30,18 @@ def build_penalty(config: Config, features: int, agents: int, held: range) -> Pe
             )
         return value[held.start : held.stop] if isinstance(value, list) else value
 
+    readers: dict[str, Callable[[], Any]] = {
+        "lasso_matrix": lambda: _matrices(config, features, held),
+        "groups": lambda: _groups(config.groups),
+    }
     parts: list[Penalty] = []
-    if config.l1:
-        parts.append(penalties.L1(weight("l1")))
-    if config.generalized_lasso:
-        parts.append(penalties.GeneralizedLasso(weight("generalized_lasso"), _matrices(config, features, held)))
-    if config.fused_lasso:
-        parts.append(penalties.FusedLasso(weight("fused_lasso")))
-    if config.group_lasso:
-        parts.append(penalties.GroupLasso(weight("group_lasso"), _groups(config.groups or "")))
-    if config.oscar:
-        parts.append(penalties.OSCAR(0.0, weight("oscar")))
-    if config.linf:
-        parts.append(penalties.LInf(weight("linf")))
-    if config.box or config.nonnegative:
-        parts.append(penalties.Box(*bounds(config)))
-    if config.ball is not None:
-        parts.append(penalties.Ball(weight("ball")))
+    for name, choice in config.penalties.items():
+        if choice.kind is not Box:
+            arguments = {key: value for key, value in config.arguments(choice).items() if key != name}
+            arguments |= {s.argument or key: readers[key]() for key, s in choice.settings.items() if key in readers}
+            parts.append(choice.kind(weight(name), **arguments))
+    if config.box or config.nonnegative:  # both make one box, which keeps its closed form
+        parts.append(Box(*bounds(config)))
     for part in parts:
         part.terms(features)  # refuses a matrix or a group that does not fit the data
     return Sum(*parts) if parts else None

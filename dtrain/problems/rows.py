@@ -12,19 +12,19 @@ from torch import Tensor
 from dtrain.blocks import align
 from dtrain.errors import InputError
 from dtrain.losses.linear import LinearLoss, Shards
+from dtrain.losses.softmax import Softmax
+from dtrain.network.transport import Transport
 from dtrain.optim.base import Solver
 from dtrain.penalties.base import Penalty, Sum
 from dtrain.penalties.splitting import Splitting, is_separable
 from dtrain.problems.centring import Centring, Moments
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.linear import LinearTask, no_optimum
-from dtrain.problems.model import Model
 from dtrain.problems.penalty import build_penalty, nearest_feasible
 from dtrain.problems.reference import column_scaling, solve_pooled
 from dtrain.problems.solvers import curvature_bytes, solver_options
 from dtrain.problems.task import Obstacle, relative
-from dtrain.settings.choices import loss_class, solver_class
-from dtrain.settings.config import PENALTIES, Config
+from dtrain.settings.config import Config
 
 _COPIES = 12  # about how many tensors of the weights' size a first-order run holds at its peak
 _ONE_SIDED = 1e-4  # a move that sets rows back by less than this share of its size can go on for ever
@@ -33,18 +33,18 @@ _MOVING = 1e-3  # a smaller change in the scores shows no direction
 
 
 def build_loss(config: Config, shards: Shards, **options: Any) -> LinearLoss:
-    own = {"huber": {"delta": config.huber_delta}, "poisson": {"cap": config.poisson_cap}}.get(config.loss, {})
-    kind: type[LinearLoss] = loss_class(config.loss)
-    return kind(shards, l2=config.l2, intercept=config.intercept, **own, **options)  # type: ignore[arg-type]
+    choice = config.table.losses[config.loss]
+    kind: type[LinearLoss] = choice.kind
+    return kind(shards, l2=config.l2, intercept=config.intercept, **config.arguments(choice), **options)
 
 
 class RowSplit(LinearTask):
     module: LinearLoss
 
-    def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset) -> None:
-        super().__init__(config, graph, dataset)
+    def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset, transport: Transport) -> None:
+        super().__init__(config, graph, dataset, transport)
         schema, network = dataset.schema, self.network
-        self.outputs = len(schema.classes or ()) if config.loss == "softmax" else 1
+        self.outputs = len(schema.classes or ()) if issubclass(config.table.losses[config.loss].kind, Softmax) else 1
         self._check_memory(_COPIES * self.dtype.itemsize * network.size * schema.width * self.outputs)
         self._penalty = self._build_penalty(network.agents)
         self.separable = is_separable(self._penalty, schema.width)
@@ -74,7 +74,7 @@ class RowSplit(LinearTask):
         config = self.config
         if uncapped and config.loss == "poisson" and not config.poisson_cap:
             config = config.changed(poisson_cap=_FAR * max(float(self._moments.means[-1]), 1))
-        return build_loss(config, [centring.rows(shard) for shard in self.dataset.shards])
+        return build_loss(config, [centring.rows(shard) for shard in self.dataset.shards], group=self.transport)
 
     def _build_module(self, centring: Centring) -> tuple[float, float]:
         vars(self).pop("solver", None), vars(self).pop("module", None)  # the data is not held twice
@@ -95,7 +95,7 @@ class RowSplit(LinearTask):
             scaling = column_scaling(self.network.mean(loss.diagonal()))
             by_entry = align(scaling, loss.weight[0]).expand_as(loss.weight[0])
             options |= {"scaling": by_entry, "smoothness": loss.smoothness(scaling)}
-        kind: type[Solver] = solver_class(config.solver)
+        kind: type[Solver] = config.table.solvers[config.solver].kind
         return kind.tuned(loss, self.network, self._penalty, **options)
 
     def _measure(self) -> dict[str, float]:
@@ -116,7 +116,7 @@ class RowSplit(LinearTask):
         best = int(bool(others) and objectives[1] <= objectives[0] + rounding)
         self._common = candidates[best]
         common = self._in_file_units(self._common[None])[0]
-        self.model = Model.linear(common.cpu().numpy(), self.dataset.schema, self.config.loss, self.config.target)
+        self.model = self._linear_model(common)
         self.obstacle = self._obstacle(sums["setbacks"], objectives[best])
         squared = yardstick.gradient(sums["gradient"] / agents) + float(sums["unsettled"]) / agents
         measures = {
@@ -155,7 +155,7 @@ class RowSplit(LinearTask):
     def _setbacks(self, mean: Tensor) -> Tensor:
         """`LinearLoss.setbacks` of the model and of its last move, as far as no penalty stands in their way."""
         config = self.config
-        if config.l2 or config.ball is not None or any(getattr(config, k) for k in PENALTIES if k != "nonnegative"):
+        if config.l2 or config.penalties.keys() - {"nonnegative"}:
             return mean.new_zeros(0, 2)
         move = mean - self._common
         move[: self.dataset.schema.width].clamp_(min=0 if config.nonnegative else -math.inf)

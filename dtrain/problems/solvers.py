@@ -1,59 +1,56 @@
 """Which solver a run gets, and which of its settings apply to it."""
 
-import inspect
-import math
 from typing import Any
 
 from dtrain.errors import InputError, listing
-from dtrain.network.faults import SLEEP
 from dtrain.network.network import Network
-from dtrain.optim.first_order import FirstOrder
-from dtrain.settings.choices import SOLVERS, solver_class
 from dtrain.settings.config import Config, Group
 
 _CURVATURE_BYTES = 2**30  # the most that `auto` spends on matrices, over all processes
 _CURVATURE_WIDTH = 1000
-_STEP_SETTINGS = ("step", "common_step", "scale_columns")
+_STEPS = ("step", "dual_step", "kappa", "c")
+_MISMATCHES = {
+    "rows": "{} is for agents that hold different columns: add --partition features",
+    "columns": "{} needs whole rows at each agent: with --partition features, use {}",
+    "network": "{} assumes exact gradients: --model cnn takes {}",
+}
 
 
 def choose_solver(config: Config, network: Network, width: int, separable: bool) -> tuple[Config, str | None]:
     """The configuration with a solver in place of `auto`, and the reason for that choice."""
-    reason, given = None, config.model_fields_set
+    reason, given, has_step = None, config.model_fields_set, any(getattr(config, key) for key in _STEPS)
     if config.solver == "auto":
         name, reason = _automatic(config, network, width)
-        scale = separable and config.model == "linear" and "scale_columns" in settings_of(name)
-        scale = scale and not {"step", "scale_columns"} & config.model_fields_set
-        config = config.changed(solver=name, **({"scale_columns": True} if scale else {}))
-        reason += "; each column gets a step that suits its scale" if scale else ""
-    # Any other solver that is named, or given a step, keeps the recursion of its paper.
-    tunes_itself = config.solver == "curvature-admm" or (config.solver == "dc-admm" and not config.c)
+        config = config.changed(solver=name)
+        is_free = config.problem == "rows" and not config.step and "scale_columns" not in given
+        if is_free and separable and "scale_columns" in settings_of(config):
+            config = config.changed(scale_columns=True)
+            reason += "; each column gets a step that suits its scale"
+    # A method that is named keeps the recursion of its paper, unless it has no step to be compared by.
     if "center" not in given and config.model == "linear":
-        config = config.changed(
-            center=tunes_itself
-            or config.scale_columns
-            or bool(reason and not (config.step or config.dual_step or config.kappa or config.c))
-        )
+        is_free = (bool(reason) or config.problem == "columns") and not has_step
+        config = config.changed(center=is_free or config.scale_columns or config.solver == "curvature-admm")
     _check(config, network)
     return config, reason
 
 
-def settings_of(solver: str) -> set[str]:
-    """The solver's own settings, among those of a configuration."""
-    kind = solver_class(solver)
-    names = {name for base in kind.__mro__[:-1] for name in inspect.signature(base.__init__).parameters}
-    names |= {*_STEP_SETTINGS} if issubclass(kind, FirstOrder) else set()
-    return (names - {"lr"} | {"center"}) & Config().part(Group.SOLVER).keys()
+def settings_of(config: Config) -> set[str]:
+    """Those of the solver's group that have an effect on the run."""
+    if config.solver == "auto":
+        return {*config.keys(Group.SOLVER)}
+    of_task = {"lr", "batch_size"} if config.problem == "network" else {"center"}
+    return {"solver", *config.table.solvers[config.solver].settings, *of_task}
 
 
-def given_settings(config: Config) -> dict[str, Any]:
-    """The solver's settings that differ from the default, whether or not it takes them."""
-    default = Config().part(Group.SOLVER) | {"solver": config.solver}
-    return {key: value for key, value in config.part(Group.SOLVER).items() if value != default[key]}
+def unused_settings(config: Config) -> list[str]:
+    defaults = type(config).model_fields
+    return [
+        k for k, v in config.part(Group.SOLVER).items() if v != defaults[k].default and k not in settings_of(config)
+    ]
 
 
 def solver_options(config: Config) -> dict[str, Any]:
-    own = settings_of(config.solver)
-    return {key: value for key, value in given_settings(config).items() if key in own - {"center"}}
+    return config.arguments(config.table.solvers[config.solver])
 
 
 def curvature_bytes(network: Network, width: int) -> int:
@@ -61,35 +58,27 @@ def curvature_bytes(network: Network, width: int) -> int:
 
 
 def _automatic(config: Config, network: Network, width: int) -> tuple[str, str]:
-    if config.model == "cnn":
-        return "gradient-tracking", "it trains a network on minibatches, also where the agents' data differ"
-    if config.partition == "features":
-        return "dc-admm", "the agents hold different columns"
-    if SLEEP in network.faults.kinds and (config.step or config.kappa):
-        return "edge-split", "a step size was given, and agents sleep"
-    if config.step or config.dual_step:
-        return "dipgm", "a step size was given"
-    needed = curvature_bytes(network, width)
-    if needed > _CURVATURE_BYTES or width > _CURVATURE_WIDTH:
-        return (
-            "edge-split" if network.faults.kinds else "dipgm",
-            f"curvature-admm would factor matrices of order {width:,} in {needed / 1e9:,.1f} GB",
-        )
-    return "curvature-admm", (
-        f"it needs the fewest rounds, and its matrices of order {width} fit in {math.ceil(needed / 1e6)} MB "
-        "(neighbours see these Gram matrices; --solver dipgm sends only iterates)"
-    )
+    """The first with a merit that suits the problem, and as far as possible its faults and a given step."""
+    suited = {name: each for name, each in config.table.solvers.items() if each.merit and config.problem in each.takes}
+    if curvature_bytes(network, width) > _CURVATURE_BYTES or width > _CURVATURE_WIDTH:
+        suited.pop("curvature-admm", None)
+    steps = {key for key in _STEPS if getattr(config, key)}
+
+    def shortcomings(name: str) -> tuple[int, int]:
+        return len(network.faults.kinds - suited[name].kind.tolerates), len(steps - suited[name].settings.keys())
+
+    name = min(suited, key=shortcomings)
+    return name, str(suited[name].merit)
 
 
 def _check(config: Config, network: Network) -> None:
-    by_feature, faults = config.partition == "features", network.faults.kinds
-    if by_feature and config.solver != "dc-admm":
-        raise InputError(f"{config.solver} needs whole rows at each agent: with --partition features, use dc-admm")
-    if config.solver == "dc-admm" and not by_feature:
-        raise InputError("dc-admm is for agents that hold different columns: add --partition features")
-    if missing := faults - solver_class(config.solver).tolerates:
-        able = [name for name in SOLVERS if solver_class(name).tolerates >= faults]
+    solvers, faults = config.table.solvers, network.faults.kinds
+    if config.problem not in solvers[config.solver].takes:
+        able = [name for name, each in solvers.items() if config.problem in each.takes]
+        raise InputError(_MISMATCHES[config.problem].format(config.solver, " or ".join(able)))
+    if missing := faults - solvers[config.solver].kind.tolerates:
+        able = [name for name, each in solvers.items() if each.kind.tolerates >= faults]
         raise InputError(
-            f"{config.solver} has no guarantee with {listing(sorted(missing))}: use {listing(able)} "
-            "(dc-admm needs --partition features)"
+            f"{config.solver} has no guarantee with {listing(sorted(missing))}: use {listing(able)}"
+            + " (dc-admm needs --partition features)" * ("dc-admm" in able)
         )

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from dtrain.network.network import Network
+from dtrain.network.transport import Transport
 from dtrain.optim.base import Solver
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.model import Model
@@ -38,12 +39,17 @@ class Task(ABC):
     outputs = 1
     reference: Tensor | None = None
 
-    def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset) -> None:
+    def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset, transport: Transport) -> None:
         self.config, self.dataset = config, dataset
         self.network = Network(
-            graph, awake=config.awake, link_failure=config.link_failure, delay=config.delay, seed=config.seed
+            graph,
+            awake=config.awake,
+            link_failure=config.link_failure,
+            delay=config.delay,
+            seed=config.seed,
+            group=transport,
         )
-        self.transport = self.network.transport
+        self.transport = transport
         self.dtype: torch.dtype = getattr(torch, config.dtype or "float64")
 
     def start(self, config: Config) -> str | None:
@@ -132,7 +138,7 @@ class Task(ABC):
         sums, offset = np.zeros(4), self._mean_target()  # or an offset would drown the labels' variance
         classifies = self.dataset.schema.classes is not None
         for features, labels in self.dataset.tests:
-            predicted = self.model.predict(features)
+            predicted = self.model.outcomes(features)
             errors = predicted != labels if classifies else (predicted - labels) ** 2
             sums += len(labels), errors.sum(), (labels - offset).sum(), np.square(labels - offset).sum()
         rows, errors, total, squares = self.transport.reduce(torch.from_numpy(sums)).tolist()

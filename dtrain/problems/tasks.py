@@ -2,6 +2,7 @@
 
 import networkx as nx
 
+from dtrain.network.gloo import Group, transport_of
 from dtrain.problems.columns import ColumnSplit
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.neural import Neural
@@ -9,7 +10,8 @@ from dtrain.problems.rows import RowSplit
 from dtrain.problems.task import Task
 from dtrain.settings.config import Config
 
+_KINDS: dict[str, type[Task]] = {"rows": RowSplit, "columns": ColumnSplit, "network": Neural}
 
-def build_task(config: Config, graph: nx.Graph, dataset: Dataset) -> Task:
-    kind = Neural if config.model == "cnn" else ColumnSplit if config.partition == "features" else RowSplit
-    return kind(config, graph, dataset)
+
+def build_task(config: Config, graph: nx.Graph, dataset: Dataset, group: Group = "local") -> Task:
+    return _KINDS[config.problem](config, graph, dataset, transport_of(group))

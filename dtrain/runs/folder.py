@@ -17,6 +17,7 @@ from dtrain.problems.task import Task
 from dtrain.runs.board import EVENT_FILES, Board
 from dtrain.runs.checkpoints import Checkpoint, Checkpoints
 from dtrain.runs.loop import Observer, Outcome
+from dtrain.runs.run import Run
 from dtrain.runs.stopping import History
 from dtrain.settings.config import Config, Group
 
@@ -87,7 +88,7 @@ class RunFolder(Observer):
         self._checkpoints.save(task.solver.rounds, Checkpoint(task.snapshot(), history, seconds))
         self._transport.together(lambda: self._write_history(history))
 
-    def finish(self, outcome: Outcome) -> None:
+    def finish(self, outcome: Outcome) -> Run:
         """Write the model and then the result, whose presence says that the rest is there."""
         last = _typed(outcome.history[-1])
         measures = {name: value for name, value in last.items() if not name.startswith("test_") and name != "round"}
@@ -110,6 +111,8 @@ class RunFolder(Observer):
                 write_text(self.path / "result.json", json.dumps(result, indent=2) + "\n")
 
         self._transport.together(write)
+        model = None if outcome.status == "diverged" else self._task.model
+        return Run(self.path, result, outcome.history, model, self._task.config.solver)
 
     def _start_board(self, history: History) -> None:
         if self._transport.rank == 0:

@@ -1,55 +1,81 @@
 """One rank's part in a job: from a configuration to a task, and from a task to a finished folder."""
 
 import os
-import signal
-import time
-from collections.abc import Iterator, Sequence
+import threading
+import warnings
+from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import count
 from pathlib import Path
+from signal import SIGINT, SIGTERM, signal
 from typing import Any
 
 from dtrain import __version__
-from dtrain.errors import InputError, PeerLostError, StorageError
+from dtrain.errors import InputError, PeerLostError, StorageError, listing
 from dtrain.network.agreement import fingerprint, insist_on_same
 from dtrain.network.transport import Transport
 from dtrain.problems.dataset import load_dataset, load_graph
 from dtrain.problems.penalty import structure_facts
+from dtrain.problems.solvers import unused_settings
 from dtrain.problems.task import Task
 from dtrain.problems.tasks import build_task
 from dtrain.runs.checkpoints import Checkpoints
-from dtrain.runs.folder import RunFolder
-from dtrain.runs.loop import Observer, Outcome, train
+from dtrain.runs.folder import RunFolder, check_free
+from dtrain.runs.launch import fresh_folder
+from dtrain.runs.loop import Observer
+from dtrain.runs.loop import train as loop
+from dtrain.runs.run import Run
 from dtrain.settings.config import Config, Group, flag
 
 _FILES = ("topology", "lasso_matrix", "groups")  # their paths may differ between hosts; their content may not
 
 
-class Signals(Observer):
-    """Ctrl-C and SIGTERM as a wish to stop at the end of a round."""
+class Display(Observer):
+    """What a job shows of itself, which is nothing but warnings unless a subclass has a screen."""
 
-    def __init__(self) -> None:
-        self.received: int | None = None
+    signal = 0
+    """Ctrl-C or SIGTERM, as a wish to stop at the end of a round."""
 
-    def wants_stop(self) -> bool:
-        return self.received is not None
+    def note(self, message: str) -> None:
+        """Take a line that every rank has alike."""
 
     @contextmanager
-    def caught(self) -> Iterator[None]:
-        def note(number: int, _: object) -> None:
-            self.received = number
+    def watching(self, label: str, config: Config) -> Iterator[None]:
+        """Stay around one run, whose rows go to `record`."""
 
-        before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+        def note(number: int, _: object) -> None:
+            self.signal = number
+
+        caught = (SIGINT, SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        before = {number: signal(number, note) for number in caught}
         try:
             yield
         finally:
             for number, handler in before.items():
-                signal.signal(number, handler)
+                signal(number, handler)
+
+    def wants_stop(self) -> bool:
+        return bool(self.signal)
+
+
+def train(config: Config, transport: Transport, display: Display) -> Run:
+    """One run, from a settled configuration."""
+    config, path = config.resolved(), Path(config.out or "")
+    if config.vary or config.seeds or config.solvers:
+        warnings.warn("train runs one solver once: the recipe's solvers, seeds and vary are for compare", stacklevel=2)
+    check_free(path, config, transport)
+    task, facts = prepare(config, transport)
+    start(task, config, path, display)
+    if unused := unused_settings(task.config):
+        warnings.warn(f"{task.config.solver} does not use {listing(map(flag, sorted(unused)))}", stacklevel=2)
+    if config.stop_at_error:
+        task.solve_reference()
+    return run(task, facts, path, task.config.solver, display)
 
 
 def settle(config: Config, name: str, transport: Transport) -> Config:
     """Check that all ranks were given the same job, name its folder, and resume it if torchrun restarted it."""
-    insist_on_same({"the version of dtrain": __version__, "the command": name}, transport)
+    code = [plugin.digest for plugin in config.plugins]
+    insist_on_same({"the version of dtrain": __version__, "the command": name, "--plugin": code}, transport)
     given = _settings(config, Group.OBJECTIVE, Group.NETWORK, Group.SOLVER, Group.STOPPING, Group.COMPARE)
     patterns = {
         f"{flag(key)} being per site": "{agent}" in (getattr(config, key) or "") for key in ("data", "lasso_matrix")
@@ -60,8 +86,7 @@ def settle(config: Config, name: str, transport: Transport) -> Config:
     def choose_folder() -> str:
         if not config.out and int(os.environ.get("TORCHELASTIC_MAX_RESTARTS", 0)):
             raise InputError("a job that torchrun restarts must find its checkpoints: add --out")
-        stem = f"runs/{name}-{time.strftime('%Y%m%d-%H%M%S')}"
-        return next(path for n in count(1) if not Path(path := stem + f"-{n}" * (n > 1)).exists())
+        return fresh_folder(name)
 
     fresh = transport.gather(transport.together(choose_folder))[0]
     config = config.changed(out=config.out or fresh)
@@ -79,38 +104,46 @@ def prepare(config: Config, transport: Transport) -> tuple[Task, dict[str, Any]]
     if transport.size > len(graph):
         raise InputError(f"{transport.size} processes for {len(graph)} agents: start at most one per agent")
     dataset = load_dataset(config, len(graph), transport)
-    task = build_task(config, graph, dataset)
+    task = build_task(config, graph, dataset, transport)
     structure = transport.together(lambda: structure_facts(config, dataset.schema.width, task.network.agents))
     own_matrix = "{agent}" in (config.lasso_matrix or "")
     insist_on_same({key: fact for key, fact in structure.items() if not (own_matrix and "matrix" in key)}, transport)
     return task, facts | structure | {"the data's hash": transport.together(lambda: dataset.digest)}
 
 
-def as_begun(config: Config, task: Task, path: Path) -> Config:
-    """A resumed run keeps the choices that were made for it, also where this release would choose otherwise."""
-    if not config.resume:
-        return config
-    stored = Checkpoints(path / "checkpoints", task.network.agents, {}, task.transport).stored_problem()
-    chosen = ["center", *(["solver", "scale_columns"] if config.solver == "auto" else [])]
-    given = config.model_fields_set - {"solver"}
-    return config.changed(**{key: stored[flag(key)] for key in chosen if flag(key) in stored and key not in given})
+def start(task: Task, config: Config, path: Path, display: Display) -> None:
+    """Give the task its solver. A resumed run keeps what was chosen for it, whatever would be chosen today."""
+    if config.resume:
+        stored = Checkpoints(path / "checkpoints", task.network.agents, {}, task.transport).stored_problem()
+        if stored.get("a plug-in") and not config.plugins:
+            raise InputError(f"the run in {path} used a plug-in, which is code: if you trust it, name it with --plugin")
+        chosen = ["center", *(["solver", "scale_columns"] if config.solver == "auto" else [])]
+        given = config.model_fields_set - {"solver"}
+        config = config.changed(**{key: stored[flag(key)] for key in chosen if stored and key not in given})
+    if reason := task.start(config):
+        display.note(f"solver: auto picked {task.config.solver}, since {reason}")
 
 
-def run(task: Task, facts: dict[str, Any], path: Path, observers: Sequence[Observer]) -> Outcome:
+def run(task: Task, facts: dict[str, Any], path: Path, label: str, display: Display) -> Run:
     """Train a started task in the folder `path`."""
     config = task.config
     problem = _settings(config, Group.OBJECTIVE, Group.NETWORK, Group.SOLVER) | facts
     del problem["--inner-cap"]  # the warning about the cap says to raise it
-    folder = RunFolder(path, task, problem)
+    folder = RunFolder(path, task, problem | {"a plug-in": bool(config.plugins)})
     try:
-        past = folder.open()
-        history, seconds = (past.history, past.seconds) if past else ([], 0.0)
-        del past
-        outcome = train(task, [folder, *observers], history, seconds)
-        folder.finish(outcome)
+        with display.watching(label, config):
+            past = folder.open()
+            history, seconds = (past.history, past.seconds) if past else ([], 0.0)
+            del past
+            outcome = loop(task, [folder, display], history, seconds)
+            finished = folder.finish(outcome)
     except (PeerLostError, StorageError) as error:
         raise type(error)(f"{error}. {how_to_resume(config)}") from error
-    return outcome
+    if outcome.shortfall:
+        warnings.warn(f"{label} {outcome.shortfall}", stacklevel=2)
+    if outcome.status == "interrupted":
+        display.note(f"{label} was interrupted in round {task.solver.rounds}. {how_to_resume(config)}")
+    return finished
 
 
 def how_to_resume(config: Config) -> str:

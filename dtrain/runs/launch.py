@@ -8,14 +8,46 @@ import sys
 import tempfile
 import threading
 import time
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
+from typing import IO
+
+import tomli_w
+
+from dtrain.errors import InputError, PeerLostError
+from dtrain.network.launcher import local_store
+from dtrain.settings.config import Config, plain
 
 _GRACE_SECONDS = 6.0  # for the other ranks to name a lost one and end by themselves
 
 
-def launch(arguments: Sequence[str], processes: int) -> int:
+def fresh_folder(command: str) -> str:
+    stem = f"runs/{command}-{time.strftime('%Y%m%d-%H%M%S')}"
+    return next(path for n in count(1) if not Path(path := stem + f"-{n}" * (n > 1)).exists())
+
+
+def launch_quietly(command: str, config: Config) -> None:
+    """Run a command as local ranks, whose warnings and errors become this process's."""
+    with tempfile.TemporaryDirectory(prefix="dtrain-") as folder, Path(folder, "log").open("a+") as log:
+        given = {key: plain(value) for key, value in config.model_dump(exclude_unset=True).items() if value is not None}
+        Path(folder, "recipe.toml").write_text(tomli_w.dumps(given), encoding="utf-8")
+        status = launch([command, str(Path(folder, "recipe.toml"))], config.processes, log)
+        log.seek(0)
+        lines = log.read().splitlines()
+    for line in lines:
+        if line.startswith("warning: "):
+            warnings.warn(line.removeprefix("warning: "), stacklevel=4)
+    errors = [line.removeprefix("error: ") for line in lines if line.startswith("error: ")]
+    if status > 128:
+        signal.raise_signal(status - 128)
+    if errors or (status and any(line.startswith("Traceback") for line in lines)):
+        raise (InputError if status == InputError.exit_status else PeerLostError)("\n".join(errors[:1] or lines))
+
+
+def launch(arguments: Sequence[str], processes: int, log: IO[str] | None = None) -> int:
     """Run the command line as `processes` ranks on the loopback interface; return its exit status."""
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else [*range(os.cpu_count() or 1)]
     share = len(cores) // processes
@@ -34,14 +66,15 @@ def launch(arguments: Sequence[str], processes: int) -> int:
             "GLOO_SOCKET_IFNAME": loopback,
             "DTRAIN_STORE": str(Path(folder) / "store"),
         }
-        before = {number: signal.signal(number, forward) for number in (signal.SIGINT, signal.SIGTERM)}
+        caught = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        before = {number: signal.signal(number, forward) for number in caught}
         try:
             for index in range(processes):
                 environment = shared | {"RANK": str(index), "LOCAL_RANK": str(index)}
                 command = [sys.executable, "-P", "-m", "dtrain", *arguments]
-                ranks.append(subprocess.Popen(command, env=environment, stdin=subprocess.PIPE))
+                ranks.append(subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, stdout=log, stderr=log))
                 _confine(ranks[-1].pid, cores[index * share : (index + 1) * share], shared["OMP_NUM_THREADS"])
-            return _watch(ranks)
+            return _watch(ranks, log or sys.stderr)
         finally:
             for rank in ranks:
                 rank.kill()
@@ -57,7 +90,7 @@ def end_with_parent() -> None:
         os.read(0, 1)
         os.kill(os.getpid(), signal.SIGTERM)
 
-    if "DTRAIN_STORE" in os.environ:
+    if local_store():
         threading.Thread(target=wait, daemon=True).start()
 
 
@@ -68,7 +101,7 @@ def _confine(pid: int, cores: list[int], threads: str) -> None:
             os.sched_setaffinity(pid, cores)
 
 
-def _watch(ranks: list[subprocess.Popen[bytes]]) -> int:
+def _watch(ranks: list[subprocess.Popen[bytes]], log: IO[str]) -> int:
     deadline = None
     while None in (codes := [rank.poll() for rank in ranks]):
         if any(codes):
@@ -84,7 +117,7 @@ def _watch(ranks: list[subprocess.Popen[bytes]]) -> int:
         if code:
             print(
                 f"error: rank {index} was ended by {signal.Signals(-code).name}; run the command again with --resume",
-                file=sys.stderr,
+                file=log,
             )
             return 1
     return 0

@@ -40,7 +40,10 @@ def verdict(history: History, config: Config, obstacle: Obstacle | None) -> Stat
 
 
 def shortfall(status: Status, history: History, config: Config, obstacle: Obstacle | None) -> str | None:
-    """Why a run that stalled or ran out of rounds has not converged, and what would help."""
+    """Why a run that has ended by itself has not converged, and what would help."""
+    if status == "diverged":
+        fix = "lower --lr" if config.model == "cnn" else "take a smaller step, exact inner solves or another solver"
+        return f"diverged by round {history[-1]['round']:.0f}: {fix}"
     if status not in ("max_rounds", "stalled") or "residual" not in history[-1]:
         return None
     round, residual = history[-1]["round"], history[-1]["residual"]

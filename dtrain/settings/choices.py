@@ -1,29 +1,106 @@
-"""The losses and solvers that a configuration can name. They are imported when they are used."""
+"""The table of solvers, losses and penalties, with their settings. The flags, the help and `auto` read it.
 
+A class is named here and imported when it is used, so that `dtrain --help` does not wait for torch.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pkgutil import resolve_name
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
-LOSSES = {"logistic": "Logistic", "squared": "Squared", "softmax": "Softmax", "huber": "Huber", "poisson": "Poisson"}
+from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
-SOLVERS = {
-    "dipgm": "DIPGM",
-    "nids": "NIDS",
-    "pg-extra": "PGExtra",
-    "djp-admm": "DJPADMM",
-    "jp-admm": "JPADMM",
-    "pg-admm": "PGADMM",
-    "curvature-admm": "CurvatureADMM",
-    "edge-split": "EdgeSplit",
-    "tripd": "TriPD",
-    "dc-admm": "DCADMM",
-    "dsgd": "DSGD",
-    "gradient-tracking": "GradientTracking",
+from dtrain.setting import Setting
+from dtrain.settings.kinds import BelowOne, Interval, Tolerance, Weights
+
+
+@dataclass(frozen=True)
+class Choice:
+    source: str | type
+    settings: Mapping[str, Setting] = field(default_factory=dict)
+    """A penalty's first is its weight, under the penalty's own name."""
+    takes: tuple[str, ...] = ("rows",)
+    """The problems that it suits: agents that hold `rows`, or `columns`, or a `network`'s minibatches."""
+    merit: str | None = None
+    """Why `auto` picks a solver. It takes the first that has a merit and can do the job."""
+
+    @property
+    def kind(self) -> Any:
+        return resolve_name(f"dtrain:{self.source}") if isinstance(self.source, str) else self.source
+
+
+class Table(NamedTuple):
+    solvers: Mapping[str, Choice]
+    losses: Mapping[str, Choice]
+    penalties: Mapping[str, Choice]
+
+
+_INNER = {
+    "inner": Setting(Literal["fista", "cv"], "fista or cv (Condat-Vu), for a prox with no closed form", "fista"),
+    "inner_tol": Setting(Tolerance, "a number, exact, adaptive, C/k^P, C*Q^k, C*step, C*step/k or C*step/ln"),
+    "inner_cap": Setting(PositiveInt, "the most inner iterations in one solve", 1000),
+}
+FIRST_ORDER = {
+    "step": Setting(PositiveFloat, "as a multiple of 1/L; by default 0.95 of the method's bound"),
+    "common_step": Setting(bool, "use the largest L at every agent", False),
+    "scale_columns": Setting(bool, "give each column a step that suits its scale", False),
+} | _INNER
+_RHO = {"rho": Setting(PositiveFloat, "ADMM's penalty")}
+_ADMM = _RHO | {"gamma": Setting(PositiveFloat, "ADMM's relaxation of the dual step")} | _INNER
+_CURVATURE = _ADMM | {"refresh": Setting(bool, "swap current Hessians in rounds 8, 16, 32, ...", True)}
+_JACOBI = _ADMM | {"proximal_weight": Setting(NonNegativeFloat, "the weight p of the proximal term")}
+_PRIMAL_DUAL = FIRST_ORDER | {"dual_step": Setting(PositiveFloat, "one beta for all links, as a multiple of 1/max tau")}
+_EDGES = FIRST_ORDER | {"kappa": Setting(PositiveFloat, "the dual step")}
+_MOMENTUM = FIRST_ORDER | {"momentum": Setting(BelowOne, "by default 0, or 0.9 for cnn")}
+_DUAL_CONSENSUS = {"c": Setting(PositiveFloat, "the penalty on disagreement")} | _INNER
+
+_SOLVERS = {
+    "curvature-admm": Choice("optim.CurvatureADMM", _CURVATURE, merit="it needs the fewest rounds"),
+    "dipgm": Choice("optim.DIPGM", _PRIMAL_DUAL, merit="it takes a step size"),
+    "nids": Choice("optim.NIDS", _PRIMAL_DUAL),
+    "pg-extra": Choice("optim.PGExtra", _PRIMAL_DUAL),
+    "djp-admm": Choice("optim.DJPADMM", _JACOBI),
+    "jp-admm": Choice("optim.JPADMM", _JACOBI),
+    "pg-admm": Choice("optim.PGADMM", FIRST_ORDER | _RHO),
+    "edge-split": Choice("optim.EdgeSplit", _EDGES, merit="it takes a step size and converges while agents sleep"),
+    "tripd": Choice("optim.TriPD", _EDGES),
+    "dc-admm": Choice("optim.DCADMM", _DUAL_CONSENSUS, ("columns",), "the agents hold different columns"),
+    "dsgd": Choice("optim.DSGD", _MOMENTUM, ("rows", "network")),
+    "gradient-tracking": Choice(
+        "optim.GradientTracking", _MOMENTUM, ("rows", "network"), "it trains on minibatches of data that may differ"
+    ),
+}
+
+_DELTA = Setting(PositiveFloat, "the error at which the Huber loss turns linear", 1.0, "delta")
+_CAP = Setting(PositiveFloat, "the largest predicted rate; by default twice the largest count", None, "cap")
+_LOSSES = {
+    "logistic": Choice("losses.Logistic", takes=("rows", "columns")),
+    "squared": Choice("losses.Squared", takes=("rows", "columns")),
+    "softmax": Choice("losses.Softmax", takes=("rows", "network")),
+    "huber": Choice("losses.Huber", {"huber_delta": _DELTA}),
+    "poisson": Choice("losses.Poisson", {"poisson_cap": _CAP}),
 }
 
 
-def loss_class(name: str) -> Any:
-    return resolve_name(f"dtrain.losses:{LOSSES[name]}")
+def weight(of: str) -> Setting:
+    return Setting(Weights, f"weight of {of}; one, or one per agent", 0.0)
 
 
-def solver_class(name: str) -> Any:
-    return resolve_name(f"dtrain.optim:{SOLVERS[name]}")
+_MATRIX = Setting(str, "D: a .npy, .npz or text file, 'D-{agent}.npy', or random:ROWS", None, "matrix")
+_GROUPS = Setting(str | list[list[int]], "features from 0, as 0-2,2-5 or a file with a group per line")
+_ENTRYWISE = ("rows", "columns")
+_PENALTIES = {
+    "l1": Choice("penalties.L1", {"l1": weight("|w|_1")}, (*_ENTRYWISE, "network")),
+    "generalized_lasso": Choice(
+        "penalties.GeneralizedLasso", {"generalized_lasso": weight("|D w|_1"), "lasso_matrix": _MATRIX}
+    ),
+    "fused_lasso": Choice("penalties.FusedLasso", {"fused_lasso": weight("sum |w[j+1] - w[j]|")}),
+    "group_lasso": Choice("penalties.GroupLasso", {"group_lasso": weight("the groups' norms"), "groups": _GROUPS}),
+    "oscar": Choice("penalties.ordered.Pairwise", {"oscar": weight("the sum over pairs of max(|w[j]|, |w[k]|)")}),
+    "linf": Choice("penalties.LInf", {"linf": weight("max |w[j]|")}),
+    "nonnegative": Choice("penalties.Box", {"nonnegative": Setting(bool, "keep w >= 0", False)}, _ENTRYWISE),
+    "box": Choice("penalties.Box", {"box": Setting(Interval, "keep w within LOW,HIGH")}, _ENTRYWISE),
+    "ball": Choice("penalties.Ball", {"ball": Setting(Weights, "keep |w| within this radius")}),
+}
+
+BUILT_IN = Table(_SOLVERS, _LOSSES, _PENALTIES)

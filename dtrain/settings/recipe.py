@@ -1,31 +1,44 @@
 """Recipes: settings in a TOML file."""
 
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from dtrain.data.text import read_text
 from dtrain.errors import InputError
-from dtrain.settings.config import canonical
+from dtrain.settings.config import Config
 
-_PATHS = ("data", "test", "topology", "lasso_matrix", "groups")
+_PATHS = ("data", "test", "topology", "lasso_matrix", "groups", "plugin")
+
+
+def configure(recipe: str | Path | None, settings: Mapping[str, Any]) -> Config:
+    """The configuration of a recipe, if there is one, and of settings that override it."""
+    stored = read_recipe(Path(recipe)) if recipe else {}
+    known = Config.knowing((stored | dict(settings)).get("plugin"))
+    try:
+        stored = known.canonical(stored)
+    except InputError as error:
+        raise InputError(f"{recipe}: {error}") from None
+    return Config.of(stored | known.canonical(settings))
 
 
 def read_recipe(path: Path) -> dict[str, Any]:
     """The recipe's settings. A file that it names is looked for beside it first."""
-    text = read_text(path)
     try:
-        settings = canonical(tomllib.loads(text))
+        settings = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path} is not valid TOML: {error}; write lines such as l1 = 0.001 or data = 'C:\\data\\a9a', "
             "with text in straight quotes"
         ) from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    for key in _PATHS:
-        if isinstance(name := settings.get(key), str) and not Path(name).is_absolute():
-            beside = path.parent / name
-            if any(path.parent.glob(name.replace("{agent}", "*"))) if "{agent}" in name else beside.exists():
-                settings[key] = str(beside)
-    return settings
+    return {key: _found(v, path.parent) if key.replace("-", "_") in _PATHS else v for key, v in settings.items()}
+
+
+def _found(name: Any, folder: Path) -> Any:
+    if isinstance(name, list):
+        return [_found(each, folder) for each in name]
+    if not isinstance(name, str) or Path(name).is_absolute():
+        return name
+    is_beside = any(folder.glob(name.replace("{agent}", "*"))) if "{agent}" in name else (folder / name).exists()
+    return str(folder / name) if is_beside else name

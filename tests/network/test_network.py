@@ -51,7 +51,9 @@ def test_faults_have_their_chances_and_depend_on_the_seed():
 def traffic():
     """For each solver, the ranks that five rounds send to, and the number of collectives in them."""
     seen = {}
-    for name in sorted({*optim.__all__} - {"JacobiProximalADMM", "JacobiADMM", "GaussSeidelADMM", "DualDecomposition"}):
+    for name in sorted(
+        {*optim.__all__} - {"JacobiProximalADMM", "JacobiADMM", "GaussSeidelADMM", "DualDecomposition", "CustomSolver"}
+    ):
         network = Network(nx.path_graph(8))
         loss = Logistic([shards(*classification(), 8)[agent] for agent in network.agents])
         coupling = [Coupling(np.ones((2, 1, 6)), [1.0])] * (name == "DCADMM")

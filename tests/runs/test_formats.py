@@ -1,5 +1,7 @@
 """What earlier releases stored."""
 
+import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -7,6 +9,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
+from sklearn.base import clone
 from sklearn.linear_model import ElasticNet
 
 from dtrain import Network
@@ -16,6 +19,7 @@ from dtrain.penalties import L1
 from tests.samples import settle
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+PICKLES = FIXTURES / "version-1/pickles"
 RUNS = sorted(path.parent for path in FIXTURES.glob("*/every-solver/*/flags.txt"))
 ROWS = np.loadtxt(FIXTURES / "version-1/every-solver/rows.csv", delimiter=",", skiprows=1)
 X, Y = ROWS[:, :-1], ROWS[:, -1]
@@ -45,7 +49,21 @@ def test_a_run_that_auto_began_keeps_its_solver(train):
 def test_curvature_admms_state_dict_of_format_1_loads():
     loss = Squared([(X[i::3], Y[i::3]) for i in range(3)], l2=0.1)
     solver = CurvatureADMM(loss, Network(nx.path_graph(3)), L1(0.05))
-    for part, state in zip((solver, loss), torch.load(FIXTURES / "version-1/pickles/curvature-admm.pt"), strict=True):
+    for part, state in zip((solver, loss), torch.load(PICKLES / "curvature-admm.pt"), strict=True):
         part.load_state_dict(state)
     assert solver.rounds == 10
     np.testing.assert_allclose(settle(solver, loss), [[*OPTIMUM.coef_, OPTIMUM.intercept_]] * 3, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+@pytest.mark.parametrize(("name", "expected"), json.loads((PICKLES / "expected.json").read_text()).items())
+def test_a_pickle_of_the_first_release_loads(name, expected):
+    thing = pickle.loads((PICKLES / f"{name}.pickle").read_bytes())
+    if name.islower():
+        np.testing.assert_allclose(thing.predict(X), expected, rtol=1e-12)
+        np.testing.assert_allclose(
+            clone(thing).fit(X, Y if name == "regressor" else Y > 2.5).coef_, thing.coef_, atol=1e-6
+        )
+    else:
+        values = thing(torch.ones(3, 1, 3).double()) if name == "Replicas" else thing()
+        assert values.flatten().tolist() == pytest.approx(expected, rel=1e-12)

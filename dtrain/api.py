@@ -1,0 +1,82 @@
+"""Training and comparing as Python calls. The command line goes through the same functions."""
+
+import signal
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dtrain.errors import InputError
+from dtrain.network.launcher import is_rank
+from dtrain.runs.launch import end_with_parent, fresh_folder, launch_quietly
+from dtrain.settings.config import Config
+from dtrain.settings.recipe import configure
+
+if TYPE_CHECKING:  # they load torch or SciPy, which a parent of local ranks need not wait for
+    from dtrain.comparison.result import Comparison
+    from dtrain.runs.job import Display
+    from dtrain.runs.run import Run
+
+
+def train(recipe: str | Path | None = None, **settings: Any) -> "Run":
+    """What `dtrain train` does. `settings` are named as the flags are, and override the recipe's.
+
+    Under a launcher, every rank makes the call and gets the result.
+    """
+    from dtrain.runs.run import load
+
+    return _call("train", recipe, settings, lambda config: load(config.out or ""))  # type: ignore[no-any-return]
+
+
+def compare(recipe: str | Path | None = None, **settings: Any) -> "Comparison":
+    """What `dtrain compare` does, with arguments as for `train`."""
+    from dtrain.comparison.plan import plan
+    from dtrain.comparison.result import Comparison
+    from dtrain.runs.run import load
+
+    def collect(config: Config) -> Comparison:
+        entries = [entry for group in plan(config) for entry in group]
+        return Comparison(Path(config.out or ""), [replace(load(e.path), label=e.label, case=e.case) for e in entries])
+
+    return _call("compare", recipe, settings, collect)  # type: ignore[no-any-return]
+
+
+def ranks_to_launch(recipe: str | Path | None, settings: Mapping[str, Any]) -> int:
+    """How many local ranks do the work in place of this process; 0 if it does it itself."""
+    if is_rank():
+        return 0
+    config = configure(recipe, settings)
+    if config.agents and config.processes > config.agents:
+        raise InputError(f"{config.processes} processes for {config.agents} agents: start at most one per agent")
+    return config.processes if config.processes > 1 else 0
+
+
+def as_rank(command: str, recipe: str | Path | None, settings: Mapping[str, Any], display: "Display") -> Any:
+    """Join the job, agree on it, and do this rank's part. Return a `Run` or a `Comparison`."""
+    from dtrain.comparison import job as comparing
+    from dtrain.network.gloo import world
+    from dtrain.runs import job
+
+    end_with_parent()
+    try:
+        timeout = configure(recipe, settings).timeout
+    except InputError:
+        timeout = Config.of({}).timeout  # join the others all the same, to tell them below
+    transport = world(timeout)
+    config = job.settle(transport.together(lambda: configure(recipe, settings)), command, transport)
+    result = (job.train if command == "train" else comparing.compare)(config, transport, display)
+    display.signal = max(transport.gather(display.signal))  # also lets all ranks end together
+    return result
+
+
+def _call(command: str, recipe: str | Path | None, settings: dict[str, Any], collect: Callable[[Config], Any]) -> Any:
+    if ranks_to_launch(recipe, settings):
+        config = configure(recipe, settings)
+        launch_quietly(command, config := config.changed(out=config.out or fresh_folder(command)))
+        return collect(config)
+    from dtrain.runs.job import Display
+
+    result = as_rank(command, recipe, settings, display := Display())
+    if display.signal:  # the checkpoint is written: now Ctrl-C does what the caller expects of it
+        signal.raise_signal(display.signal)
+    return result

@@ -1,0 +1,22 @@
+"""Tables on the terminal."""
+
+import sys
+from collections.abc import Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from dtrain.errors import printable
+
+
+def show_table(rows: Sequence[Sequence[str]], title: str = "", text_columns: int = 2) -> None:
+    table = Table(
+        title=Text(printable(title)) if title else None, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True
+    )
+    for index, heading in enumerate(rows[0]):
+        table.add_column(heading, justify="left" if index < text_columns else "right", overflow="fold")
+    for row in rows[1:]:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 250).print(table)

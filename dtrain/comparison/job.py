@@ -1,0 +1,62 @@
+"""A comparison, as one rank runs it."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import networkx as nx
+
+from dtrain.comparison.plan import plan
+from dtrain.comparison.report import by_label, folder_of, markdown, title_of
+from dtrain.comparison.result import Comparison
+from dtrain.errors import InputError
+from dtrain.files import write_text
+from dtrain.network.transport import Transport
+from dtrain.problems.task import Task
+from dtrain.runs import job
+from dtrain.runs.folder import check_free, write_csv
+from dtrain.settings.config import Config
+
+
+def compare(config: Config, transport: Transport, display: job.Display) -> Comparison:
+    groups, comparison = plan(config), Comparison(Path(config.out or ""), [])
+    for entry in (entry for group in groups for entry in group):
+        check_free(entry.path, config, transport)
+    graphs: dict[str, nx.Graph] = {}
+    for group in groups:
+        task, facts = job.prepare(group[0].config, transport)
+        graphs.setdefault(group[0].case, task.network.graph)
+        for entry in group[1:]:
+            task.start(entry.config)  # a solver that cannot run says so before any has
+        _try_reference(task)
+        for entry in group:
+            job.start(task, entry.config, entry.path, display)
+            run = job.run(task, facts, entry.path, f"{entry.case} {entry.label}".strip(), display)
+            comparison.runs.append(replace(run, label=entry.label, case=entry.case))
+            if run.status == "interrupted":
+                return comparison
+    transport.together(lambda: _write(comparison, graphs) if transport.rank == 0 else None)
+    return comparison
+
+
+def _try_reference(task: Task) -> None:
+    try:
+        task.solve_reference()
+    except InputError as error:
+        if task.config.stop_at_error:
+            raise
+        if task.config.model == "linear":
+            warnings.warn(f"the plots show the residual, since {error}", stacklevel=2)
+
+
+def _write(comparison: Comparison, graphs: dict[str, nx.Graph]) -> None:
+    from dtrain.comparison import plots  # matplotlib is slow to import, and only rank 0 draws
+
+    write_text(comparison.path / "comparison.md", markdown(comparison.runs))
+    write_csv(comparison.path / "comparison.csv", comparison.table)
+    for case, labels in by_label(comparison.runs).items():
+        folder = folder_of(labels, comparison.path)
+        plots.save(comparison.figures[case], folder / "comparison.png")
+        plots.save(plots.plot_network(graphs[case]), folder / "network.png")
+        if inexact := {label: own for label, own in labels.items() if own[0].history[-1]["inner_iterations"]}:
+            plots.save(plots.plot_inner_iterations(title_of(labels), inexact), folder / "inner-iterations.png")

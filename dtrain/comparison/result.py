@@ -1,0 +1,47 @@
+"""A finished comparison, as Python sees it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dtrain.comparison.report import by_label, markdown, title_of
+from dtrain.runs.run import Run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Comparison:
+    path: Path
+    runs: list[Run] = field(repr=False)
+
+    @property
+    def table(self) -> list[dict[str, Any]]:
+        """A row per run, as in `comparison.csv` and as `pandas.DataFrame` takes them."""
+        return [
+            {"case": run.case, "solver": run.label, "seed": run.result["config"]["seed"], "status": run.status}
+            | run.history[-1]
+            for run in self.runs
+        ]
+
+    @property
+    def histories(self) -> dict[str, list[dict[str, float]]]:
+        """By each run's folder within `path`, which is the solver's name where nothing is varied."""
+        return {run.path.relative_to(self.path).as_posix(): run.history for run in self.runs}
+
+    @cached_property
+    def figures(self) -> dict[str, "Figure"]:
+        """The error against rounds, seconds, bytes and gradients, for each case."""
+        from dtrain.comparison.plots import plot_errors  # matplotlib is slow to import
+
+        return {case: plot_errors(title_of(labels), labels) for case, labels in by_label(self.runs).items()}
+
+    @property
+    def figure(self) -> "Figure":
+        """That of the first case."""
+        return next(iter(self.figures.values()))
+
+    def _repr_markdown_(self) -> str:
+        return markdown(self.runs)

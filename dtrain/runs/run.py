@@ -1,0 +1,63 @@
+"""A finished run, as Python sees it."""
+
+import csv
+import json
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dtrain.data.text import read_text
+from dtrain.errors import InputError, listing
+from dtrain.problems.model import Model, check_version
+
+
+@dataclass(frozen=True)
+class Run:
+    path: Path
+    result: dict[str, Any] = field(repr=False)
+    """What `result.json` holds."""
+    history: list[dict[str, float]] = field(repr=False)
+    """A row per measurement, as `pandas.DataFrame` takes them."""
+    model: Model | None = field(repr=False)
+    """A run that diverged has none."""
+    label: str = ""
+    """In a comparison, the solver with its settings."""
+    case: str = ""
+    """In a comparison, the varied settings of the problem."""
+
+    @property
+    def status(self) -> str:
+        return str(self.result.get("status", "unknown"))
+
+    def predict(self, data: Any, **reading: Any) -> np.ndarray:
+        """As `model.predict`."""
+        if self.model is None:
+            raise InputError(f"{self.path} has no model.npz: name a run that finished and did not diverge")
+        return self.model.predict(data, **reading)
+
+    def __repr__(self) -> str:
+        facts = {key: self.result[key] for key in ("solver", "status", "rounds", "objective") if key in self.result}
+        return f"Run({str(self.path)!r}{''.join(f', {key}={value!r}' for key, value in facts.items())})"
+
+
+def load(run: str | Path) -> Run:
+    """The run in a folder, or the model in a `model.npz`. A plug-in that it names is not imported."""
+    path = Path(run).expanduser()
+    if not path.is_dir():
+        return Run(path, {}, [], Model.load(path))
+    result_file, history_file, model_file = (path / name for name in ("result.json", "history.csv", "model.npz"))
+    if not (result_file.exists() or model_file.exists()):
+        inside = sorted(file.parent for file in path.rglob("model.npz"))
+        raise InputError(f"{path} has no model.npz: name {f'one of {listing(inside)}' if inside else 'a finished run'}")
+    try:
+        result = dict(json.loads(read_text(result_file))) if result_file.exists() else {}
+        rows = csv.DictReader(read_text(history_file).splitlines()) if history_file.exists() else ()
+        history = [{name: float(cell or math.nan) for name, cell in row.items()} for row in rows]
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{path} has a damaged result or history ({error}): name its model.npz instead") from None
+    check_version(result.get("format_version", 1), result_file)
+    model = Model.load(model_file) if model_file.exists() else None
+    return Run(path, result, history, model, result.get("solver", ""))

@@ -1,0 +1,38 @@
+"""The types of settings, each of which also takes its value as a command line spells it."""
+
+from typing import Annotated, Any, TypeAlias
+
+from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeFloat
+
+from dtrain.inner.schedules import parse_schedule
+
+
+def _listed(value: Any) -> Any:
+    return [item.strip() for item in value.split(",")] if isinstance(value, str) else value
+
+
+def _one_or_listed(value: Any) -> Any:
+    return _listed(value) if isinstance(value, str) and "," in value else value
+
+
+def _schedule(description: float | str) -> float | str:
+    parse_schedule(description)
+    return description
+
+
+def _axes(value: Any) -> Any:
+    pairs = value.items() if isinstance(value, dict) else (str(item).partition("=")[::2] for item in value)
+    return {key.replace("-", "_"): _listed(values) for key, values in pairs}
+
+
+LISTED = BeforeValidator(_listed)
+_Chance: TypeAlias = Annotated[float, Field(gt=0, le=1)]
+_End: TypeAlias = Annotated[float, Field(allow_inf_nan=True)]
+
+Axes: TypeAlias = Annotated[dict[str, Annotated[list[Any], Field(min_length=1)]], BeforeValidator(_axes)]
+BelowOne: TypeAlias = Annotated[float, Field(ge=0, lt=1)]
+Bit: TypeAlias = Annotated[int, Field(ge=0, le=1)]
+Chances: TypeAlias = Annotated[_Chance | list[_Chance], BeforeValidator(_one_or_listed)]
+Interval: TypeAlias = Annotated[tuple[_End, _End], LISTED]
+Tolerance: TypeAlias = Annotated[NonNegativeFloat | str, AfterValidator(_schedule)]
+Weights: TypeAlias = Annotated[NonNegativeFloat | list[NonNegativeFloat], BeforeValidator(_one_or_listed)]
