@@ -23,8 +23,8 @@ lint: .venv/installed-dev
 test-vision: .venv-vision/installed
 	.venv-vision/bin/pytest tests/data/test_images.py
 
-bench: .venv/installed .venv-tvopt/installed .venv-decent-bench/installed
-	$(BIN)/python -m benchmarks
+bench: .venv/installed .venv-tvopt/installed .venv-decent-bench/installed .venv-skglm/installed
+	$(BIN)/python -m benchmarks $(ONLY)
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -48,4 +48,9 @@ bench: .venv/installed .venv-tvopt/installed .venv-decent-bench/installed
 .venv-decent-bench/installed:
 	$(PYTHON313) -m venv .venv-decent-bench
 	.venv-decent-bench/bin/pip install --quiet decent-bench==0.3.0
+	touch $@
+
+.venv-skglm/installed:
+	$(PYTHON) -m venv .venv-skglm
+	.venv-skglm/bin/pip install --quiet skglm==0.5
 	touch $@

@@ -1,7 +1,11 @@
 """What all benchmarks share: problems, interleaved timing, and the rows of the page."""
 
+import re
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -44,3 +48,21 @@ def speed_up(measure: str, ours: float, theirs: float, target: float | None) -> 
     unit, scale = ("s", 1) if ours > 0.2 else ("ms", 1e3)
     measured = f"{theirs / ours:.3g} times as fast ({ours * scale:.3g} {unit} against {theirs * scale:.3g} {unit})"
     return Row(measure, measured, f"at least {target:g}", theirs / ours >= target) if target else Row(measure, measured)
+
+
+def peak_megabytes() -> float:
+    """The largest resident size that this process has had."""
+    return int(re.findall(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
+
+
+def peak_of(command: list[str]) -> float:
+    # The kernel's own count for a child starts at its parent's size, so a small process stands between.
+    report = "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    between = (
+        f"import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True); {report}"
+    )
+    return int(subprocess.check_output([sys.executable, "-c", between, *command])) * 1024 / 1e6
+
+
+def idle_megabytes() -> float:
+    return peak_of([sys.executable, "-c", "import torch"])

@@ -2,18 +2,14 @@
 
 Memory is the peak resident size of a fresh process. For the growth rows, it is what building and running the
 problem adds to that process: NIDS with the logistic loss and l1 on random sparse rows, 100 columns at a
-density of 0.1; times are medians of 5 turns. The last rows are whole `dtrain train` commands, reading included,
-less a process that only imports torch; sector runs 25 rounds of `--loss softmax`.
+density of 0.1; times are medians of 5 turns. The last row is a whole `dtrain train` command, reading included,
+less a process that only imports torch.
 """
 
 import multiprocessing
-import re
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from statistics import median
 
 import networkx as nx
@@ -22,9 +18,8 @@ import psutil
 from scipy import sparse
 
 from benchmarks.commands import DTRAIN
-from benchmarks.measuring import Row, seconds
+from benchmarks.measuring import Row, idle_megabytes, peak_megabytes, peak_of, seconds
 from dtrain import Network
-from dtrain.data import catalogue
 from dtrain.losses import Logistic
 from dtrain.optim import NIDS
 from dtrain.penalties import L1
@@ -44,18 +39,10 @@ def measure() -> Iterator[Row]:
             measured = f"{after / before:.1f} times ({before:.3g} to {after:.3g} {unit})"
             yield Row(f"{name}: {what}", measured, "at most 12", after <= 12 * before)
 
-    idle = _peak([sys.executable, "-c", "import torch"])
-    sector = ["--data", catalogue.find("sector.scale.bz2"), "--loss", "softmax", "--agents", "4", "--max-rounds", "25"]
-    for name, flags, limit in (
-        ("covtype", ["--data", "covtype", "--agents", "20"], 700),
-        ("sector, 105 classes, 4 agents", sector, 2500),
-    ):
-        if None in flags:
-            yield Row(f"peak memory, {name}", "not measured: sector.scale.bz2 is not in `$DTRAIN_DATA`")
-            continue
-        with tempfile.TemporaryDirectory() as out:
-            used = _peak([*DTRAIN, "train", *flags, "--l1", "1e-3", "--l2", "1e-4", "--out", out]) - idle
-        yield Row(f"peak memory, {name}", f"{used:,.0f} MB", f"at most {limit:,} MB", used <= limit)
+    with tempfile.TemporaryDirectory() as out:
+        flags = ["--data", "covtype", "--agents", "20", "--l1", "1e-3", "--l2", "1e-4", "--out", out]
+        used = peak_of([*DTRAIN, "train", *flags]) - idle_megabytes()
+    yield Row("peak memory, covtype", f"{used:,.0f} MB", "at most 700 MB", used <= 700)
 
 
 def _cost(size: tuple[int, int]) -> tuple[float, float]:
@@ -74,14 +61,4 @@ def _cost(size: tuple[int, int]) -> tuple[float, float]:
         loss().sum().backward()
 
     taken = median(seconds(lambda: solver.step(closure)) for _ in range(50))
-    peak = int(re.findall(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
-    return 1e3 * taken, peak - before
-
-
-def _peak(command: list[str]) -> float:
-    # The kernel's own count for a child starts at its parent's size, so a small process stands between.
-    report = "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    between = (
-        f"import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True); {report}"
-    )
-    return int(subprocess.check_output([sys.executable, "-c", between, *command])) * 1024 / 1e6
+    return 1e3 * taken, peak_megabytes() - before

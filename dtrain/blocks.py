@@ -34,7 +34,9 @@ def dots(x: Tensor, y: Tensor) -> Tensor:
 
 
 def times(symmetric: Tensor, x: Tensor) -> Tensor:
-    """Each agent's symmetric matrix times its vector."""
+    """Each agent's symmetric matrix, or diagonal, times its vector."""
+    if symmetric.ndim == 2:
+        return symmetric * x
     return torch.bmm(x.unsqueeze(1), symmetric).squeeze(1)  # a row times a matrix is the faster product
 
 
@@ -117,9 +119,12 @@ class BlockMatrix(nn.Module):
             blocks = (block @ sparse.diags_array(root) for block, root in zip(blocks, roots, strict=True))
         return self._tensor([_squared_norm(block) for block in blocks])
 
-    def squared_columns(self) -> Tensor:
-        """The squared norm of every column, by agent."""
-        return self._tensor([np.bincount(b.indices, b.data**2, self.width) for b in self._blocks()])
+    def squared_columns(self, weights: Tensor | None = None) -> Tensor:
+        """The squared norm of every column, by agent, with a weight for every row."""
+        parts = self.transpose.crow_indices(), self.transpose.col_indices(), self.transpose.values().square()
+        squares = torch.sparse_csr_tensor(*parts, self.transpose.shape, check_invariants=False)
+        weights = parts[2].new_ones(squares.shape[1]) if weights is None else weights
+        return multiply(squares, weights).view(self.agents, -1, *weights.shape[1:])
 
     def grams(self, weights: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:
         """The dense `A_i' diag(weights) A_i`, with a weight for every row."""
@@ -144,12 +149,18 @@ class BlockMatrix(nn.Module):
         return torch.as_tensor(np.array(values), dtype=dtype or self.matrix.dtype, device=self.matrix.device)
 
 
-def _gram(block: sparse.csr_array, weights: Any) -> Any:
+def dense_chunks(block: sparse.csr_array) -> Iterator[Tensor]:
+    """The rows, a few at a time."""
     height, width = block.shape
-    gram, rows = torch.zeros(width, width, dtype=torch.float64), max(_CHUNK // width, width)
+    rows = max(_CHUNK // width, width)
     for start in range(0, height, rows):
-        chunk = torch.from_numpy((block if height <= rows else block[start : start + rows]).toarray())
-        gram.addmm_(chunk.T, chunk * torch.from_numpy(weights[start : start + rows, None]))
+        yield torch.from_numpy((block if height <= rows else block[start : start + rows]).toarray())
+
+
+def _gram(block: sparse.csr_array, weights: Any) -> Any:
+    gram, start = torch.zeros(block.shape[1], block.shape[1], dtype=torch.float64), 0
+    for chunk in dense_chunks(block):
+        gram.addmm_(chunk.T, chunk * torch.from_numpy(weights[start : (start := start + len(chunk)), None]))
     return gram.numpy()
 
 

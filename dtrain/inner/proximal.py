@@ -45,6 +45,10 @@ class Proximal(Stateful):
             self._dual_step = align(1 / squared.where(squared > 0, 1), like)
         self._x_change, self._u_change = torch.zeros_like(self._x), torch.zeros_like(self._u)
 
+    def steps(self, wish: Tensor) -> Tensor:
+        """The longest steps within `wish`, one per entry, that this prox can take."""
+        return self.splitting.steps(wish) if self.closed_form else align(wish.flatten(1).amin(1), wish)
+
     def __call__(self, v: Tensor, step: Tensor, active: Tensor | None = None) -> Tensor:
         if self._matrix is None:
             return self.splitting.prox_r(v, step)

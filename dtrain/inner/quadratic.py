@@ -80,8 +80,10 @@ class PenalisedQuadratic(Stateful):
         self._loop.error = select(active, norms(self._lengths * (copies.lift(z) - w)), self._loop.error)
         return z, copies.lower(self._multipliers, width)
 
-    def curvature(self, z: Tensor, diagonal: Tensor) -> Tensor:
+    def curvature(self, z: Tensor, subgradient: Tensor, diagonal: Tensor) -> Tensor:
         """The penalty's Hessian at the last solution `z`, with each kink as firm as `diagonal` makes it."""
+        if self._copies.size == self._copies.penalised:  # without a D, that is the multiplier, also of another solver
+            self._multipliers = subgradient[:, : self._copies.size]
         S = self._copies.weights(self._copies.stiffness(diagonal), at_most=True)
         jacobians = self._copies.jacobians(self._copies.lift(z) + self._multipliers / S, S)
         return self._copies.add_curvature(z.new_zeros(*z.shape, z.shape[1]), jacobians, S, slice(None))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from dtrain.blocks import times
 from dtrain.errors import InputError
 
 
@@ -27,6 +28,19 @@ class Loss(nn.Module):
     def forward(self, x: Tensor | None = None) -> Tensor:
         return self.value(self.weight if x is None else x)
 
+    @property
+    def penalised(self) -> int:
+        """How many rows of an agent's `weight`, from the first, a penalty sees."""
+        return penalised_rows(self.weight)
+
+    def observations(self, agents: int) -> float:
+        """How many scores a network of this many agents fits, which bounds the rank of its Hessian."""
+        return torch.inf
+
+    def shaped(self, flat: Tensor) -> Tensor:
+        """Rows of entries with the shape and dtype of `weight`."""
+        return flat.reshape(-1, *self.weight.shape[1:]).to(self.weight.dtype)
+
     def value(self, x: Tensor) -> Tensor:
         raise NotImplementedError
 
@@ -42,6 +56,11 @@ class Loss(nn.Module):
         """For each agent, the Hessian at `x` over all entries, moved by the share `caution` towards a bound."""
         matrices = self.curvature(x).lerp(self.curvature(), caution).contiguous()
         return torch.kron(matrices, torch.eye(x[0, 0].numel()).to(matrices)[None])
+
+    def hessian_products(self, x: Tensor, caution: float = 0.0) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """The diagonal of `hessians`, and the product with them; both in the shape of `x`."""
+        matrices = self.hessians(x, caution).to(x)
+        return matrices.diagonal(dim1=1, dim2=2).reshape(x.shape), lambda v: times(matrices, v.flatten(1)).view_as(x)
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():

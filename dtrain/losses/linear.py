@@ -1,6 +1,7 @@
 """Losses of a linear model over each agent's rows."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from itertools import combinations_with_replacement
 from typing import Any, ClassVar
 
@@ -41,6 +42,7 @@ class LinearLoss(Loss):
     _starts: Tensor
     _ridge: Tensor
     _transport = Transport()
+    _penalised: int | None = None
 
     def __init__(
         self,
@@ -78,6 +80,25 @@ class LinearLoss(Loss):
     def __getstate__(self) -> dict[str, Any]:
         # A copy stays in its process: the other ranks know nothing of it.
         return {name: value for name, value in vars(self).items() if name != "_transport"}
+
+    @property
+    def penalised(self) -> int:
+        return super().penalised if self._penalised is None else self._penalised
+
+    @property
+    def density(self) -> float:
+        """The share of the local rows' numbers that are stored."""
+        return self.data.matrix.values().numel() / len(self.targets) / self.data.width
+
+    def observations(self, agents: int) -> float:
+        return agents / self._share * math.prod(self.outputs())
+
+    def hold(self, data: BlockMatrix, penalised: int) -> None:
+        """Take other columns of the same rows, with one weight at 0 for each. The first ones are penalised."""
+        like = self.weight.detach()
+        self.data, self._penalised = data.to(like), penalised
+        self.weight = type(self.weight)(like.new_zeros(data.agents, data.width))
+        self._ridge = (torch.arange(data.width) < penalised).to(like) * self.l2
 
     def pointwise(self, z: Tensor, y: Tensor) -> Tensor:
         """The loss of each row, from its score and its encoded label."""
@@ -121,6 +142,10 @@ class LinearLoss(Loss):
         by_row = self.pointwise(self.data.rows(x), self.targets)
         return self._share * by_row.sum(dtype=torch.float64) + (x.square() * align(self._ridge[None], x)).sum() / 2
 
+    def slopes(self, x: Tensor) -> Tensor:
+        """The derivative of the agents' values in each row's scores."""
+        return self._values_and_slopes(self.data.rows(x))[1] * self._share
+
     def value(self, x: Tensor) -> Tensor:
         return _Totals.apply(x, self)  # type: ignore[no-any-return, no-untyped-call]
 
@@ -151,9 +176,28 @@ class LinearLoss(Loss):
         total = total.view(len(x), width * outputs, -1).mul_(self._share)
         return total.add_(self._ridge.repeat_interleave(outputs).diag())
 
+    def hessian_products(self, x: Tensor, caution: float = 0.0) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        weights, coupling = self._row_hessians(x, caution)
+        data, ridge = self.data, align(self._ridge[None], x)
+
+        def product(v: Tensor) -> Tensor:
+            scores = data.rows(v)
+            tied = None if coupling is None else torch.linalg.vecdot(scores, coupling).unsqueeze(1)
+            scores.mul_(weights)
+            if coupling is not None and tied is not None:
+                scores.addcmul_(coupling, tied, value=-1)
+            return data.columns(scores).addcmul_(ridge, v)
+
+        return data.squared_columns(weights if coupling is None else weights - coupling.square()) + ridge, product
+
     def hessian(self, x: Tensor) -> Tensor:
         """The sum of the local agents' Hessians, over all entries of one agent's `weight`."""
         return self.hessians(x).sum(0).to(x)
+
+    def _row_hessians(self, x: Tensor, caution: float) -> tuple[Tensor, Tensor | None]:
+        """`w` and `c` for each row, whose share of the Hessian in its scores is `diag(w) - cc'`."""
+        weights = self.row_curvature(x).lerp(self._safe_curvature(x), caution) * self._share
+        return weights.view(-1, *[1] * len(self.outputs())).expand(-1, *self.outputs()), None
 
     def _all_labels(self, labels: np.ndarray) -> np.ndarray:
         """The sorted distinct labels of all ranks, since one rank may lack a class."""

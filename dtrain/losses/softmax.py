@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from dtrain.losses.base import WithIntercept
+from dtrain.losses.entries import EntryMatrix
 from dtrain.losses.linear import LinearLoss
 
 
@@ -28,20 +29,26 @@ class Softmax(LinearLoss):
     def canonical(self, x: Tensor) -> Tensor:
         if not isinstance(self.weight, WithIntercept):
             return x
+        if x.ndim == 2:  # some entries, and then the intercepts
+            entries, intercepts = x.tensor_split([self.penalised], 1)
+            return torch.cat([entries, intercepts - intercepts.mean(1, keepdim=True)], 1)
         return torch.cat([x[:, :-1], x[:, -1:] - x[:, -1:].mean(2, keepdim=True)], 1)
 
     def scales(self, mean: float, deviation: float) -> tuple[float, float]:
         return 0.5, 1 / len(self._classes)
 
+    def hessians(self, x: Tensor, caution: float = 0.0) -> Tensor:
+        if not isinstance(self.data, EntryMatrix):
+            return super().hessians(x, caution)
+        return self.data.hessians(*self._row_hessians(x, caution)).add_(self._ridge.diag())
+
+    def _row_hessians(self, x: Tensor, caution: float) -> tuple[Tensor, Tensor]:
+        chances, kept = self.data.rows(x).softmax(1), self._share * (1 - caution)
+        return kept * chances + self._share * caution * self.bound, kept**0.5 * chances
+
     def _setbacks(self, moves: Tensor) -> tuple[Tensor, Tensor]:
         others = moves - moves.gather(1, self.targets.unsqueeze(1))
         return others.clamp(min=0), others
-
-    def _safe_curvature(self, x: Tensor) -> Tensor:
-        best = self.data.rows(x).topk(2).values
-        return 1 / (best[:, 0] - best[:, 1]).clamp(
-            min=2
-        )  # as for the logistic loss, with the lead of the likeliest class
 
     def row_curvature(self, x: Tensor) -> Tensor:
         chances = self.data.rows(x.detach()).softmax(1)

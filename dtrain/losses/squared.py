@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dtrain.blocks import BlockMatrix
 from dtrain.losses.linear import LinearLoss, Shards
 from dtrain.losses.quadratic import QuadraticForm
 
@@ -22,7 +23,7 @@ class Squared(LinearLoss):
     def __init__(self, shards: Shards, **options: Any) -> None:
         super().__init__(shards, **options)
         # A dense entry costs about a quarter of a sparse one, which is also read twice.
-        cheaper = self.data.agents * self.data.width**2 <= 8 * self.data.matrix.values().numel()
+        cheaper = 0 < self.data.agents * self.data.width**2 <= 8 * self.data.matrix.values().numel()
         self.register_buffer("_hessians", None, persistent=False)
         if cheaper:
             constant, gradient = self.value_and_gradient(self.weight)
@@ -33,6 +34,10 @@ class Squared(LinearLoss):
     @staticmethod
     def pointwise(z: Tensor, y: Tensor) -> Tensor:
         return torch.nn.functional.mse_loss(z, y, reduction="none") / 2
+
+    def hold(self, data: BlockMatrix, penalised: int) -> None:
+        super().hold(data, penalised)
+        self._hessians = None
 
     def value(self, x: Tensor) -> Tensor:
         if self._hessians is None:

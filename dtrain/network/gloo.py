@@ -119,14 +119,11 @@ class Gloo(Transport):
         return total
 
     def gather(self, value: Any) -> list[Any]:
-        # gloo takes a message of the wrong length silently, so all are padded to the longest.
-        text = json.dumps(value).encode()
-        length = int(self.reduce(torch.tensor(len(text)), "max"))
-        own = torch.frombuffer(bytearray(text.ljust(length)), dtype=torch.uint8)
-        texts = [torch.empty_like(own) for _ in range(self.size)]
-        with self._talking_to("a peer"):
-            dist.all_gather(texts, own, self._group)
-        return [json.loads(each.numpy().tobytes()) for each in texts]
+        text = torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
+        return [json.loads(each.numpy().tobytes()) for each in self._vectors(text)]
+
+    def concatenate(self, vector: Tensor) -> Tensor:
+        return torch.cat(self._vectors(vector))
 
     def together(self, work: Callable[[], T]) -> T:
         # The work runs in a thread while this one keeps answering, so slow is not taken for frozen.
@@ -152,6 +149,15 @@ class Gloo(Transport):
                     raise kind(f"rank {rank} on {report['host']}: {report['error']}")
             if all(report["done"] for report in reports):
                 return outcome.result()
+
+    def _vectors(self, own: Tensor) -> list[Tensor]:
+        # gloo takes a message of the wrong length silently, so all are padded to the longest.
+        lengths = self.reduce(len(own) * (torch.arange(self.size) == self.rank)).tolist()
+        padded = torch.nn.functional.pad(own, (0, max(*lengths, 1) - len(own)))
+        vectors = [torch.empty_like(padded) for _ in lengths]
+        with self._talking_to("a peer"):
+            dist.all_gather(vectors, padded, self._group)
+        return [vector[:length] for vector, length in zip(vectors, lengths, strict=True)]
 
     @contextmanager
     def _talking_to(self, peer: str) -> Iterator[None]:

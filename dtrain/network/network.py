@@ -12,9 +12,12 @@ from torch import Tensor
 
 from dtrain.blocks import multiply, to_torch
 from dtrain.errors import InputError
+from dtrain.network import sparse_rows
 from dtrain.network.faults import Faults
 from dtrain.network.gloo import Group, transport_of
 from dtrain.network.graphs import numbered, spectrum
+
+_SHORT = 16  # a vector of fewer entries is smaller than a packet's header, and always goes whole
 
 
 class Network:
@@ -80,13 +83,17 @@ class Network:
             if len(leaving) and rank != self.transport.rank:
                 self._borders[rank] = self.tails[leaving].unique()
 
-    def laplacian(self, weights: Tensor) -> Callable[[Tensor], Tensor]:
-        """The map `x -> sum_j weights_ij (x_i - x_j)` for a weight per edge. Each call is one exchange."""
+    def laplacian(self, weights: Tensor, *, compact: bool = False) -> Callable[[Tensor], Tensor]:
+        """The map `x -> sum_j weights_ij (x_i - x_j)` for a weight per edge. Each call is one exchange.
+
+        With `compact`, an `x_i` that is mostly zeros goes as index and value.
+        """
         tails, values = self.tails.numpy(), weights.cpu().numpy()
         columns = np.concatenate([tails + self._spans[self.transport.rank].start, self._halo_heads.numpy()])
         entries = np.concatenate([values, -values]), (np.tile(tails, 2), columns)
         matrix = to_torch(sparse.csr_array(entries, (len(self.agents), self._halo_size))).to(weights.device)
-        return lambda x: multiply(matrix, self._halo(x))
+        halo = self._sparse_halo if compact else self._halo
+        return lambda x: multiply(matrix, halo(x))
 
     def neighbours(self, x: Tensor) -> Tensor:
         """For each edge, the `x` of its head. One exchange."""
@@ -139,6 +146,10 @@ class Network:
         downwards = self._heads > self.tails + self.agents.start
         return self.faults.lateness(round)[self._edge_links, downwards.long()]
 
+    def count_sum(self, size: int) -> None:
+        """Count a sum of `size` bytes over all agents, which goes up a tree and comes down again."""
+        self.bytes_sent += 2 * size * (len(self.agents) - (self.agents.start == 0))
+
     def mean(self, values: Tensor) -> Tensor:
         """The mean over all agents of the graph: a collective."""
         return self.transport.reduce(values.sum(0)) / self.size
@@ -170,4 +181,20 @@ class Network:
         halo[self._spans[self.transport.rank]] = x
         outgoing = {rank: x[border].contiguous() for rank, border in self._borders.items()}
         self.transport.exchange(outgoing, {rank: halo[self._spans[rank]] for rank in self._borders})
+        return halo
+
+    def _sparse_halo(self, x: Tensor) -> Tensor:
+        if x.shape[1] < _SHORT:
+            return self._halo(x)
+        counts = sparse_rows.stored_counts(x)
+        self.bytes_sent += int(sparse_rows.row_bytes(x, counts)[self.tails].sum())
+        if not self._borders:
+            return x
+        halo = x.new_empty(self._halo_size, x.shape[1])
+        halo[self._spans[self.transport.rank]] = x
+        outgoing = {rank: sparse_rows.pack(x[border], counts[border]) for rank, border in self._borders.items()}
+        incoming = {rank: sparse_rows.buffer_for(halo[self._spans[rank]]) for rank in self._borders}
+        self.transport.exchange(outgoing, incoming)
+        for rank, message in incoming.items():
+            sparse_rows.unpack(message, halo[self._spans[rank]])
         return halo

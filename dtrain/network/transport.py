@@ -25,6 +25,10 @@ class Transport:
         """Every rank's value, which must be what JSON can hold."""
         return [value]
 
+    def concatenate(self, vector: Tensor) -> Tensor:
+        """Every rank's vector, of any length, end to end."""
+        return vector
+
     def together(self, work: Callable[[], T]) -> T:
         """Do local work of any length. If it fails on one rank, it fails on all."""
         return work()

@@ -1,7 +1,7 @@
 """Curvature ADMM: relaxed ADMM in the metric of the data, with all state on the links."""
 
-from collections.abc import Mapping
-from typing import Unpack
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Unpack
 
 import torch
 from torch import Tensor
@@ -11,15 +11,28 @@ from dtrain.losses.base import Loss
 from dtrain.network.faults import DELAY, LINK_FAILURE, SLEEP
 from dtrain.network.network import Network
 from dtrain.optim.base import InnerOptions, Solver, positive
-from dtrain.optim.link_matrices import LinkMatrices
+from dtrain.optim.hessians import HessianProducts, WholeHessian
+from dtrain.optim.link_matrices import CommonMatrix, LinkMatrices, Matrices, mean_matrix
 from dtrain.optim.newton import NewtonStep
 from dtrain.penalties.base import Penalty
 
 # Tuned on a9a, ijcnn1, heart_scale, housing and breast cancer, on rings and random graphs, with and without faults.
-_RHO = 0.8  # times the graph's connectivity
+_RHO = 0.8  # over the graph's connectivity
 _BOUND_RHO = 0.15  # the same without `refresh`, where the matrices overstate the curvature
+_GAMMA, _DIAGONAL_GAMMA = 1.8, 1.5  # a few FISTA steps may overshoot, which the larger one does not forgive
 _FIRST_RENEWAL = 8  # earlier, the agents are too far apart for their Hessians to say much
 _CAUTION = 0.3  # over the round, the share of the bound in a renewed Hessian: no row ever counts as flat
+_COUNTERS = ("rounds", "gradient_evaluations", "inner.iterations", "inner.capped")
+
+
+class Handover(NamedTuple):
+    """From a solver on other entries of the same model."""
+
+    solver: "CurvatureADMM"
+    carry: Callable[[Tensor], Tensor]
+    """From rows of values for its entries to rows for the new solver's."""
+    tilt: Tensor
+    """Linear terms to add to the agents' losses. They sum to 0, so the problem stays the same."""
 
 
 class CurvatureADMM(Solver):
@@ -34,12 +47,15 @@ class CurvatureADMM(Solver):
     `M_ij` is `rho` times the sum of its ends' curvatures, each with the share `pooling` from others. These
     are bounds at first; with `refresh`, the current ones follow in rounds 8, 16, 32, ... The first line takes
     one safeguarded Newton step. It differentiates the loss itself, so `step` needs no `backward`.
+
+    With `common`, all links share the mean of all agents' curvatures, which takes a sum over the network each
+    time. With `diagonal` they share only its diagonal, and no agent forms a matrix.
     """
 
     tolerates = frozenset({SLEEP, LINK_FAILURE, DELAY})
     reads_gradient = False
     default_inner_tol = "0.3*step/ln"
-    saved = ("_age", "_x", "_Mx", "_z", "_M", "_newton")
+    saved = ("_age", "_x", "_Mx", "_z", "_tilt", "_M", "_hessian")
 
     def __init__(
         self,
@@ -48,21 +64,39 @@ class CurvatureADMM(Solver):
         penalty: Penalty | None = None,
         *,
         rho: float | None = None,
-        gamma: float = 1.8,
+        gamma: float | None = None,
         refresh: bool = True,
         pooling: float = 0.4,
+        common: bool = False,
+        diagonal: bool = False,
+        _after: Handover | None = None,
         **options: Unpack[InnerOptions],
     ) -> None:
         super().__init__([loss.weight], network, None, **options)
+        gamma = (_DIAGONAL_GAMMA if diagonal else _GAMMA) if gamma is None else gamma
         self._iterates, self._alpha, self._weight = True, positive("gamma", gamma, below=2) / 2, loss.weight
-        self._refresh = refresh and not (loss.is_quadratic and penalty is None)
-        if rho is None:
-            rho = (_RHO if refresh or loss.is_quadratic else _BOUND_RHO) / network.connectivity
-        self._newton = newton = NewtonStep(loss, network, penalty, self._inner)
-        self._M = LinkMatrices(network, newton.H, newton.mean, newton.ridge, positive("rho", rho), pooling)
-        self._age, self._x = 0, torch.zeros_like(self._solution, dtype=torch.float64)
-        self._Mx, self._z = (self._x[network.tails] for _ in range(2))
-        newton.take(self._M.totals())
+        self._refresh, self.is_diagonal = refresh and not (loss.is_quadratic and penalty is None), diagonal
+        factor = _RHO if refresh or loss.is_quadratic else _BOUND_RHO
+        rho = factor / network.connectivity if rho is None else positive("rho", rho)
+        self._age, self._x = 0, self._solution.to(torch.float64, copy=True)
+        self._tilt = torch.zeros_like(self._x)
+        multipliers = self._take_over(_after) if _after else 0
+
+        caution = _CAUTION / self._age if refresh and self._age >= _FIRST_RENEWAL else 1.0
+        self._hessian = hessian = (HessianProducts if diagonal else WholeHessian)(
+            loss, network, penalty, self._inner, caution
+        )
+        first = hessian.H + hessian.slack() + (hessian.kinks(self._x, self._subgradient.double()) if _after else 0)
+        mean = mean_matrix(first, network, counted=bool(_after))
+        self._M: Matrices = (
+            CommonMatrix(network, mean + hessian.ridge(mean), rho)
+            if common or diagonal
+            else LinkMatrices(network, first, mean, hessian.ridge(mean), rho, pooling)
+        )
+        self._newton = NewtonStep(loss, hessian)
+        self._newton.take(self._M.totals())
+        self._Mx = self._M.times(self._x)
+        self._z = self._Mx + multipliers
 
     def _round(self, x: Tensor) -> Tensor:
         self._keep_up(x)
@@ -74,34 +108,46 @@ class CurvatureADMM(Solver):
 
     def restore(self, state: Mapping[str, Tensor]) -> None:
         if "mu" in state:  # format 1 has nothing on the links, which may start anywhere
-            shared = ("rounds", "gradient_evaluations", "solution", "inner.iterations", "inner.capped")
-            state = self.snapshot() | {key: state[key] for key in shared}
+            state = self.snapshot() | {key: state[key] for key in (*_COUNTERS, "solution")}
         super().restore(state)
+        self._hessian.rebuild()
         self._newton.take(self._M.totals())
 
     def _minimise(self, pull: Tensor) -> None:
+        pull += self._tilt
         if self._weight.grad is not None:  # whatever the caller has added to the loss counts too
-            pull = pull + (self._weight.grad.flatten(1) - self._newton.gradient(self._x))
-        self._x, subgradient = self._newton.step(self._x, pull, self._awake)
+            pull += self._weight.grad.flatten(1) - self._newton.gradient(self._x)
+        self._x, subgradient = self._newton.step(self._x, pull, self._subgradient.double(), self._awake)
         self._Mx = self._M.times(self._x)
         self._solution, self._subgradient = self._x.to(self._solution), subgradient.to(self._solution)
         self.gradient_evaluations += self._newton.evaluations
 
     def _keep_up(self, x: Tensor) -> None:
         """Follow the parameters if they were set from outside, and the matrices as they are renewed and arrive."""
-        self._age += 1
+        self._age, hessian = self._age + 1, self._hessian
         is_due = self._age >= _FIRST_RENEWAL and self._age.bit_count() == 1
-        self._x = self._x.where(x == self._x.to(x), x)
+        if is_moved := not torch.equal(x, self._x.to(x)):
+            self._x = x.to(self._x, copy=True)
         if is_due:
-            self._newton.renew(self._x, _CAUTION / self._age)
+            hessian.renew(self._x, _CAUTION / self._age)
             if self._refresh:
-                self._M.renew(self._newton.H, self._newton.ridge_at(self._x))
-        changed = None if self._M.is_settled else self._M.deliver(self.rounds)
+                self._M.renew(
+                    hessian.H, hessian.kinks(self._x, self._subgradient.double()) + hessian.slack() + hessian.ridge()
+                )
+        changed = self._M.deliver(self.rounds)
         if is_due or changed is not None:
             self._newton.take(self._M.totals(), None if is_due else changed)
-        if changed is not None or not torch.equal(x, self._solution):
+        if is_due or is_moved or changed is not None:
             multipliers, self._Mx = self._z - self._Mx, self._M.times(self._x)
             self._z = self._Mx + multipliers
 
+    def _take_over(self, handover: Handover) -> Tensor:
+        """Go on where another solver was, and return its links' multipliers."""
+        old, carry, tilt = handover
+        self.rounds, self.gradient_evaluations, self._age = old.rounds, old.gradient_evaluations, old._age
+        self._inner.restore(old._inner.snapshot())
+        self._subgradient, self._tilt = carry(old._subgradient), carry(old._tilt) + tilt
+        return carry(old._z - old._Mx)
+
     def _length(self, step: Tensor) -> Tensor:
-        return norms(self._newton.metric * step).to(step)
+        return norms(self._hessian.quadratic.metric * step).to(step)

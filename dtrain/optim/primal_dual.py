@@ -43,7 +43,7 @@ class PrimalDual(FirstOrder):
                 warnings.warn(f"a dual step of {dual_step:g} is beyond the bound of 1: it may diverge", stacklevel=2)
             beta = dual_step / float(network.max(self._lr))
         betas = 1 / network.larger_end(self._lr) if beta is None else positive("beta", beta)
-        self._laplacian = network.laplacian((betas * network.weights.to(self._lr)) / 2)
+        self._laplacian = network.laplacian((betas * network.weights.to(self._lr)) / 2, compact=True)
         self._lam = torch.zeros_like(self._solution)
 
     def _primal_step(self, x: Tensor, gradient: Tensor) -> Tensor:

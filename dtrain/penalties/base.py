@@ -9,6 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from dtrain.blocks import align
 from dtrain.errors import InputError
 
 _NUDGE = 1e-7  # the relative step of a difference quotient: near the square root of the precision
@@ -65,6 +66,10 @@ class ClosedForm(Penalty):
     @abstractmethod
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         """The `x` that minimises `value(x) + |x - v|^2 / (2 step)`; `step` broadcasts against `v`."""
+
+    def steps(self, wish: Tensor) -> Tensor:
+        """The longest steps within `wish`, which has one per entry, that `prox` can take."""
+        return wish if self.separable else align(wish.flatten(1).amin(1), wish)
 
     def jacobian(self, v: Tensor, step: Tensor) -> Tensor:
         """The derivative of `prox` in `v`, for Newton steps. By default it is a difference quotient.

@@ -51,6 +51,10 @@ class _DisjointGroups(ClosedForm):
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         return v * align(self._kept(self._norms(v), step), v)
 
+    def steps(self, wish: Tensor) -> Tensor:
+        by_feature = wish.reshape(*wish.shape[:2], -1).amin(2)
+        return align(self._by_group(by_feature)[:, self._owners].where(self._owners < self._count, by_feature), wish)
+
     def jacobian(self, v: Tensor, step: Tensor) -> Tensor:
         lengths, outputs = self._norms(v), v[0, 0].numel()
         kept = self._kept(lengths, step).repeat_interleave(outputs, 1)
@@ -60,10 +64,16 @@ class _DisjointGroups(ClosedForm):
 
     def _kept(self, lengths: Tensor, step: Tensor) -> Tensor:
         """The share of each feature that the prox keeps."""
-        threshold = step.reshape(-1, 1) * align(self._weight, lengths)
+        steps = self._by_group(step.flatten(1)) if step.ndim > 1 and step.shape[1] > 1 else step.reshape(-1, 1)
+        threshold = steps * align(self._weight, lengths)
         kept = torch.where(lengths > threshold, 1 - threshold / lengths, 0)
         kept[:, -1] = 1
         return kept[:, self._owners]
+
+    def _by_group(self, values: Tensor) -> Tensor:
+        """The least value in each group."""
+        least = values.new_full((len(values), self._count + 1), torch.inf)
+        return least.scatter_reduce_(1, self._owners.expand_as(values), values, "amin")
 
     def _norms(self, x: Tensor) -> Tensor:
         squares = x.square().reshape(*x.shape[:2], -1).sum(2)

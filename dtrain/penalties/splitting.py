@@ -48,6 +48,12 @@ class Splitting:
             v = function.prox(v, step)
         return v
 
+    def steps(self, wish: Tensor) -> Tensor:
+        """As `ClosedForm.steps`, for `r`."""
+        for function in self._chain:
+            wish = function.steps(wish)
+        return wish
+
     def prox_h(self, u: Tensor, step: Tensor) -> Tensor:
         if len(self._outer) == 1:
             return self._outer[0].prox(u, step)

@@ -66,19 +66,21 @@ class Centring:
     def rows(self, rows: Rows) -> Rows:
         features, labels = rows
         if self.columns.any():
-            features = features - sparse.csr_array(np.ones((features.shape[0], 1))) @ sparse.csr_array([self.columns])
+            features = features - sparse.csr_array(np.ones((features.shape[0], 1))) @ sparse.csr_array(
+                self.columns[None]
+            )
         return features, labels - self.target if self.target else labels
 
-    def to_file(self, x: Tensor) -> Tensor:
-        """Each agent's weights, which end in the intercept, in the units of the user's file."""
-        return self._moved(x, 1)
+    def to_file(self, x: Tensor, columns: Tensor | slice = slice(None)) -> Tensor:
+        """Each agent's weights in some columns, which end in the intercept, in the units of the user's file."""
+        return self._moved(x, columns, 1)
 
     def from_file(self, x: Tensor) -> Tensor:
-        return self._moved(x, -1)
+        return self._moved(x, slice(None), -1)
 
-    def _moved(self, x: Tensor, sign: int) -> Tensor:
+    def _moved(self, x: Tensor, columns: Tensor | slice, sign: int) -> Tensor:
         if not self:
             return x.double()
-        x = x.to(torch.float64, copy=True)
-        x[:, -1] += sign * (self.target - x[:, :-1].movedim(1, -1) @ torch.from_numpy(self.columns))
+        x, shifts = x.to(torch.float64, copy=True), torch.from_numpy(np.append(self.columns, 0))[columns]
+        x[:, -1] += sign * (self.target - x.movedim(1, -1) @ shifts)
         return x

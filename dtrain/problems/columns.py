@@ -154,7 +154,8 @@ class ColumnSplit(LinearTask):
         # The prox's own subgradient, so that only what no subgradient can balance is left.
         ahead = x - self._steps * gradient
         mapping = gradient + (ahead - self._splitting.prox_r(ahead, self._steps)) / self._steps
-        sums = self._sums(
+        sums = self._last_sums(
+            [self.model],
             penalty=self._splitting.value(x).sum(),
             gradient=self._whole(mapping),
             apart=(scores - x[0, -self._rows :]).square().sum() if self._labelled else 0,
@@ -172,7 +173,7 @@ class ColumnSplit(LinearTask):
             measures["relative_error"] = relative(
                 (whole - self.reference).square().sum(), self.reference.square().sum()
             )
-        return measures
+        return measures | self._reports(sums)
 
     def _whole(self, x: Tensor) -> Tensor:
         """The local agents' entries at their places in the model, and 0 elsewhere."""

@@ -17,8 +17,13 @@ from dtrain.problems.task import Obstacle, Task
 class LinearTask(Task):
     _moments: Moments
     _centring: Centring
-    _kind: tuple[bool, bool] | None = None
-    """Whether `module` is centred and uncapped: solvers that agree on that share it."""
+    _kind: tuple[bool, ...] = ()
+    """Whether `module` is centred, uncapped and screened: solvers that agree on that share it."""
+
+    @property
+    def _is_screened(self) -> bool:
+        """Whether the solver works on a set of the columns."""
+        return False
 
     @property
     def _is_uncapped(self) -> bool:
@@ -27,7 +32,9 @@ class LinearTask(Task):
 
     def _prepare(self) -> None:
         centring = self._centring_for(self.config.center)
-        if (kind := (bool(centring), self._is_uncapped)) != self._kind:
+        if (kind := (bool(centring), self._is_uncapped, self._is_screened)) != self._kind:
+            for name in {"solver", "module"} & vars(self).keys():
+                delattr(self, name)  # so that the data is not held twice
             self._centring, self._kind = centring, kind
             self._yardstick = self._build_yardstick(centring, *self._build_module(centring))
         self._rounding = self._rounding_obstacle()

@@ -80,22 +80,24 @@ class Neural(Task):
     def _measure(self) -> dict[str, float]:
         names = [name for name, _ in self._template.named_parameters()]
         copies = dict(zip(names, self.module.parameters(), strict=True))
-        common = {name: self.network.mean(each) for name, each in copies.items()}
+        totals = self._sums(**{name: each.sum(0) for name, each in copies.items()})
+        common = {name: (total / self.network.size).to(self.dtype) for name, total in totals.items()}
         self.model = Model.neural(
             {n: each.numpy() for n, each in common.items()}, self.dataset.schema, self.config.target
         )
         x, y = self._batch(0, _SAMPLE)
         scores = torch.func.functional_call(self._template, common, x.flatten(0, 1))
-        sums = self._total(
+        sums = self._last_sums(
+            [self.model],
             loss=self._shares @ cross_entropy(scores, y.flatten(), reduction="none").view_as(y).mean(1),
             apart=sum((copies[name] - common[name]).square().sum() for name in names),
         )
         weights = torch.cat([each.flatten() for each in common.values() if each.ndim > 1])
         penalty = torch.tensor(self.config.l1) * weights.abs().sum() + self.config.l2 / 2 * weights.square().sum()
         return {
-            "objective": sums["loss"] / self.network.size + float(penalty),
+            "objective": float(sums["loss"]) / self.network.size + float(penalty),
             "consensus_error": relative(
                 sums["apart"] / self.network.size, sum(c.square().sum() for c in common.values())
             ),
             "sparsity": float((weights == 0).double().mean()),
-        }
+        } | self._reports(sums)

@@ -20,31 +20,32 @@ from dtrain.settings.config import Config, flag
 
 def build_penalty(config: Config, features: int, agents: int, held: range) -> Penalty | None:
     """The penalty of the `held` ones among all `agents`. The l2 term is smooth, and so part of the loss."""
-
-    def weight(key: str) -> Any:
-        value = getattr(config, key)
-        if isinstance(value, list) and len(value) != agents:
-            raise InputError(
-                f"{flag(key)} has {len(value)} values for {agents} agents: give one, or one per agent, "
-                "and write decimals with a point"
-            )
-        return value[held.start : held.stop] if isinstance(value, list) else value
-
     readers: dict[str, Callable[[], Any]] = {
         "lasso_matrix": lambda: _matrices(config, features, held),
-        "groups": lambda: _groups(config.groups),
+        "groups": lambda: groups_of(config.groups),
     }
     parts: list[Penalty] = []
     for name, choice in config.penalties.items():
         if choice.kind is not Box:
             arguments = {key: value for key, value in config.arguments(choice).items() if key != name}
             arguments |= {s.argument or key: readers[key]() for key, s in choice.settings.items() if key in readers}
-            parts.append(choice.kind(weight(name), **arguments))
+            parts.append(choice.kind(own_weights(config, name, agents, held), **arguments))
     if config.box or config.nonnegative:  # both make one box, which keeps its closed form
         parts.append(Box(*bounds(config)))
     for part in parts:
         part.terms(features)  # refuses a matrix or a group that does not fit the data
     return Sum(*parts) if parts else None
+
+
+def own_weights(config: Config, key: str, agents: int, held: range) -> Any:
+    """A penalty's one weight, or those of the `held` agents."""
+    value = getattr(config, key)
+    if isinstance(value, list) and len(value) != agents:
+        raise InputError(
+            f"{flag(key)} has {len(value)} values for {agents} agents: give one, or one per agent, "
+            "and write decimals with a point"
+        )
+    return value[held.start : held.stop] if isinstance(value, list) else value
 
 
 def bounds(config: Config) -> tuple[float, float]:
@@ -70,7 +71,7 @@ def structure_facts(config: Config, features: int, held: range) -> dict[str, str
     """Fingerprints of what the penalty reads from files, which its settings alone do not pin down."""
     facts = {}
     if config.group_lasso:
-        facts["--groups"] = fingerprint(_groups(config.groups or ""))
+        facts["--groups"] = fingerprint(groups_of(config.groups or ""))
     if config.generalized_lasso:
         source = config.lasso_matrix or ""
         if not source.startswith("random:"):
@@ -93,7 +94,7 @@ def _matrices(config: Config, features: int, held: range) -> list[sparse.csr_arr
     return [read_matrix(Path(name), config.decimal) for name in names]
 
 
-def _groups(groups: str | list[list[int]]) -> list[list[int]]:
+def groups_of(groups: str | list[list[int]]) -> list[list[int]]:
     if isinstance(groups, list):
         return groups
     if not re.fullmatch(r"\d{1,8}(-\d{1,8})?(,\d{1,8}(-\d{1,8})?)*", groups):

@@ -38,7 +38,7 @@ class Yardstick:
         multiples[pivot], squares[pivot] = 0, whole
         # A constant column has no spread to be measured in.
         squares = np.where(squares > 0, squares, np.where(offsets != 0, offsets**2, 1))
-        self._multiples, self._curvatures = torch.from_numpy(multiples), torch.from_numpy(curvature * squares)
+        self._multiples, self.curvatures = torch.from_numpy(multiples), torch.from_numpy(curvature * squares)
         self._scale = slope**2 / curvature
         lost = max(
             (abs(multiples * offsets[pivot]) / np.sqrt(squares)).max(), abs(means[-1]) / (deviations[-1] or np.inf)
@@ -49,16 +49,18 @@ class Yardstick:
     def gradient(self, g: Tensor) -> float:
         """The squared length of one gradient."""
         centred = g.double() - align(self._multiples, g.double()) * g[self._pivot]
-        return float((centred.square() / align(self._curvatures, centred)).sum())
+        return float((centred.square() / align(self.curvatures, centred)).sum())
 
-    def distances(self, apart: Tensor) -> float:
-        """The sum of the squared lengths of the agents' vectors, which are not needed afterwards."""
-        apart[:, self._pivot] += apart.movedim(1, -1) @ self._multiples.to(apart)
-        return float((apart.square_().sum(0) * align(self._curvatures, apart[0].double())).sum())
+    def distances(self, apart: Tensor, columns: Tensor | slice) -> float:
+        """The sum of the squared lengths of the agents' vectors in some columns, which are not needed afterwards."""
+        is_pivot = (torch.arange(len(self.curvatures)) == self._pivot)[columns]
+        along_pivot = apart.movedim(1, -1) @ (self._multiples[columns] + is_pivot).to(apart)
+        others = apart.square_().sum(0) * align(self.curvatures[columns] * ~is_pivot, apart[0].double())
+        return float(others.sum() + along_pivot.square().sum() * self.curvatures[self._pivot])
 
     def inner_steps(self, lengths: Tensor) -> float:
         """The same for vectors of which only the plain lengths are known."""
-        return float(lengths.double().square().sum() * self._curvatures.mean())
+        return float(lengths.double().square().sum() * self.curvatures.mean())
 
     def residual(self, squared: float) -> float:
         return math.hypot(math.sqrt(squared / self._scale), self.blur)

@@ -6,8 +6,6 @@ from dtrain.errors import InputError, listing
 from dtrain.network.network import Network
 from dtrain.settings.config import Config, Group
 
-_CURVATURE_BYTES = 2**30  # the most that `auto` spends on matrices, over all processes
-_CURVATURE_WIDTH = 1000
 _STEPS = ("step", "dual_step", "kappa", "c")
 _MISMATCHES = {
     "rows": "{} is for agents that hold different columns: add --partition features",
@@ -16,11 +14,11 @@ _MISMATCHES = {
 }
 
 
-def choose_solver(config: Config, network: Network, width: int, separable: bool) -> tuple[Config, str | None]:
+def choose_solver(config: Config, network: Network, separable: bool) -> tuple[Config, str | None]:
     """The configuration with a solver in place of `auto`, and the reason for that choice."""
     reason, given, has_step = None, config.model_fields_set, any(getattr(config, key) for key in _STEPS)
     if config.solver == "auto":
-        name, reason = _automatic(config, network, width)
+        name, reason = _automatic(config, network)
         config = config.changed(solver=name)
         is_free = config.problem == "rows" and not config.step and "scale_columns" not in given
         if is_free and separable and "scale_columns" in settings_of(config):
@@ -53,15 +51,9 @@ def solver_options(config: Config) -> dict[str, Any]:
     return config.arguments(config.table.solvers[config.solver])
 
 
-def curvature_bytes(network: Network, width: int) -> int:
-    return 8 * width**2 * (8 * network.size + 4 * len(network.links))
-
-
-def _automatic(config: Config, network: Network, width: int) -> tuple[str, str]:
+def _automatic(config: Config, network: Network) -> tuple[str, str]:
     """The first with a merit that suits the problem, and as far as possible its faults and a given step."""
     suited = {name: each for name, each in config.table.solvers.items() if each.merit and config.problem in each.takes}
-    if curvature_bytes(network, width) > _CURVATURE_BYTES or width > _CURVATURE_WIDTH:
-        suited.pop("curvature-admm", None)
     steps = {key for key in _STEPS if getattr(config, key)}
 
     def shortcomings(name: str) -> tuple[int, int]:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import networkx as nx
@@ -17,6 +17,8 @@ from dtrain.problems.dataset import Dataset
 from dtrain.problems.model import Model
 from dtrain.problems.solvers import choose_solver
 from dtrain.settings.config import Config
+
+COUNTS = ("inner_iterations", "inner_capped", "bytes_sent", "gradient_evaluations")
 
 
 class Obstacle(NamedTuple):
@@ -36,7 +38,6 @@ class Task(ABC):
     obstacle: Obstacle | None = None
     """What may keep the run from converging, as of the last `measure`."""
     separable = True
-    outputs = 1
     reference: Tensor | None = None
 
     def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset, transport: Transport) -> None:
@@ -54,10 +55,7 @@ class Task(ABC):
 
     def start(self, config: Config) -> str | None:
         """Go to round 0 with the solver of `config`. If that is `auto`, return the reason for the choice."""
-        width = (self.dataset.schema.width + config.intercept) * self.outputs
-        self.config, reason = choose_solver(
-            config.changed(agents=self.network.size), self.network, width, self.separable
-        )
+        self.config, reason = choose_solver(config.changed(agents=self.network.size), self.network, self.separable)
         self.network.bytes_sent = 0
         self._prepare()
         self.module.zero_grad()
@@ -71,22 +69,15 @@ class Task(ABC):
 
     def measure(self) -> dict[str, float]:
         """How things stand over all ranks: a collective."""
-        solver = self.solver
         with torch.no_grad(), np.errstate(all="ignore"):  # a diverging run overflows
-            return (
-                self._measure()
-                | self._test()
-                | self._total(
-                    inner_iterations=solver.inner_iterations,
-                    inner_capped=solver.inner_capped,
-                    bytes_sent=self.network.bytes_sent,
-                    gradient_evaluations=solver.gradient_evaluations,
-                )
-            )
+            return self._measure()
 
     def snapshot(self) -> dict[str, Tensor]:
         parameters = {f"parameter.{name}": tensor for name, tensor in self.module.state_dict().items()}
         return self.solver.snapshot() | parameters | {"bytes_sent": torch.tensor(self.network.bytes_sent)}
+
+    def shape_for(self, state: Mapping[str, Tensor]) -> None:  # noqa: B027
+        """Get ready to `restore` a state whose size the settings do not decide: a collective."""
 
     def restore(self, state: Mapping[str, Tensor]) -> None:
         self.solver.restore(state)
@@ -106,7 +97,7 @@ class Task(ABC):
 
     @abstractmethod
     def _measure(self) -> dict[str, float]:
-        """Set `model`, and return its objective and errors."""
+        """Set `model`, and return its objective and errors, followed by `_reports`."""
 
     def _prepare(self) -> None:  # noqa: B027
         """Make `module` ready for the solver of `config`."""
@@ -131,25 +122,30 @@ class Task(ABC):
         sums = self.transport.reduce(torch.cat([part.flatten() for part in parts])).split([p.numel() for p in parts])
         return {name: total.view(part.shape) for name, total, part in zip(local, sums, parts, strict=True)}
 
-    def _total(self, **local: float | Tensor) -> dict[str, float]:
-        return {name: float(total) for name, total in self._sums(**local).items()}
+    def _last_sums(self, models: Sequence[Model], **local: float | Tensor) -> dict[str, Tensor]:
+        """A measurement's last `_sums`, with what `_reports` needs on each model that may be stored."""
+        solver = self.solver
+        counts = solver.inner_iterations, solver.inner_capped, self.network.bytes_sent, solver.gradient_evaluations
+        tests = torch.from_numpy(np.array([self._test(model) for model in models]))
+        return self._sums(**local, tests=tests, counts=torch.tensor(counts))
 
-    def _test(self) -> dict[str, float]:
-        sums, offset = np.zeros(4), self._mean_target()  # or an offset would drown the labels' variance
-        classifies = self.dataset.schema.classes is not None
-        for features, labels in self.dataset.tests:
-            predicted = self.model.outcomes(features)
-            errors = predicted != labels if classifies else (predicted - labels) ** 2
-            sums += len(labels), errors.sum(), (labels - offset).sum(), np.square(labels - offset).sum()
-        rows, errors, total, squares = self.transport.reduce(torch.from_numpy(sums)).tolist()
+    def _reports(self, sums: Mapping[str, Tensor], stored: int = 0) -> dict[str, float]:
+        counts = dict(zip(COUNTS, sums["counts"].tolist(), strict=True))
+        rows, errors, total, squares = sums["tests"][stored].tolist()
         if not rows:
-            return {}
-        if classifies:
-            return {"test_accuracy": 1 - errors / rows}
-        return {
-            "test_rmse": math.sqrt(errors / rows),
-            "test_r2": 1 - errors / ((squares - total**2 / rows) or math.nan),
-        }
+            return counts
+        if self.dataset.schema.classes is not None:
+            return {"test_accuracy": 1 - errors / rows} | counts
+        r2 = 1 - errors / ((squares - total**2 / rows) or math.nan)
+        return {"test_rmse": math.sqrt(errors / rows), "test_r2": r2} | counts
+
+    def _test(self, model: Model) -> np.ndarray:
+        sums, offset = np.zeros(4), self._mean_target()  # or an offset would drown the labels' variance
+        for features, labels in self.dataset.tests:
+            predicted = model.outcomes(features)
+            errors = (predicted - labels) ** 2 if model.schema.classes is None else predicted != labels
+            sums += len(labels), errors.sum(), (labels - offset).sum(), np.square(labels - offset).sum()
+        return sums
 
 
 def relative(squared_error: float | Tensor, squared_size: float | Tensor) -> float:

@@ -13,7 +13,7 @@ from dtrain.errors import InputError, StorageError
 from dtrain.files import write_text
 from dtrain.network.transport import Transport
 from dtrain.problems.model import FORMAT_VERSION
-from dtrain.problems.task import Task
+from dtrain.problems.task import COUNTS, Task
 from dtrain.runs.board import EVENT_FILES, Board
 from dtrain.runs.checkpoints import Checkpoint, Checkpoints
 from dtrain.runs.loop import Observer, Outcome
@@ -23,7 +23,7 @@ from dtrain.settings.config import Config, Group
 
 _CHECKPOINTS = "checkpoints/round-*.npz"
 _OWN_FILES = ("result.json", "model.npz", "history.csv", EVENT_FILES, _CHECKPOINTS)
-_COUNTS = ("round", "inner_iterations", "inner_capped", "bytes_sent", "gradient_evaluations")
+_COUNTS = ("round", *COUNTS)
 
 
 def check_free(path: Path, config: Config, transport: Transport) -> None:
@@ -56,6 +56,7 @@ class RunFolder(Observer):
         config = self._task.config
         checkpoint = self._checkpoints.newest() if config.resume else None
         if checkpoint:
+            self._task.shape_for(checkpoint.state)
             self._transport.together(lambda: self._task.restore(checkpoint.state))
 
         def prepare() -> None:

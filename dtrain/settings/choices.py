@@ -47,7 +47,12 @@ FIRST_ORDER = {
 } | _INNER
 _RHO = {"rho": Setting(PositiveFloat, "ADMM's penalty")}
 _ADMM = _RHO | {"gamma": Setting(PositiveFloat, "ADMM's relaxation of the dual step")} | _INNER
-_CURVATURE = _ADMM | {"refresh": Setting(bool, "swap current Hessians in rounds 8, 16, 32, ...", True)}
+_CURVATURE = _ADMM | {
+    "refresh": Setting(bool, "swap current Hessians in rounds 8, 16, 32, ...", True),
+    "matrices": Setting(
+        Literal["auto", "whole", "diagonal"], "auto, whole, or diagonal to share no Gram matrix", "auto"
+    ),
+}
 _JACOBI = _ADMM | {"proximal_weight": Setting(NonNegativeFloat, "the weight p of the proximal term")}
 _PRIMAL_DUAL = FIRST_ORDER | {"dual_step": Setting(PositiveFloat, "one beta for all links, as a multiple of 1/max tau")}
 _EDGES = FIRST_ORDER | {"kappa": Setting(PositiveFloat, "the dual step")}
@@ -55,7 +60,11 @@ _MOMENTUM = FIRST_ORDER | {"momentum": Setting(BelowOne, "by default 0, or 0.9 f
 _DUAL_CONSENSUS = {"c": Setting(PositiveFloat, "the penalty on disagreement")} | _INNER
 
 _SOLVERS = {
-    "curvature-admm": Choice("optim.CurvatureADMM", _CURVATURE, merit="it needs the fewest rounds"),
+    "curvature-admm": Choice(
+        "optim.CurvatureADMM",
+        _CURVATURE,
+        merit="it needs the fewest rounds (others see its Gram matrices, unless you add --matrices diagonal)",
+    ),
     "dipgm": Choice("optim.DIPGM", _PRIMAL_DUAL, merit="it takes a step size"),
     "nids": Choice("optim.NIDS", _PRIMAL_DUAL),
     "pg-extra": Choice("optim.PGExtra", _PRIMAL_DUAL),

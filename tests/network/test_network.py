@@ -72,3 +72,21 @@ def test_a_round_is_one_message_to_each_neighbouring_rank_and_no_collective():
     for neighbours, seen in zip([[1], [0, 2], [1, 3], [2]], on_ranks(4, traffic), strict=True):
         assert len(seen) == 12
         assert seen == dict.fromkeys(seen, (sorted(neighbours * 5), 0))
+
+
+def mixed(dtype):
+    """The bytes that are counted and that gloo gets, less a count each, for rows with 0 to 100 of 100 entries."""
+    network = Network(nx.path_graph(6))
+    x = (torch.arange(100) < torch.tensor([[0], [3], [100], [49], [50], [1]])) * torch.arange(1, 101, dtype=dtype)
+    x, weights = x[network.agents.start : network.agents.stop], network.weights.to(dtype)
+    with mock.patch.object(dist, "isend", wraps=dist.isend) as spy:
+        compact, counted = network.laplacian(weights, compact=True)(x), network.bytes_sent
+    assert torch.equal(compact, network.laplacian(weights)(x))
+    return counted, sum(call.args[0].nbytes - 8 for call in spy.call_args_list)
+
+
+@pytest.mark.parametrize(("dtype", "size"), [(torch.float64, 8), (torch.float32, 4)])
+def test_a_vector_of_mostly_zeros_goes_as_index_and_value(dtype, size):
+    expected = (2 * 3 + 2 * 49 + 1) * (size + 4) + 4 * 100 * size
+    assert mixed(dtype)[0] == expected
+    assert np.sum(on_ranks(6, mixed, dtype), 0).tolist() == [expected, expected]

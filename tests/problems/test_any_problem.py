@@ -38,7 +38,7 @@ def excess(problem, w, b):
     if (optimum := problem.optimum()) is None:
         pytest.skip("CVXPY fails on this draw")
     loss, mean = problem.settings["loss"], problem.y.mean()
-    null = {"squared": mean, "huber": np.median(problem.y), "poisson": np.log(mean)}.get(loss, 0)
+    null = {"squared": mean, "huber": np.median(problem.y), "poisson": np.log(abs(mean) or 1)}.get(loss, 0)
     rounded = problem.objective(
         optimum[0], optimum[1] + 4 * np.spacing(b) * (-1) ** np.arange(w.shape[1])
     )  # the intercept is stored in float64

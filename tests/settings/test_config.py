@@ -35,17 +35,17 @@ def test_the_shipped_recipes_are_valid(path):
 
 
 @pytest.mark.parametrize(
-    ("settings", "width", "solver", "scaled"),
+    ("settings", "solver", "scaled"),
     [
-        ({}, 100, "curvature-admm", False),
-        ({}, 50_000, "dipgm", True),
-        ({"step": 1}, 100, "dipgm", False),
-        ({"awake": 0.5}, 100, "curvature-admm", False),
-        ({"awake": 0.5, "step": 1}, 100, "edge-split", False),
-        ({"partition": "features"}, 100, "dc-admm", False),
+        ({}, "curvature-admm", False),
+        ({"dual_step": 1}, "dipgm", True),
+        ({"step": 1}, "dipgm", False),
+        ({"awake": 0.5}, "curvature-admm", False),
+        ({"awake": 0.5, "step": 1}, "edge-split", False),
+        ({"partition": "features"}, "dc-admm", False),
     ],
 )
-def test_auto(settings, width, solver, scaled):
+def test_auto(settings, solver, scaled):
     network = Network(nx.cycle_graph(4), awake=settings.get("awake", 1))
-    config, reason = choose_solver(Config.of(settings), network, width, separable=True)
+    config, reason = choose_solver(Config.of(settings), network, separable=True)
     assert (config.solver, config.scale_columns) == (solver, scaled) and reason
