@@ -1,7 +1,8 @@
 """Wide, sparse and many-class data
 
-All rows have an intercept and the default solver, and each runs once, in a fresh process. Seconds hold the partition
-and the set-up, and memory is the peak above a process that only imports torch, reading included. The two-class
+All rows have an intercept and the default solver, and each runs once, on one thread of a fresh process.
+Seconds hold the partition and the set-up, and memory
+is the peak above a process that only imports torch, reading included. The two-class
 problems have 10 agents and stop at a relative error of 1e-4, checked every 10 rounds: sector has classes to 52 against
 the rest, l1 = 1e-4 and l2 = 1e-5; news20 has classes to 10 against the rest, l1 = 1e-3 and l2 = 1e-4. The softmax
 problems have the same weights and stop at a residual of 1e-6. The peers get the pooled data: skglm its loosest
@@ -21,6 +22,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from scipy import sparse, special
 from sklearn.linear_model import LogisticRegression
 
@@ -81,7 +83,7 @@ def measure() -> Iterator[Row]:
 
 
 def _fresh(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), torch.set_num_threads, (1,)) as process:
         return process.submit(function, *arguments).result()
 
 

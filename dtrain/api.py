@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dtrain.errors import InputError
-from dtrain.network.launcher import is_rank
+from dtrain.network.launcher import is_rank, take_seat
 from dtrain.runs.launch import end_with_parent, fresh_folder, launch_quietly
 from dtrain.settings.config import Config
 from dtrain.settings.recipe import configure
@@ -41,37 +41,47 @@ def compare(recipe: str | Path | None = None, **settings: Any) -> "Comparison":
     return _call("compare", recipe, settings, collect)  # type: ignore[no-any-return]
 
 
-def ranks_to_launch(recipe: str | Path | None, settings: Mapping[str, Any]) -> int:
-    """How many local ranks do the work in place of this process; 0 if it does it itself."""
-    if is_rank():
-        return 0
+def to_launch(recipe: str | Path | None, settings: Mapping[str, Any]) -> Config | None:
+    """The configuration, if local ranks are to do the work. Else this process is, or becomes, a rank itself."""
+    if is_rank() and "meet" not in settings:
+        return None
     config = configure(recipe, settings)
+    if config.meet:
+        take_seat(config.meet, config.rank or 0, config.ranks or 1)
     if config.agents and config.processes > config.agents:
         raise InputError(f"{config.processes} processes for {config.agents} agents: start at most one per agent")
-    return config.processes if config.processes > 1 else 0
+    return config if config.processes > 1 else None
 
 
 def as_rank(command: str, recipe: str | Path | None, settings: Mapping[str, Any], display: "Display") -> Any:
     """Join the job, agree on it, and do this rank's part. Return a `Run` or a `Comparison`."""
     from dtrain.comparison import job as comparing
     from dtrain.network.gloo import world
-    from dtrain.runs import job
+    from dtrain.runs import job, survival
 
     end_with_parent()
+    if survival.is_under_way():
+        return survival.rejoin(configure(recipe, settings), display)
     try:
         timeout = configure(recipe, settings).timeout
     except InputError:
         timeout = Config.of({}).timeout  # join the others all the same, to tell them below
     transport = world(timeout)
     config = job.settle(transport.together(lambda: configure(recipe, settings)), command, transport)
+    if config.survive:
+        if command == "compare":
+            raise InputError("a comparison needs the same agents throughout: drop --survive")
+        survival.check_settings(config)
+        if transport.size > 1:
+            return survival.train(config, transport, display)
     result = (job.train if command == "train" else comparing.compare)(config, transport, display)
+    display.is_first = transport.rank == 0
     display.signal = max(transport.gather(display.signal))  # also lets all ranks end together
     return result
 
 
 def _call(command: str, recipe: str | Path | None, settings: dict[str, Any], collect: Callable[[Config], Any]) -> Any:
-    if ranks_to_launch(recipe, settings):
-        config = configure(recipe, settings)
+    if config := to_launch(recipe, settings):
         launch_quietly(command, config := config.changed(out=config.out or fresh_folder(command)))
         return collect(config)
     from dtrain.runs.job import Display

@@ -11,7 +11,9 @@ from pathlib import Path
 from dtrain.cli import main
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["dtrain.cli.screen", "dtrain.comparison.job", "sklearn.datasets", "pytest"])
+_CONTEXT.set_forkserver_preload(
+    ["dtrain.cli.screen", "dtrain.comparison.job", "dtrain.runs.survival", "sklearn.datasets", "pytest"]
+)
 
 
 class Ranks:
@@ -43,7 +45,8 @@ class Ranks:
         return [process.exitcode for process in chosen]
 
     def said(self, rank):
-        return (self._folder / f"{rank}.log").read_text()
+        log = self._folder / f"{rank}.log"
+        return log.read_text() if log.exists() else ""
 
     def results(self):
         ranks = range(len(self.processes))

@@ -1,4 +1,4 @@
-"""`dtrain train` and `dtrain compare`: call, and print the result."""
+"""`dtrain train`, `compare` and `check`: call, and print the result."""
 
 import argparse
 import shlex
@@ -11,11 +11,18 @@ from dtrain.cli.parser import settings
 from dtrain.errors import printable
 from dtrain.network.launcher import job_rank
 from dtrain.runs.launch import launch
+from dtrain.settings.recipe import configure
 
 
 def start(arguments: argparse.Namespace) -> int:
-    if ranks := api.ranks_to_launch(arguments.recipe, settings(arguments)):
-        return launch(arguments.argv, ranks)
+    if config := api.to_launch(arguments.recipe, settings(arguments)):
+        return launch(arguments.argv, config)
+    if arguments.command == "check":
+        from dtrain.runs.check import check
+
+        for line in check(configure(arguments.recipe, settings(arguments))):
+            print(printable(f"rank {job_rank()} {line}"), flush=True)
+        return 0
 
     from dtrain.cli.screen import Screen
     from dtrain.cli.tables import show_table
@@ -24,7 +31,7 @@ def start(arguments: argparse.Namespace) -> int:
     result = api.as_rank(arguments.command, arguments.recipe, settings(arguments), screen := Screen())
     runs = [result] if arguments.command == "train" else result.runs
     is_cut_short = runs[-1].status == "interrupted"
-    if job_rank() == 0 and not (is_cut_short and arguments.command == "compare"):
+    if screen.is_first and not (is_cut_short and arguments.command == "compare"):
         cases = by_label(runs)
         for case, labels in cases.items():
             show_table(table(labels), case)

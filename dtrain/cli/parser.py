@@ -11,6 +11,11 @@ from dtrain import __version__
 from dtrain.errors import InputError, unknown
 from dtrain.settings.config import Config, Group, flag
 
+_JOBS = {
+    "train": "train one model",
+    "compare": "run several solvers on one problem",
+    "check": "with the arguments of train, see that each site's files read and that all meet and agree",
+}
 _SETTING = "setting:"  # marks the arguments that are settings
 _READING = ("target", "encoding", "decimal")
 
@@ -25,7 +30,7 @@ class _Parser(argparse.ArgumentParser):
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     words = _joined(argv) or ["--help"]
-    known = Config.knowing(_plugins(words) if words[0] in ("train", "compare") else ())
+    known = Config.knowing(_plugins(words) if words[0] in _JOBS else ())
     arguments, extra = _parser(known).parse_known_args(words)
     if extra:
         name = extra[0].partition("=")[0]
@@ -63,7 +68,7 @@ def _parser(known: type[Config]) -> _Parser:
         added.set_defaults(handler=f"dtrain.cli.{handler}", command=name)
         return added
 
-    for name, about in (("train", "train one model"), ("compare", "run several solvers on one problem")):
+    for name, about in _JOBS.items():
         job = command(commands, name, "jobs:start", about)
         job.add_argument("recipe", nargs="?", default=None, help="a TOML file of settings; flags override it")
         for group in Group:

@@ -38,6 +38,8 @@ class Screen(Display):
     def record(self, row: dict[str, float]) -> None:
         name = next(name for name in ("relative_error", "residual", "objective") if name in row)
         state = f"round {row['round']:,}  {name.replace('_', ' ')} {row[name]:.2e}"
+        if row.get("active_agents", self._config.agents) != self._config.agents:
+            state += f"  {row['active_agents']} of {self._config.agents} agents"
         self._bar.update(self._task, completed=progress(row, self._config), state=state)
         if self._bar.disable and is_speaker() and time.monotonic() > self._logged + _LOG_SECONDS:
             self._logged = time.monotonic()

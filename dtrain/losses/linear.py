@@ -24,7 +24,7 @@ class LinearLoss(Loss):
 
     `shards` holds `(features, labels)` for each local agent. `rows_per_agent` defaults to the mean
     over all agents of all ranks, which makes the mean of the `f_i` the loss of the pooled data.
-    `group` names those ranks, as it does for `Network`.
+    `group` names those ranks, as it does for `Network`, and `classes` any labels that none of them may have.
     `weight` has the shape (agents, features), with the intercept as one more feature at the end.
 
     A subclass gives `pointwise`, and `bound` on its second derivative.
@@ -52,9 +52,10 @@ class LinearLoss(Loss):
         intercept: bool = True,
         rows_per_agent: float | None = None,
         group: Group = None,
+        classes: Sequence[Any] = (),
     ) -> None:
         super().__init__()
-        self._transport = transport_of(group)
+        self._transport, self._known_labels = transport_of(group), list(classes)
         blocks = [to_scipy(features) for features, _ in shards]
         labels = [np.asarray(labels) for _, labels in shards]
         for agent, (block, own) in enumerate(zip(blocks, labels, strict=True)):
@@ -201,7 +202,9 @@ class LinearLoss(Loss):
 
     def _all_labels(self, labels: np.ndarray) -> np.ndarray:
         """The sorted distinct labels of all ranks, since one rank may lack a class."""
-        return np.unique([label for own in self._transport.gather(np.unique(labels).tolist()) for label in own])
+        return np.unique(
+            [label for own in self._transport.gather(np.unique(labels).tolist() + self._known_labels) for label in own]
+        )
 
     def _setbacks(self, moves: Tensor) -> tuple[Tensor, Tensor]:
         return moves, moves

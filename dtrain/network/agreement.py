@@ -11,13 +11,16 @@ from dtrain.network.transport import Transport
 def insist_on_same(facts: Mapping[str, Any], transport: Transport) -> None:
     """Stop every rank, naming the first fact on which one differs from rank 0."""
     first, *others = transport.gather(facts)
-    for key in first:
-        for rank, theirs in enumerate(others, 1):
-            if theirs.get(key) != first[key]:
-                raise InputError(
-                    f"the ranks disagree on {key}: rank 0 has {first[key]} and rank {rank} has {theirs.get(key)}; "
-                    "start all with the same version, settings and shared files"
-                )
+    for rank, theirs in enumerate(others, 1):
+        if key := first_difference(first, theirs):
+            raise InputError(
+                f"the ranks disagree on {key}: rank 0 has {first[key]} and rank {rank} has {theirs.get(key)}; "
+                "start all with the same version, settings and shared files"
+            )
+
+
+def first_difference(facts: Mapping[str, Any], others: Mapping[str, Any]) -> str | None:
+    return next((key for key in facts if others.get(key) != facts[key]), None)
 
 
 def fingerprint(value: object) -> str:

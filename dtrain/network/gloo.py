@@ -25,6 +25,7 @@ Group: TypeAlias = dist.ProcessGroup | Transport | Literal["local"] | None
 _START_SECONDS = 300.0  # ranks may start far apart, whatever the timeout between rounds
 _POLL_SECONDS = 0.25
 _joined: "Gloo | None" = None
+_store: dist.Store | None = None
 
 
 def transport_of(group: Group) -> Transport:
@@ -40,38 +41,73 @@ def transport_of(group: Group) -> Transport:
     return Transport()
 
 
-def world(timeout: float = 60.0) -> Transport:
+def world(timeout: float = 60.0, patience: float = _START_SECONDS) -> Transport:
     """The transport of this job. Under a launcher, the first call joins the other ranks."""
     global _joined
     if dist.is_initialized():
         return _joined or Gloo()
     if job_size() == 1:
         return Transport()
-    rank, size = job_rank(), job_size()
-    patience = timedelta(seconds=max(timeout, _START_SECONDS))
-    try:
-        if path := local_store():
-            store: dist.Store = dist.FileStore(path, -1)
-        elif not {"MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys():
-            raise InputError(
-                f"RANK and WORLD_SIZE make this rank {rank} of {size}, but nothing says where the ranks meet: "
-                "start it with torchrun, or unset both"
-            )
-        else:
-            store, _, _ = next(dist.rendezvous("env://", timeout=patience))
-        store = meet(store, rank, size, patience.total_seconds())
-        # Naming the lost peer takes a moment, which comes out of the timeout.
-        limit = timedelta(seconds=max(timeout - 2 * RollCall.seconds, timeout / 2))
-        with _polite_threads():
-            dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=limit)
-    except RuntimeError as error:
-        raise PeerLostError(
-            f"rank {rank} could not join the others ({str(error).splitlines()[0]}); check that every host "
-            "has started and that GLOO_SOCKET_IFNAME names an interface the others reach"
-        ) from error
-    atexit.register(_leave)
+    rank, size, patience = job_rank(), job_size(), max(timeout, patience)
+    with _joining():
+        store = meet(_job_store(patience), rank, size, patience)
+    # Naming the lost peer takes a moment, which comes out of the timeout.
+    form_group(store, rank, size, max(timeout - 2 * RollCall.seconds, timeout / 2))
+    atexit.register(leave_group)
     _joined = Gloo(roll_call=RollCall(store, rank, size))
     return _joined
+
+
+def run_store() -> dist.Store | None:
+    """A corner of the job's store for the run in progress. None where the caller has made the process group."""
+    if dist.is_initialized() and _store is None:
+        return None
+    with _joining():
+        attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)
+        return dist.PrefixStore(f"dtrain/run/{attempt}", _job_store(_START_SECONDS))
+
+
+def form_group(store: dist.Store, rank: int, size: int, timeout: float) -> None:
+    """Make the default process group."""
+    with _joining(), _polite_threads():
+        dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=timedelta(seconds=timeout))
+
+
+def leave_group() -> None:
+    global _joined
+    _joined = None
+    if dist.is_initialized():
+        dist.destroy_process_group()
+    dist.distributed_c10d._world.group_count = 0  # it names the group's keys, and a failed attempt has raised it
+
+
+def _job_store(patience: float) -> dist.Store:
+    global _store
+    if _store is not None:
+        return _store
+    if path := local_store():
+        _store = dist.FileStore(path, -1)
+    elif not {"MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys():
+        raise InputError(
+            f"RANK and WORLD_SIZE make this rank {job_rank()} of {job_size()}, but nothing says where the ranks meet: "
+            "start it with torchrun or --meet, or unset both"
+        )
+    else:
+        serves = job_rank() == 0 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True"
+        address = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
+        _store = dist.TCPStore(*address, is_master=serves, timeout=timedelta(seconds=patience), wait_for_workers=False)
+    return _store
+
+
+@contextmanager
+def _joining() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise PeerLostError(
+            f"rank {job_rank()} could not join the others ({str(error).splitlines()[0]}); check that every host "
+            "has started and that GLOO_SOCKET_IFNAME names an interface the others reach"
+        ) from error
 
 
 @contextmanager
@@ -86,11 +122,6 @@ def _polite_threads() -> Iterator[None]:
                 os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
                 undo.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
         yield
-
-
-def _leave() -> None:
-    if dist.is_initialized():
-        dist.destroy_process_group()
 
 
 class Gloo(Transport):

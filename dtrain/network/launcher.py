@@ -19,3 +19,9 @@ def local_store() -> str | None:
 
 def job_rank() -> int:
     return int(os.environ["RANK"]) if job_size() > 1 else 0
+
+
+def take_seat(meet: str, rank: int, ranks: int) -> None:
+    """Become a rank of the job that meets at `HOST:PORT`, as if a launcher had said so."""
+    host, _, port = meet.rpartition(":")
+    os.environ.update(MASTER_ADDR=host.strip("[]"), MASTER_PORT=port, RANK=str(rank), WORLD_SIZE=str(ranks))

@@ -44,18 +44,21 @@ class Network:
         seed: int = 0,
         group: Group = None,
     ) -> None:
-        self.graph = numbered(graph)
-        self.size = len(self.graph)
-        self.transport = transport_of(group)
-        if self.transport.size > self.size:
-            raise InputError(f"{self.transport.size} processes for {self.size} agents: start at most one each")
-        self.agents = self.transport.share(self.size)
+        self.graph, self.transport = numbered(graph), transport_of(group)
+        total = len(self.graph)
+        if self.transport.size > total:
+            raise InputError(f"{self.transport.size} processes for {total} agents: start at most one each")
+        shares = [self.transport.share(total, rank) for rank in range(self.transport.size)]
+        self.agents, self._present = shares[self.transport.rank], np.concatenate(shares)
+        self.size = len(self._present)
+        """The number of agents, without those of a rank that is lost."""
         self.bytes_sent = 0
         """What this process's agents have sent to their neighbours, in this process or in another."""
 
         self.links = np.array(sorted(map(sorted, self.graph.edges)), dtype=np.int64).reshape(-1, 2)
-        self.faults = Faults(self.size, len(self.links), awake, link_failure, delay, seed)
-        degrees = np.bincount(self.links.ravel(), minlength=self.size)
+        self.links = self.links[np.isin(self.links, self._present).all(1)]
+        self.faults = Faults(total, len(self.links), awake, link_failure, delay, seed)
+        degrees = np.bincount(self.links.ravel(), minlength=total)
         self._metropolis = 1 / (1 + degrees[self.links].max(axis=1))
 
         tails, heads = np.concatenate([self.links, self.links[:, ::-1]]).T
@@ -73,8 +76,7 @@ class Network:
         self._spans: dict[int, slice] = {}  # by rank, this one included: its part of the halo
         self._borders: dict[int, Tensor] = {}  # by other rank: the local agents next to it
         self._routes: dict[int, tuple[Tensor, Tensor]] = {}  # by rank: edges to it, in our order and in its
-        for rank in range(self.transport.size):
-            theirs = self.transport.share(self.size, rank)
+        for rank, theirs in enumerate(shares):
             leaving = np.flatnonzero((heads >= theirs.start) & (heads < theirs.stop))
             if len(leaving) or rank == self.transport.rank:
                 arriving = leaving[np.argsort(heads[leaving], kind="stable")]
@@ -148,7 +150,7 @@ class Network:
 
     def count_sum(self, size: int) -> None:
         """Count a sum of `size` bytes over all agents, which goes up a tree and comes down again."""
-        self.bytes_sent += 2 * size * (len(self.agents) - (self.agents.start == 0))
+        self.bytes_sent += 2 * size * (len(self.agents) - (self.transport.rank == 0))
 
     def mean(self, values: Tensor) -> Tensor:
         """The mean over all agents of the graph: a collective."""
@@ -169,7 +171,7 @@ class Network:
         return 1 - self._spectrum(self._metropolis)[1]
 
     def _spectrum(self, weights: np.ndarray) -> tuple[float, float]:
-        upper = sparse.csr_array((weights, tuple(self.links.T)), (self.size, self.size))
+        upper = sparse.csr_array((weights, tuple(np.searchsorted(self._present, self.links).T)), (self.size, self.size))
         return spectrum((sparse.diags_array(upper.sum(0) + upper.sum(1)) - upper - upper.T).tocsr())
 
     def _halo(self, x: Tensor, counted: bool = True) -> Tensor:

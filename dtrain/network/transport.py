@@ -14,6 +14,13 @@ class Transport:
     rank = 0
     size = 1
 
+    @staticmethod
+    def seat(rank: int, size: int) -> "Transport":
+        """One rank of a job, with its share of the agents, that talks to nobody."""
+        alone = Transport()
+        alone.rank, alone.size = rank, size
+        return alone
+
     def exchange(self, outgoing: Mapping[int, Tensor], incoming: Mapping[int, Tensor]) -> None:
         """Send one tensor to each rank in `outgoing` and fill one from each rank in `incoming`."""
 

@@ -31,8 +31,6 @@ class Handover(NamedTuple):
     solver: "CurvatureADMM"
     carry: Callable[[Tensor], Tensor]
     """From rows of values for its entries to rows for the new solver's."""
-    tilt: Tensor
-    """Linear terms to add to the agents' losses. They sum to 0, so the problem stays the same."""
 
 
 class CurvatureADMM(Solver):
@@ -88,10 +86,11 @@ class CurvatureADMM(Solver):
         )
         first = hessian.H + hessian.slack() + (hessian.kinks(self._x, self._subgradient.double()) if _after else 0)
         mean = mean_matrix(first, network, counted=bool(_after))
+        ridge = hessian.ridge(mean - hessian.slack())
         self._M: Matrices = (
-            CommonMatrix(network, mean + hessian.ridge(mean), rho)
+            CommonMatrix(network, mean + ridge, rho)
             if common or diagonal
-            else LinkMatrices(network, first, mean, hessian.ridge(mean), rho, pooling)
+            else LinkMatrices(network, first, mean, ridge, rho, pooling)
         )
         self._newton = NewtonStep(loss, hessian)
         self._newton.take(self._M.totals())
@@ -105,6 +104,15 @@ class CurvatureADMM(Solver):
         arrived, theirs = self._M.exchange(self.rounds, q)
         self._z = select(arrived, self._z.lerp(theirs, self._alpha), self._z)
         return self._solution
+
+    def level(self, entries: Tensor | slice = slice(None)) -> None:
+        """Make the agents' gradients alike in some entries, where the links have not yet: a collective.
+
+        It adds linear terms to their losses. These sum to 0, so the problem stays the same.
+        """
+        own = self._newton.gradient(self._x)[:, entries]
+        self._tilt[:, entries] = self.network.mean(own) - own
+        self.network.count_sum(own[0].nbytes)
 
     def restore(self, state: Mapping[str, Tensor]) -> None:
         if "mu" in state:  # format 1 has nothing on the links, which may start anywhere
@@ -143,10 +151,10 @@ class CurvatureADMM(Solver):
 
     def _take_over(self, handover: Handover) -> Tensor:
         """Go on where another solver was, and return its links' multipliers."""
-        old, carry, tilt = handover
+        old, carry = handover
         self.rounds, self.gradient_evaluations, self._age = old.rounds, old.gradient_evaluations, old._age
         self._inner.restore(old._inner.snapshot())
-        self._subgradient, self._tilt = carry(old._subgradient), carry(old._tilt) + tilt
+        self._subgradient, self._tilt = carry(old._subgradient), carry(old._tilt)
         return carry(old._z - old._Mx)
 
     def _length(self, step: Tensor) -> Tensor:

@@ -98,6 +98,7 @@ class WholeHessian(Hessian):
             values, vectors = torch.linalg.eigh(mean / roots / roots.unsqueeze(1))
             flat = vectors[:, values < _DEPENDENT * values[-1].clamp(min=1)] * roots.unsqueeze(1)
             self._ridge: Tensor = torch.finfo(self._loss.weight.dtype).eps ** 0.4 * flat @ flat.T
+            self._ridge += (_DEPENDENT * self.scale).diag()  # a lone agent has no links to keep it definite
         return self._ridge
 
     def take(self, P: Tensor, changed: Tensor | None = None) -> None:

@@ -81,7 +81,8 @@ def _count_sites(pattern: str) -> int:
     return 1 + max((int(match[1]) for match in matches if match), default=0)
 
 
-def load_dataset(config: Config, agents: int, transport: Transport) -> Dataset:
+def load_dataset(config: Config, agents: int, transport: Transport, known: Schema | None = None) -> Dataset:
+    """`known` is the schema of a run that this rank returns to."""
     local, by_site = transport.share(agents), "{agent}" in config.data
     by_feature, classify = config.partition == "features", config.table.losses[config.loss].kind.classifies
     if by_site and config.partition not in ("iid", "features"):
@@ -90,21 +91,18 @@ def load_dataset(config: Config, agents: int, transport: Transport) -> Dataset:
     if by_feature and test and "{agent}" in test:
         raise InputError("a feature split is tested on whole rows: give --test one file with all columns")
 
-    def read(pattern: str, *, test: bool, wanted: list[str] | None = None) -> list[Table]:
-        options = ReadOptions(config.target, config.encoding, config.decimal, regression=not classify, wanted=wanted)
-        if "{agent}" not in pattern:
-            return [] if test and transport.rank else [read_source(pattern, options, test=test)]
-        return [read_source(_of(pattern, a), replace(options, labelled=not (by_feature and a))) for a in local]
-
     def summaries(tables: list[Table]) -> list[Summary]:
         return [each for own in transport.gather([summarise(table, classify) for table in tables]) for each in own]
 
-    tables = transport.together(lambda: read(config.data, test=False))
+    tables = transport.together(lambda: read_tables(config.data, config, local))
     files = summaries(tables)
     names = [name for file in files for name in file["names"] or ()]
-    tests = transport.together(lambda: read(test, test=True, wanted=names) if test else [])
+    # One test file is rank 0's to score. Local ranks that may outlive it have it too.
+    scores = "{agent}" in (test or "") or not transport.rank or (config.survive and local_store())
+    tests = transport.together(lambda: read_tables(test, config, local, names, test=True) if test and scores else [])
     base = index_base(files + summaries(tests), config.index_base)
     schema, columns = _side_by_side(files, base) if by_site and by_feature else (Schema.agree(files, base), [])
+    schema = known or schema
     check_classes(schema, config, config.data)
 
     def arrange() -> tuple[Dataset, str]:
@@ -123,6 +121,19 @@ def load_dataset(config: Config, agents: int, transport: Transport) -> Dataset:
     dataset, content = transport.together(arrange)
     insist_on_same({"the content of --data": content}, transport)
     return dataset
+
+
+def read_tables(
+    pattern: str, config: Config, agents: range, wanted: list[str] | None = None, *, test: bool = False
+) -> list[Table]:
+    """The one file, or those of some agents."""
+    regression = not config.table.losses[config.loss].kind.classifies
+    options = ReadOptions(config.target, config.encoding, config.decimal, regression=regression, wanted=wanted)
+    if "{agent}" not in pattern:
+        return [read_source(pattern, options, test=test)]
+    return [
+        read_source(_of(pattern, a), replace(options, labelled=config.problem != "columns" or not a)) for a in agents
+    ]
 
 
 def partitioned(rows: Rows, schema: Schema, config: Config, agents: int, local: range) -> Dataset:

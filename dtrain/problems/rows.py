@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import networkx as nx
+import numpy as np
 import psutil
 import torch
 from torch import Tensor
@@ -24,6 +25,7 @@ from dtrain.problems.penalty import build_penalty, nearest_feasible
 from dtrain.problems.reference import column_scaling, solve_pooled
 from dtrain.problems.row_measures import MeasuredRows
 from dtrain.problems.solvers import solver_options
+from dtrain.problems.task import COUNTS
 from dtrain.settings.config import Config
 
 _COPIES = 12  # about how many tensors of the weights' size a first-order run holds at its peak
@@ -57,6 +59,30 @@ class RowSplit(MeasuredRows):
             state = {**state, "parameter.weight": weight, "solution": weight.flatten(1)}
         super().restore(state)
 
+    def go_on_from(self, model: Mapping[str, np.ndarray], row: Mapping[str, float]) -> None:
+        """Start curvature ADMM from a model's parameters, in the round after the history's `row`: a collective."""
+        coef, outputs = np.atleast_2d(model["coef"]), self.module.outputs()
+        whole = np.c_[coef, model["intercept"]] if self.config.intercept else coef
+        with torch.no_grad():
+            self._adopt(self._centring.from_file(torch.tensor(whole.T).reshape(1, -1, *outputs))[0])
+        self._common = self.module.weight[0].detach().to(torch.float64, copy=True)
+        solver = self._build_solver()
+        assert isinstance(solver, CurvatureADMM)
+        solver.level()
+        inner, capped, sent, gradients = (int(row[name]) * (self.transport.rank == 0) for name in COUNTS)
+        counts = {
+            "rounds": int(row["round"]) + 1,
+            "gradient_evaluations": gradients,
+            "inner.iterations": inner,
+            "inner.capped": capped,
+        }
+        solver.restore(solver.snapshot() | {name: torch.tensor(count) for name, count in counts.items()})
+        self.solver, self.network.bytes_sent = solver, sent
+
+    def _adopt(self, weight: Tensor) -> None:
+        """Give all agents one model's weights."""
+        self.module.weight.copy_(weight)
+
     def _pooled_optimum(self, centring: Centring) -> Tensor:
         """In the units of the file."""
         loss = self._build_loss([centring.rows(shard) for shard in self.dataset.shards], uncapped=True)
@@ -67,7 +93,7 @@ class RowSplit(MeasuredRows):
         config = self.config
         if uncapped and config.loss == "poisson" and not config.poisson_cap:
             config = config.changed(poisson_cap=_FAR * max(float(self._moments.means[-1]), 1))
-        return build_loss(config, shards, group=self.transport)
+        return build_loss(config, shards, group=self.transport, classes=range(len(self.dataset.schema.classes or ())))
 
     def _build_module(self, centring: Centring) -> tuple[float, float]:
         local, width = len(self.network.agents), self.dataset.schema.width
@@ -110,7 +136,7 @@ class RowSplit(MeasuredRows):
         return not has_room(self.network, self.module.weight[0].numel())
 
     def _build_penalty(self, held: range) -> Penalty | None:
-        width, agents = self.dataset.schema.width, self.network.size
+        width, agents = self.dataset.schema.width, len(self.network.graph)
         return self.transport.together(lambda: build_penalty(self.config, width, agents, held))
 
     def _check_memory(self, needed: int) -> None:

@@ -37,6 +37,8 @@ class Task(ABC):
     """The agents' common model, as of the last `measure`."""
     obstacle: Obstacle | None = None
     """What may keep the run from converging, as of the last `measure`."""
+    stop_wishes = 0
+    """Set before a `measure`, it is the sum over all ranks afterwards, which saves a collective."""
     separable = True
     reference: Tensor | None = None
 
@@ -55,7 +57,9 @@ class Task(ABC):
 
     def start(self, config: Config) -> str | None:
         """Go to round 0 with the solver of `config`. If that is `auto`, return the reason for the choice."""
-        self.config, reason = choose_solver(config.changed(agents=self.network.size), self.network, self.separable)
+        self.config, reason = choose_solver(
+            config.changed(agents=len(self.network.graph)), self.network, self.separable
+        )
         self.network.bytes_sent = 0
         self._prepare()
         self.module.zero_grad()
@@ -127,10 +131,12 @@ class Task(ABC):
         solver = self.solver
         counts = solver.inner_iterations, solver.inner_capped, self.network.bytes_sent, solver.gradient_evaluations
         tests = torch.from_numpy(np.array([self._test(model) for model in models]))
-        return self._sums(**local, tests=tests, counts=torch.tensor(counts))
+        return self._sums(**local, tests=tests, counts=torch.tensor(counts), stop_wishes=self.stop_wishes)
 
     def _reports(self, sums: Mapping[str, Tensor], stored: int = 0) -> dict[str, float]:
         counts = dict(zip(COUNTS, sums["counts"].tolist(), strict=True))
+        counts |= {"active_agents": self.network.size} if self.config.survive else {}
+        self.stop_wishes = int(sums["stop_wishes"])
         rows, errors, total, squares = sums["tests"][stored].tolist()
         if not rows:
             return counts
@@ -141,7 +147,9 @@ class Task(ABC):
 
     def _test(self, model: Model) -> np.ndarray:
         sums, offset = np.zeros(4), self._mean_target()  # or an offset would drown the labels' variance
-        for features, labels in self.dataset.tests:
+        for features, labels in (
+            self.dataset.tests if "{agent}" in (self.config.test or "") or not self.transport.rank else ()
+        ):
             predicted = model.outcomes(features)
             errors = (predicted - labels) ** 2 if model.schema.classes is None else predicted != labels
             sums += len(labels), errors.sum(), (labels - offset).sum(), np.square(labels - offset).sum()

@@ -78,6 +78,13 @@ class WideSplit(RowSplit):
         self._columns, self._own_penalty = working.columns, working.penalty(self.network.agents)
         self._splitting = Splitting(self._own_penalty, self.module.weight[:, : len(working.entries)].double())
 
+    def _adopt(self, weight: Tensor) -> None:
+        if self._set and self._threshold:
+            entries, intercepts = weight.flatten().tensor_split([self.dataset.schema.width * self.outputs])
+            self._hold(self._set, self._threshold.whole_groups(entries.nonzero().flatten()))
+            self._set.watched, weight = self._set.entries, torch.cat([entries[self._set.entries], intercepts])
+        super()._adopt(weight)
+
     def _reset(self) -> None:
         if self._set:
             self._hold(self._set, torch.zeros(0, dtype=torch.long))
@@ -106,17 +113,10 @@ class WideSplit(RowSplit):
         self._hold(working, entries)
         carry = partial(carried, old=old, new=working.entries)
         self.module.weight.copy_(carry(x))
-        tilt = torch.zeros_like(weights := carry(x))
-        if solver.rounds >= _SETTLED:  # on a new entry, each agent starts from the pooled gradient in place of its own
-            own, is_new = (
-                self.module.value_and_gradient(self.module.shaped(weights))[1],
-                carry(torch.ones_like(x))[0] == 0,
-            )
-            tilt[:, is_new] = network.mean(own := own[:, is_new].double()) - own
-            network.count_sum(own[0].nbytes)
-        self.solver = self._curvature_admm(
-            self._own_penalty, self._is_diagonal(solver.rounds), Handover(solver, carry, tilt)
-        )
+        successor = self._curvature_admm(self._own_penalty, self._is_diagonal(solver.rounds), Handover(solver, carry))
+        if solver.rounds >= _SETTLED:
+            successor.level(carry(torch.ones_like(x))[0] == 0)
+        self.solver = successor
 
     def _spread(self, x: Tensor) -> Tensor:
         return self._set.spread(x) if self._set else super()._spread(x)

@@ -15,7 +15,7 @@ from tensorboard.util.tensor_util import make_tensor_proto
 from dtrain.files import writing
 
 EVENT_FILES = "events.out.tfevents.*"
-_CONVERGENCE = ("objective", "relative_error", "residual", "consensus_error")
+_CONVERGENCE = ("objective", "relative_error", "residual", "consensus_error", "active_agents")
 
 
 class Board:

@@ -107,7 +107,11 @@ class Checkpoints:
             return None
         check_version(version, path)
         if version == 1:  # no solver centred; curvature ADMM takes that up, since its links start anew anyway
-            facts["problem"] |= {"--delay": 0, "--center": facts["problem"]["--solver"] == "curvature-admm"}
+            facts["problem"] |= {
+                "--delay": 0,
+                "--survive": False,
+                "--center": facts["problem"]["--solver"] == "curvature-admm",
+            }
         return facts, arrays
 
     def _load(self, round: int) -> Checkpoint | None:

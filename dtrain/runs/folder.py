@@ -23,7 +23,7 @@ from dtrain.settings.config import Config, Group
 
 _CHECKPOINTS = "checkpoints/round-*.npz"
 _OWN_FILES = ("result.json", "model.npz", "history.csv", EVENT_FILES, _CHECKPOINTS)
-_COUNTS = ("round", *COUNTS)
+_COUNTS = ("round", "active_agents", *COUNTS)
 
 
 def check_free(path: Path, config: Config, transport: Transport) -> None:
@@ -44,10 +44,12 @@ def check_free(path: Path, config: Config, transport: Transport) -> None:
 class RunFolder(Observer):
     """Every rank writes its own checkpoints; rank 0 writes the rest."""
 
-    def __init__(self, path: Path, task: Task, problem: Mapping[str, Any]) -> None:
+    def __init__(self, path: Path, task: Task, problem: Mapping[str, Any] | None) -> None:
+        """Without a `problem`, the checkpoints are somebody else's job."""
         self.path, self._task, self._transport = path, task, task.transport
-        self._checkpoints = Checkpoints(path / "checkpoints", task.network.agents, problem, task.transport)
+        self._checkpoints = Checkpoints(path / "checkpoints", task.network.agents, problem or {}, task.transport)
         self._settings = task.config.part(*(group for group in Group if group != Group.COMPARE))
+        self._keeps_checkpoints = problem is not None
         self._board: Board | None = None
         self._failure: StorageError | None = None
 
@@ -62,18 +64,33 @@ class RunFolder(Observer):
         def prepare() -> None:
             if config.resume and not checkpoint and (self.path / "result.json").exists():
                 raise InputError(f"{self.path} holds a run without checkpoints: replace it with --overwrite")
-            try:
-                self.path.mkdir(parents=True, exist_ok=True)
-                # The events are written anew from the history, so that no round shows twice.
-                for pattern in [EVENT_FILES] if checkpoint else _OWN_FILES:
-                    for stale in self.path.glob(pattern):
-                        stale.unlink(missing_ok=True)
-            except OSError as error:
-                raise InputError(f"cannot use {self.path}: {error.strerror}; choose another --out") from error
+            self.clear(self.path, keeps_run=bool(checkpoint))
 
         self._transport.together(prepare)
-        self._transport.together(lambda: self._start_board(checkpoint.history if checkpoint else []))
+        self.start_board(checkpoint.history if checkpoint else [])
         return checkpoint
+
+    @staticmethod
+    def clear(path: Path, *, keeps_run: bool) -> None:
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            for pattern in [EVENT_FILES] if keeps_run else _OWN_FILES:
+                for stale in path.glob(pattern):
+                    stale.unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot use {path}: {error.strerror}; choose another --out") from error
+
+    def start_board(self, history: History) -> None:
+        """The events are written anew from the history, so that no round shows twice."""
+
+        def start() -> None:
+            if self._transport.rank == 0:
+                self.clear(self.path, keeps_run=True)
+                self._board = Board(self.path, self._settings)
+                for row in history:
+                    self._board.add(row)
+
+        self._transport.together(start)
 
     def record(self, row: dict[str, float]) -> None:
         try:
@@ -86,11 +103,11 @@ class RunFolder(Observer):
         return self._failure is not None
 
     def checkpoint(self, task: Task, history: History, seconds: float) -> None:
-        self._checkpoints.save(task.solver.rounds, Checkpoint(task.snapshot(), history, seconds))
+        if self._keeps_checkpoints:
+            self._checkpoints.save(task.solver.rounds, Checkpoint(task.snapshot(), history, seconds))
         self._transport.together(lambda: self._write_history(history))
 
-    def finish(self, outcome: Outcome) -> Run:
-        """Write the model and then the result, whose presence says that the rest is there."""
+    def as_run(self, outcome: Outcome, lost_agents: Sequence[int] = ()) -> Run:
         last = _typed(outcome.history[-1])
         measures = {name: value for name, value in last.items() if not name.startswith("test_") and name != "round"}
         result = {
@@ -101,25 +118,25 @@ class RunFolder(Observer):
             "rounds": last["round"],
             **measures,
             "test": {name.removeprefix("test_"): value for name, value in last.items() if name.startswith("test_")},
+            "lost_agents": list(lost_agents),
             "config": self._settings,
         }
+        model = None if outcome.status == "diverged" else self._task.model
+        return Run(self.path, result, outcome.history, model, self._task.config.solver)
+
+    def finish(self, outcome: Outcome, lost_agents: Sequence[int] = ()) -> Run:
+        """Write the model and then the result, whose presence says that the rest is there."""
+        run = self.as_run(outcome, lost_agents)
 
         def write() -> None:
             self._write_history(outcome.history)
             if self._transport.rank == 0:
-                if outcome.status != "diverged":
-                    self._task.model.save(self.path / "model.npz")
-                write_text(self.path / "result.json", json.dumps(result, indent=2) + "\n")
+                if run.model:
+                    run.model.save(self.path / "model.npz")
+                write_text(self.path / "result.json", json.dumps(run.result, indent=2) + "\n")
 
         self._transport.together(write)
-        model = None if outcome.status == "diverged" else self._task.model
-        return Run(self.path, result, outcome.history, model, self._task.config.solver)
-
-    def _start_board(self, history: History) -> None:
-        if self._transport.rank == 0:
-            self._board = Board(self.path, self._settings)
-            for row in history:
-                self._board.add(row)
+        return run
 
     def _write_history(self, history: History) -> None:
         if self._failure:

@@ -9,11 +9,14 @@ from pathlib import Path
 from signal import SIGINT, SIGTERM, signal
 from typing import Any
 
+import networkx as nx
+
 from dtrain import __version__
 from dtrain.errors import InputError, PeerLostError, StorageError, listing
 from dtrain.network.agreement import fingerprint, insist_on_same
+from dtrain.network.launcher import job_size
 from dtrain.network.transport import Transport
-from dtrain.problems.dataset import load_dataset, load_graph
+from dtrain.problems.dataset import Dataset, load_dataset, load_graph
 from dtrain.problems.penalty import structure_facts
 from dtrain.problems.solvers import unused_settings
 from dtrain.problems.task import Task
@@ -21,7 +24,7 @@ from dtrain.problems.tasks import build_task
 from dtrain.runs.checkpoints import Checkpoints
 from dtrain.runs.folder import RunFolder, check_free
 from dtrain.runs.launch import fresh_folder
-from dtrain.runs.loop import Observer
+from dtrain.runs.loop import Observer, Outcome
 from dtrain.runs.loop import train as loop
 from dtrain.runs.run import Run
 from dtrain.settings.config import Config, Group, flag
@@ -34,6 +37,8 @@ class Display(Observer):
 
     signal = 0
     """Ctrl-C or SIGTERM, as a wish to stop at the end of a round."""
+    is_first = True
+    """Whether this rank has written the result."""
 
     def note(self, message: str) -> None:
         """Take a line that every rank has alike."""
@@ -72,16 +77,20 @@ def train(config: Config, transport: Transport, display: Display) -> Run:
     return run(task, facts, path, task.config.solver, display)
 
 
-def settle(config: Config, name: str, transport: Transport) -> Config:
-    """Check that all ranks were given the same job, name its folder, and resume it if torchrun restarted it."""
+def agreed_facts(config: Config, name: str) -> dict[str, Any]:
+    """What all ranks of a job must have been given alike."""
     code = [plugin.digest for plugin in config.plugins]
-    insist_on_same({"the version of dtrain": __version__, "the command": name, "--plugin": code}, transport)
     given = _settings(config, Group.OBJECTIVE, Group.NETWORK, Group.SOLVER, Group.STOPPING, Group.COMPARE)
     patterns = {
         f"{flag(key)} being per site": "{agent}" in (getattr(config, key) or "") for key in ("data", "lasso_matrix")
     }
-    switches = {"--index-base": config.index_base, "--resume": config.resume, "--overwrite": config.overwrite}
-    insist_on_same(given | patterns | switches, transport)
+    others = {flag(key): getattr(config, key) for key in ("index_base", "survive")}
+    return {"the version of dtrain": __version__, "the command": name, "--plugin": code} | given | patterns | others
+
+
+def settle(config: Config, name: str, transport: Transport) -> Config:
+    """Check that all ranks were given the same job, name its folder, and resume it if torchrun restarted it."""
+    insist_on_same(agreed_facts(config, name) | {"--resume": config.resume, "--overwrite": config.overwrite}, transport)
 
     def choose_folder() -> str:
         if not config.out and int(os.environ.get("TORCHELASTIC_MAX_RESTARTS", 0)):
@@ -98,17 +107,27 @@ def settle(config: Config, name: str, transport: Transport) -> Config:
 def prepare(config: Config, transport: Transport) -> tuple[Task, dict[str, Any]]:
     """The task, and the facts about its files that ranks and checkpoints must share."""
     graph = transport.together(lambda: load_graph(config))
-    links = sorted(map(sorted, graph.edges))
-    facts = {"the graph (--topology)": f"{len(graph)} agents, {len(links)} links, hash {fingerprint(links)}"}
-    insist_on_same(facts, transport)
+    insist_on_same(_graph_facts(graph), transport)
     if transport.size > len(graph):
         raise InputError(f"{transport.size} processes for {len(graph)} agents: start at most one per agent")
     dataset = load_dataset(config, len(graph), transport)
     task = build_task(config, graph, dataset, transport)
-    structure = transport.together(lambda: structure_facts(config, dataset.schema.width, task.network.agents))
-    own_matrix = "{agent}" in (config.lasso_matrix or "")
-    insist_on_same({key: fact for key, fact in structure.items() if not (own_matrix and "matrix" in key)}, transport)
-    return task, facts | structure | {"the data's hash": transport.together(lambda: dataset.digest)}
+    facts = transport.together(lambda: facts_of(config, graph, dataset, transport))
+    own = {"the data's hash", *["--lasso-matrix"] * ("{agent}" in (config.lasso_matrix or ""))}
+    insist_on_same({key: fact for key, fact in facts.items() if key not in own}, transport)
+    return task, facts
+
+
+def facts_of(config: Config, graph: nx.Graph, dataset: Dataset, transport: Transport) -> dict[str, Any]:
+    structure = structure_facts(config, dataset.schema.width, transport.share(len(graph)))
+    return _graph_facts(graph) | structure | {"the data's hash": dataset.digest}
+
+
+def problem_of(config: Config, facts: dict[str, Any]) -> dict[str, Any]:
+    """What a resumed run must share with its checkpoints."""
+    problem = _settings(config, Group.OBJECTIVE, Group.NETWORK, Group.SOLVER) | facts
+    del problem["--inner-cap"]  # the warning about the cap says to raise it
+    return problem | {"a plug-in": bool(config.plugins), "--survive": bool(config.survive) and job_size() > 1}
 
 
 def start(task: Task, config: Config, path: Path, display: Display) -> None:
@@ -127,9 +146,7 @@ def start(task: Task, config: Config, path: Path, display: Display) -> None:
 def run(task: Task, facts: dict[str, Any], path: Path, label: str, display: Display) -> Run:
     """Train a started task in the folder `path`."""
     config = task.config
-    problem = _settings(config, Group.OBJECTIVE, Group.NETWORK, Group.SOLVER) | facts
-    del problem["--inner-cap"]  # the warning about the cap says to raise it
-    folder = RunFolder(path, task, problem | {"a plug-in": bool(config.plugins)})
+    folder = RunFolder(path, task, problem_of(config, facts))
     try:
         with display.watching(label, config):
             past = folder.open()
@@ -139,15 +156,24 @@ def run(task: Task, facts: dict[str, Any], path: Path, label: str, display: Disp
             finished = folder.finish(outcome)
     except (PeerLostError, StorageError) as error:
         raise type(error)(f"{error}. {how_to_resume(config)}") from error
+    tell_of(outcome, label, config, display)
+    return finished
+
+
+def tell_of(outcome: Outcome, label: str, config: Config, display: Display) -> None:
     if outcome.shortfall:
         warnings.warn(f"{label} {outcome.shortfall}", stacklevel=2)
     if outcome.status == "interrupted":
-        display.note(f"{label} was interrupted in round {task.solver.rounds}. {how_to_resume(config)}")
-    return finished
+        display.note(f"{label} was interrupted in round {outcome.history[-1]['round']:.0f}. {how_to_resume(config)}")
 
 
 def how_to_resume(config: Config) -> str:
     return f"To go on from the last checkpoint, run the same command with --out {config.out} --resume"
+
+
+def _graph_facts(graph: nx.Graph) -> dict[str, Any]:
+    links = sorted(map(sorted, graph.edges))
+    return {"the graph (--topology)": f"{len(graph)} agents, {len(links)} links, hash {fingerprint(links)}"}
 
 
 def _settings(config: Config, *groups: Group) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from itertools import count
 from pathlib import Path
 from typing import IO
 
+import psutil
 import tomli_w
 
 from dtrain.errors import InputError, PeerLostError
@@ -34,7 +35,7 @@ def launch_quietly(command: str, config: Config) -> None:
     with tempfile.TemporaryDirectory(prefix="dtrain-") as folder, Path(folder, "log").open("a+") as log:
         given = {key: plain(value) for key, value in config.model_dump(exclude_unset=True).items() if value is not None}
         Path(folder, "recipe.toml").write_text(tomli_w.dumps(given), encoding="utf-8")
-        status = launch([command, str(Path(folder, "recipe.toml"))], config.processes, log)
+        status = launch([command, str(Path(folder, "recipe.toml"))], config, log)
         log.seek(0)
         lines = log.read().splitlines()
     for line in lines:
@@ -43,12 +44,13 @@ def launch_quietly(command: str, config: Config) -> None:
     errors = [line.removeprefix("error: ") for line in lines if line.startswith("error: ")]
     if status > 128:
         signal.raise_signal(status - 128)
-    if errors or (status and any(line.startswith("Traceback") for line in lines)):
+    if status and (errors or any(line.startswith("Traceback") for line in lines)):
         raise (InputError if status == InputError.exit_status else PeerLostError)("\n".join(errors[:1] or lines))
 
 
-def launch(arguments: Sequence[str], processes: int, log: IO[str] | None = None) -> int:
-    """Run the command line as `processes` ranks on the loopback interface; return its exit status."""
+def launch(arguments: Sequence[str], config: Config, log: IO[str] | None = None) -> int:
+    """Run the command line as ranks on the loopback interface; return its exit status."""
+    processes = config.processes
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else [*range(os.cpu_count() or 1)]
     share = len(cores) // processes
     loopback = next((name for _, name in socket.if_nameindex() if name in ("lo", "lo0")), "lo")
@@ -74,7 +76,7 @@ def launch(arguments: Sequence[str], processes: int, log: IO[str] | None = None)
                 command = [sys.executable, "-P", "-m", "dtrain", *arguments]
                 ranks.append(subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, stdout=log, stderr=log))
                 _confine(ranks[-1].pid, cores[index * share : (index + 1) * share], shared["OMP_NUM_THREADS"])
-            return _watch(ranks, log or sys.stderr)
+            return _outlast(ranks) if config.survive else _watch(ranks, log or sys.stderr)
         finally:
             for rank in ranks:
                 rank.kill()
@@ -99,6 +101,18 @@ def _confine(pid: int, cores: list[int], threads: str) -> None:
     with suppress(AttributeError, OSError, ValueError):  # not Linux, not allowed, or no plain number of threads
         if 0 < int(threads) <= len(cores):
             os.sched_setaffinity(pid, cores)
+
+
+def _outlast(ranks: list[subprocess.Popen[bytes]]) -> int:
+    """Wait for ranks that go on without each other. One that is frozen at the end is not waited for."""
+
+    def is_at_work(rank: subprocess.Popen[bytes]) -> bool:
+        return rank.poll() is None and psutil.Process(rank.pid).status() != psutil.STATUS_STOPPED
+
+    while any(map(is_at_work, ranks)) or all(rank.returncode is None for rank in ranks):
+        time.sleep(0.02)
+    statuses = [rank.returncode for rank in ranks if rank.returncode is not None and rank.returncode >= 0]
+    return 0 if 0 in statuses else max(statuses, default=1)
 
 
 def _watch(ranks: list[subprocess.Popen[bytes]], log: IO[str]) -> int:

@@ -46,11 +46,14 @@ def train(
             observer.record(row)
         return verdict(history, config, task.obstacle)
 
-    def interrupted() -> bool:
-        asked = any(observer.wants_stop() for observer in observers)
+    def is_asked_to_stop() -> bool:
+        return any(observer.wants_stop() for observer in observers)
+
+    def poll() -> bool:
         if task.transport.size == 1:
-            return asked
-        return task.solver.rounds % _POLL_ROUNDS == 0 and bool(task.transport.reduce(torch.tensor(int(asked)), "max"))
+            return is_asked_to_stop()
+        is_due = task.solver.rounds % _POLL_ROUNDS == 0
+        return is_due and bool(task.transport.reduce(torch.tensor(int(is_asked_to_stop())), "max"))
 
     def checkpoint() -> None:
         for observer in observers:
@@ -62,12 +65,13 @@ def train(
         history[-1] = history[-1] | task.measure()
         status = verdict(history, config, task.obstacle)
     else:
-        status = record() if task.solver.rounds >= (config.max_rounds or 0) else None
+        status = record() if task.solver.rounds >= (config.max_rounds or 0) or config.survive else None
     while status is None:
         task.step()
-        round, stop = task.solver.rounds, interrupted()
-        if stop or is_check(round, config) or round == config.max_rounds:
-            status = record() or ("interrupted" if stop else None)
+        round = task.solver.rounds
+        if is_check(round, config) or round == config.max_rounds or poll():
+            task.stop_wishes = int(is_asked_to_stop())
+            status = record() or ("interrupted" if task.stop_wishes else None)
         if status is None and config.checkpoint_every and round % config.checkpoint_every == 0:
             checkpoint()
     if status != "diverged" and config.checkpoint_every:

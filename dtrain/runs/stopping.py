@@ -24,7 +24,7 @@ def verdict(history: History, config: Config, obstacle: Obstacle | None) -> Stat
     """How the run has ended as of its last row, if it has."""
     row, (name, goal) = history[-1], _goal(config)
     round, last = int(row["round"]), row["round"] >= (config.max_rounds or 0)
-    if _has_exploded(history):
+    if _has_exploded(history, config):
         return "diverged"
     if round and (last or is_check(round, config)):
         reached = row.get(name, math.inf) <= goal
@@ -77,11 +77,12 @@ def _goal(config: Config) -> tuple[str, float]:
     return ("relative_error", config.stop_at_error) if config.stop_at_error else ("residual", config.tol or 0)
 
 
-def _has_exploded(history: History) -> bool:
+def _has_exploded(history: History, config: Config) -> bool:
     first, row = history[0], history[-1]
     residual, objective = row.get("residual", 0), row["objective"]
     is_huge = residual > _EXPLOSION * max(first.get("residual", 0), 1) and objective > first["objective"]
-    return is_huge or not math.isfinite(residual + objective)
+    # Curvature ADMM's steps are safeguarded, and it comes back from a swing that an exponential has made huge.
+    return (is_huge and config.solver != "curvature-admm") or not math.isfinite(residual + objective)
 
 
 def _falls(history: History, name: str, since: float) -> bool:

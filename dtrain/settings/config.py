@@ -102,6 +102,12 @@ class Config(BaseModel):
     overwrite: bool = _setting(RUN, False, "replace the run in --out")
     processes: PositiveInt = _setting(RUN, 1, "start this many local gloo ranks")
     timeout: PositiveFloat = _setting(RUN, 60.0, "seconds until a silent peer counts as lost")
+    survive: PositiveFloat | None = _setting(RUN, None, "go on when a rank is lost, and wait this many seconds for it")
+    meet: Annotated[str, Field(pattern=r"^.+:\d{1,5}$")] | None = _setting(
+        RUN, None, "HOST:PORT of rank 0, for hosts that start without torchrun"
+    )
+    rank: NonNegativeInt | None = _setting(RUN, None, "with --meet, this host's number from 0")
+    ranks: PositiveInt | None = _setting(RUN, None, "with --meet, the number of hosts")
     plugin: str | list[str] = _setting(RUN, [], "a Python file of solvers, losses or penalties; may be repeated")
 
     solvers: Annotated[list[str], LISTED, Field(min_length=1)] | None = _setting(
@@ -215,6 +221,10 @@ class Config(BaseModel):
                 raise InputError(f"{flag(weight)} needs {flag(structure)}: add it")
             if getattr(self, structure) is not None and weight not in self.model_fields_set:
                 raise InputError(f"{flag(structure)} has no effect without a weight: add {flag(weight)}")
+        if (self.meet, self.rank, self.ranks).count(None) in (1, 2) or (self.meet and self.processes > 1):
+            raise InputError("--meet, --rank and --ranks go together, and in place of --processes: give all three")
+        if self.ranks and (self.rank or 0) >= self.ranks:
+            raise InputError(f"--rank counts from 0, so with --ranks {self.ranks} it is at most {self.ranks - 1}")
         if self.resume and self.overwrite:
             raise InputError("--resume keeps a run and --overwrite replaces it: choose one")
         if self.resume and not self.out:

@@ -1,0 +1,49 @@
+"""`dtrain check`: all that a run needs of the sites, with no training."""
+
+import time
+from collections.abc import Iterator
+from statistics import median
+
+import torch
+
+from dtrain.errors import InputError
+from dtrain.network.gloo import world
+from dtrain.network.launcher import job_rank, job_size
+from dtrain.network.transport import Transport
+from dtrain.problems.dataset import load_graph, read_tables
+from dtrain.runs import job
+from dtrain.settings.config import Config
+
+_PATIENCE = 15.0  # seconds for the others to show up, unless --timeout is given
+_PINGS = 5
+
+
+def check(config: Config) -> Iterator[str]:
+    """A line for each thing that is in order, until an error names the first that is not."""
+    agents = Transport.seat(job_rank(), job_size()).share(len(load_graph(config)))
+    try:
+        for table in read_tables(config.data, config, agents):
+            yield f"reads: {table.source}, {table.features.shape[0]:,} rows"
+    except InputError as error:
+        yield f"does not read: {error}"  # the others are told below
+    patience = config.timeout if "timeout" in config.model_fields_set else _PATIENCE
+    transport = world(patience, patience)
+    for rank, seconds in _round_trips(transport):
+        yield f"reached: rank {rank}, {1e3 * seconds:.1f} ms round trip"
+    config = job.settle(config, "check", transport).resolved()
+    task, _ = job.prepare(config, transport)
+    task.start(config)
+    yield f"agreed: {task.network.size} agents, {task.dataset.schema.width:,} columns, {task.config.solver}"
+
+
+def _round_trips(transport: Transport) -> Iterator[tuple[int, float]]:
+    """Every rank takes the pairs in the same order, so none waits in a circle."""
+    ball = torch.zeros(1)
+    for peer in (peer for peer in range(transport.size) if peer != transport.rank):
+        times = []
+        for _ in range(_PINGS + 1):
+            began, turns = time.perf_counter(), [({peer: ball}, {}), ({}, {peer: ball})]
+            for outgoing, incoming in turns if transport.rank < peer else turns[::-1]:
+                transport.exchange(outgoing, incoming)
+            times.append(time.perf_counter() - began)
+        yield peer, median(times[1:])

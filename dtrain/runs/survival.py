@@ -1,0 +1,238 @@
+"""`--survive`: a run that goes on when ranks are lost, and takes them back.
+
+After each change of ranks, those that are present set the problem up anew on their rows and links, and go on
+from the last common model. That model is also all that a checkpoint or a returning rank needs.
+"""
+
+import gc
+import json
+import time
+import warnings
+from contextlib import suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import torch
+
+from dtrain.data.schema import Schema
+from dtrain.errors import InputError, PeerLostError, listing
+from dtrain.network.agreement import first_difference
+from dtrain.network.gloo import run_store
+from dtrain.network.launcher import job_rank, job_size
+from dtrain.network.membership import FinalLossError, Membership
+from dtrain.network.transport import Transport
+from dtrain.problems.dataset import Dataset, load_dataset, load_graph
+from dtrain.problems.rows import RowSplit
+from dtrain.problems.task import Task
+from dtrain.problems.tasks import build_task
+from dtrain.runs import job
+from dtrain.runs.checkpoints import Checkpoint, Checkpoints
+from dtrain.runs.folder import RunFolder, check_free
+from dtrain.runs.loop import Observer, Outcome
+from dtrain.runs.loop import train as loop
+from dtrain.runs.run import Run
+from dtrain.runs.stopping import History
+from dtrain.settings.config import Config, flag
+
+_IDLE_SECONDS = 0.1  # between looks at the door, when there is nothing left to train
+_FRUITLESS = 6  # so many groups in a row without a measurement mean that the ranks reach the store but not each other
+
+
+def check_settings(config: Config) -> None:
+    if config.solver not in ("auto", "curvature-admm") or config.problem != "rows" or config.step or config.dual_step:
+        raise InputError("only curvature-admm, on rows, can lose an agent: drop --survive, or use the default solver")
+    if config.stop_at_error:
+        raise InputError("the optimum moves when a site is lost: with --survive, stop on --tol, not --stop-at-error")
+    for name in (name for name in config.penalties if isinstance(getattr(config, name), list)):
+        raise InputError(f"a site would take its {flag(name)} with it: with --survive, give one for all agents")
+
+
+def is_under_way() -> bool:
+    """Whether this rank has been started into a run that waits for it."""
+    return job_size() > 1 and (store := run_store()) is not None and store.check(["facts"])
+
+
+def train(config: Config, transport: Transport, display: job.Display) -> Run:
+    """From the start, or with `--resume` from the newest checkpoint that any rank has."""
+    given, config = job.agreed_facts(config, "train"), config.resolved()
+    check_free(path := Path(config.out or ""), config, transport)
+    task, facts = job.prepare(config, transport)
+    job.start(task, config, path, display)
+    site = _Site(task.config, task.network.graph, task.dataset, facts, display)
+    transport.together(site.open)
+    if cuts := [rank for rank in range(job_size()) if not site.is_connected_without([rank])]:
+        warnings.warn(f"the loss of rank {listing(cuts)} would cut the graph and end the run: add links", stacklevel=2)
+    shared = {
+        "given": given,
+        "ranks": transport.gather(facts),
+        "schema": asdict(task.dataset.schema),
+        "out": config.out,
+    }
+    transport = site.membership.found(transport)
+    site.membership.write("facts", shared)
+    del task
+    return site.run(transport)
+
+
+def rejoin(config: Config, display: job.Display) -> Run:
+    """Check alone, so that the others train on meanwhile, that this is the site that was lost. Then knock."""
+    shared, seat = json.loads(run_store().get("facts")), Transport.seat(job_rank(), job_size())  # type: ignore[union-attr]
+
+    def insist(ours: dict[str, Any], theirs: dict[str, Any]) -> None:
+        if key := first_difference(theirs, ours):
+            raise InputError(
+                f"rank {seat.rank} cannot return with {key} {ours.get(key)}, since the run has {theirs[key]}: "
+                "start it with the command and the files that it had"
+            )
+
+    insist(job.agreed_facts(config, "train"), shared["given"])
+    config, graph = config.changed(out=config.out or shared["out"]).resolved(), load_graph(config)
+    dataset = load_dataset(config, len(graph), seat, Schema(**shared["schema"]))
+    insist(facts := job.facts_of(config, graph, dataset, seat), shared["ranks"][seat.rank])
+    return _Site(config, graph, dataset, facts, display).run(None)
+
+
+class _Site(Observer):
+    """One rank's part in the run, over all of its groups."""
+
+    def __init__(
+        self, config: Config, graph: nx.Graph, dataset: Dataset, facts: dict[str, Any], display: job.Display
+    ) -> None:
+        store = run_store()
+        if store is None:
+            raise InputError("--survive replaces the process group, so dtrain must make it: do not initialise one")
+        self.membership = Membership(store, job_rank(), job_size(), config.survive or 0, config.timeout)
+        self._config, self._graph, self._dataset, self._facts, self._display = config, graph, dataset, facts, display
+        self._path, self._away = Path(config.out or ""), set[int]()
+        self._history: History = []
+        self._model: dict[str, np.ndarray] = {}
+        self._fruitless = 0
+        self._task: Task
+        self._ending: Run | None = None
+
+    def open(self) -> None:
+        """Take this rank's newest checkpoint if the run is resumed, and else clear the folder."""
+        if self._config.resume and (past := self._checkpoints().newest()):
+            self._history, self._model = past.history, {name: each.numpy() for name, each in past.state.items()}
+        RunFolder.clear(self._path, keeps_run=self._config.resume)
+
+    def is_connected_without(self, ranks: list[int]) -> bool:
+        return bool(nx.is_connected(self._graph.subgraph({*self._graph} - {*self._agents_of(ranks)})))
+
+    def run(self, transport: Transport | None) -> Run:
+        try:
+            with self._display.watching("curvature-admm", self._config):
+                while not (run := self._attempt(transport)):
+                    transport = None
+                    gc.collect()  # the old group's connections close only when nothing refers to it
+        except PeerLostError as error:
+            if self.membership.was_frozen:
+                raise
+            self._save()
+            raise PeerLostError(f"{error}. {job.how_to_resume(self._config)}") from None
+        finally:
+            self.membership.close()
+        if lost := run.result["lost_agents"]:
+            ranks = listing(self.membership.plan.dropped)
+            warnings.warn(
+                f"the model lacks the rows of rank {ranks} (agent {listing(lost)}), which did not return", stacklevel=2
+            )
+        return run
+
+    def record(self, row: dict[str, float]) -> None:
+        self._history, self._model, self._fruitless = [*self._history, row], self._task.model.parameters, 0
+
+    def checkpoint(self, *_: object) -> None:
+        self._transport.together(self._save)
+
+    def wants_stop(self) -> bool:
+        return self.membership.wants_change
+
+    def _attempt(self, transport: Transport | None) -> Run | None:
+        """Train in one group. None if another must follow."""
+        try:
+            if self._ending and self.membership.read("done"):  # the loss came after the others had ended
+                return self._ending
+            self._transport = transport or self.membership.regroup()
+            self._report_changes()
+            if not self.is_connected_without([*self._away]):
+                raise FinalLossError(f"the loss of rank {listing(sorted(self._away))} has cut the graph in two")
+            return self._train()
+        except FinalLossError:
+            raise
+        except PeerLostError as error:
+            self._fruitless += 1
+            if self._fruitless > _FRUITLESS:
+                raise FinalLossError(f"{error}, in {_FRUITLESS} groups in a row") from None
+            return None
+
+    def _train(self) -> Run | None:
+        transport, plan = self._transport, self.membership.plan
+        self._task = task = build_task(self._config, self._graph, self._dataset, transport)
+        assert isinstance(task, RowSplit)
+        task.start(self._config)
+        self._config = task.config  # with the solver that `auto` stands for
+        self._share_progress()
+        if self._history:
+            task.go_on_from(self._model, self._history[-1])
+        folder = RunFolder(self._path, task, None)
+        folder.start_board(self._history)
+        seconds = self._history[-1]["seconds"] if self._history else 0.0
+        outcome = loop(task, [folder, self, self._display], self._history, seconds)
+        is_over = outcome.status in ("max_rounds", "diverged") or (outcome.status != "interrupted" and not plan.awaited)
+        while not is_over:
+            own = [self._display.signal, self.wants_stop(), folder.wants_stop()]
+            signals, changes, failures = zip(*transport.gather(own), strict=True)
+            if any(signals) or any(failures):
+                self._display.signal, outcome = max(signals), replace(outcome, status="interrupted", shortfall=None)
+                break
+            if any(changes) or outcome.status == "interrupted":
+                return None
+            time.sleep(_IDLE_SECONDS)
+        return self._finish(folder, outcome)
+
+    def _finish(self, folder: RunFolder, outcome: Outcome) -> Run:
+        lost = self._agents_of(sorted(self._away))
+        self._display.is_first = self._transport.rank == 0
+        self._ending = folder.as_run(outcome, lost)
+        run = folder.finish(outcome, lost)
+        job.tell_of(outcome, "curvature-admm", self._config, self._display)
+        with suppress(FinalLossError):  # its host may have ended first
+            self.membership.write("done", True)
+        return run
+
+    def _share_progress(self) -> None:
+        """Take the history and the model of the rank that has got furthest."""
+        transport = self._transport
+        rounds = transport.gather(self._history[-1]["round"] if self._history else -1)
+        if min(rounds) < max(rounds):
+            is_ahead = transport.rank == rounds.index(max(rounds))
+            shapes = {name: array.shape for name, array in self._model.items()}
+            self._history, shapes = next(filter(None, transport.gather(is_ahead and [self._history, shapes])))
+            own = {n: self._model[n].copy() if is_ahead else np.zeros(shape) for n, shape in shapes.items()}
+            self._model = {name: transport.reduce(torch.from_numpy(array)).numpy() for name, array in own.items()}
+
+    def _report_changes(self) -> None:
+        plan, before = self.membership.plan, self._away
+        self._away = {*plan.awaited, *plan.dropped}
+        for rank in sorted(self._away - before):
+            self._display.note(
+                f"lost rank {rank}: going on without it; it may return within {plan.patience[rank]:.0f} s"
+            )
+        for rank in sorted(before - self._away):
+            self._display.note(f"rank {rank} has returned")
+
+    def _agents_of(self, ranks: list[int]) -> list[int]:
+        return [agent for rank in ranks for agent in Transport.seat(rank, job_size()).share(len(self._graph))]
+
+    def _checkpoints(self) -> Checkpoints:
+        agents = Transport.seat(job_rank(), job_size()).share(len(self._graph))
+        return Checkpoints(self._path / "checkpoints", agents, job.problem_of(self._config, self._facts), Transport())
+
+    def _save(self) -> None:
+        if self._history:
+            state, last = {name: torch.tensor(array) for name, array in self._model.items()}, self._history[-1]
+            self._checkpoints().save(int(last["round"]), Checkpoint(state, self._history, last["seconds"]))

@@ -1,0 +1,187 @@
+"""Sites that are lost and come back, as real processes that meet on loopback."""
+
+import json
+import os
+import signal
+import socket
+import time
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch.distributed as dist
+from sklearn.linear_model import LogisticRegression
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import dtrain
+from dtrain.network.gloo import Gloo
+from dtrain.problems.task import Task
+from dtrain.runs.checkpoints import Checkpoints
+from tests.ranks import Ranks, command, on_ranks, wait_for
+from tests.samples import classification, save_libsvm
+
+X, Y = classification(120)
+FLAGS = (
+    "--data site-{agent}.svm --agents 4 --topology complete --l2 0.05 --check-every 5 --checkpoint-every 10 --out run"
+)
+PLACES = {
+    "round": (Task, "step"),
+    "sum": (Gloo, "reduce"),
+    "checkpoint": (Checkpoints, "save"),
+    "group": (dist, "init_process_group"),
+}
+
+
+def site(line, folder, place=None, number=0, fate=signal.SIGKILL):
+    """A host that meets its fate when it is about to do something for the `number`th time."""
+    for name in ("RANK", "WORLD_SIZE", "DTRAIN_STORE"):
+        del os.environ[name]
+    owner, name = PLACES[place or "round"]
+    calls, original = iter(range(1, 10**9)), getattr(owner, name)
+
+    def fated(*arguments, **options):
+        if next(calls) == number:
+            Path("struck").write_text(str(time.time()))
+            os.kill(os.getpid(), fate)
+        return original(*arguments, **options)
+
+    with mock.patch.object(owner, name, fated):
+        command(line, folder)
+
+
+class Job:
+    """Four hosts with a folder each."""
+
+    def __init__(self, flags):
+        with socket.create_server(("127.0.0.1", 0)) as server:
+            self.line = f"train {FLAGS} --meet 127.0.0.1:{server.getsockname()[1]} --ranks 4 {flags}"
+        for rank in range(4):
+            Path(str(rank)).mkdir(exist_ok=True)
+            save_libsvm(f"{rank}/site-{rank}.svm", X[rank::4], Y[rank::4])
+
+    def call(self, rank, *fate, flags=""):
+        return site, f"{self.line} --rank {rank} {flags}", str(rank), *fate
+
+    def hosts(self, **fates):
+        return Ranks(*[self.call(rank, *fates.get(f"r{rank}", ())) for rank in range(4)])
+
+
+def assert_optimum_without(*lost, folder="0/run"):
+    kept = ~np.isin(np.arange(120) % 4, lost)
+    expected = LogisticRegression(C=1 / (0.05 * kept.sum()), solver="newton-cg", tol=1e-12).fit(X[kept], Y[kept])
+    run = dtrain.load(folder)
+    assert (run.status, run.result["lost_agents"]) == ("converged", [*lost])
+    np.testing.assert_allclose(
+        [*run.model.coef[0], *run.model.intercept], [*expected.coef_[0], *expected.intercept_], atol=1e-6
+    )
+    return run
+
+
+@pytest.mark.parametrize(("place", "number"), [("round", 12), ("sum", 70), ("checkpoint", 2)])
+def test_a_site_that_stays_away_is_dropped(place, number):
+    with Job("--survive 1").hosts(r2=(place, number)) as hosts:
+        assert hosts.statuses() == [0, 0, -signal.SIGKILL, 0], hosts.said(0)
+        assert "lost rank 2" in hosts.said(0) and "warning: the model lacks the rows of rank 2 (agent 2)" in hosts.said(
+            0
+        )
+    run = assert_optimum_without(2)
+    steps = EventAccumulator("0/run").Reload().Scalars("convergence/active_agents")
+    assert [event.value for event in steps] == [row["active_agents"] for row in run.history]
+    assert (steps[0].value, steps[-1].value) == (4, 3)
+
+
+@pytest.mark.parametrize("second", [("round", 12), ("group", 2)], ids=["at once", "in the forming of a group"])
+def test_two_losses(second):
+    with Job("--survive 1 --timeout 5").hosts(r1=("round", 12), r3=second) as hosts:
+        assert hosts.statuses([0, 2]) == [0, 0], hosts.said(0)
+    assert_optimum_without(1, 3)
+
+
+@pytest.mark.parametrize("disk", ["kept", "gone"])
+def test_the_run_waits_for_a_site_and_takes_back_only_the_same(disk):
+    job = Job("--survive 100")
+    with job.hosts(r3=("round", 22)) as hosts:
+        wait_for(lambda: "lost rank 3" in hosts.said(0))
+        if disk == "gone":
+            Path("3/run").rename("elsewhere")
+            save_libsvm("3/site-3.svm", X[2::4], Y[2::4])
+            for flags, difference in ("", "the data's hash"), ("--l2 1", "--l2"):
+                with Ranks(job.call(3, flags=flags)) as stranger:
+                    assert stranger.statuses() == [2] and f"cannot return with {difference}" in stranger.said(0)
+            save_libsvm("3/site-3.svm", X[3::4], Y[3::4])
+        assert not Path("0/run/result.json").exists()
+        with Ranks(job.call(3)) as returned:
+            assert returned.statuses() + hosts.statuses([0, 1, 2]) == [0] * 4, returned.said(0)
+        assert "rank 3 has returned" in hosts.said(0)
+    counts = [row["active_agents"] for row in assert_optimum_without().history]
+    assert (counts[0], min(counts), counts[-1]) == (4, 3, 4)
+
+
+def test_a_frozen_site_that_wakes_in_time_is_taken_back():
+    with Job("--survive 100 --timeout 4").hosts(r1=("round", 12, signal.SIGSTOP)) as hosts:
+        wait_for(lambda: "lost rank 1" in hosts.said(0))
+        os.kill(hosts.processes[1].pid, signal.SIGCONT)
+        assert hosts.statuses() == [0] * 4, hosts.said(1)
+    assert_optimum_without()
+
+
+def test_a_frozen_site_that_wakes_too_late_changes_nothing():
+    with Job("--survive 1 --timeout 4").hosts(r1=("round", 17, signal.SIGSTOP)) as hosts:
+        assert hosts.statuses([0, 2, 3]) == [0] * 3, hosts.said(0)
+        before = {path: path.read_bytes() for path in Path().glob("?/run/**/*.*")}
+        os.kill(hosts.processes[1].pid, signal.SIGCONT)
+        assert hosts.statuses([1]) == [1]
+        assert {path: path.read_bytes() for path in Path().glob("?/run/**/*.*")} == before
+    assert_optimum_without(1)
+
+
+@pytest.mark.parametrize(
+    ("flags", "victim", "message"), [("--topology path", 1, "cut the graph in two"), ("", 0, "serves the store")]
+)
+def test_a_loss_that_cannot_be_survived_leaves_a_checkpoint(flags, victim, message):
+    others = [rank for rank in range(4) if rank != victim]
+    with Job(f"--survive 5 {flags}").hosts(**{f"r{victim}": ("round", 17)}) as hosts:
+        assert hosts.statuses(others) == [1] * 3
+        assert message in hosts.said(others[0]) and all("--resume" in hosts.said(rank) for rank in others)
+    assert all(any(Path(f"{rank}/run/checkpoints").glob("round-00000015.*")) for rank in others)
+    with Job(f"--survive 5 {flags} --resume").hosts() as hosts:
+        assert hosts.statuses() == [0] * 4, hosts.said(0)
+    assert [row["round"] for row in assert_optimum_without().history[:5]] == [0, 5, 10, 15, 16]
+
+
+@pytest.mark.parametrize("flags", ["--solver nids", "--partition features", "--stop-at-error 1e-5"])
+def test_what_cannot_take_a_loss_refuses_the_flag(flags, dtrain):
+    ended = dtrain(f"train --survive 5 {flags}")
+    assert ended.status == 2 and "--survive" in ended.err
+
+
+def collectives(line):
+    with mock.patch.object(Gloo, "reduce", autospec=True, side_effect=Gloo.reduce) as spy:
+        command(line)
+    return spy.call_count
+
+
+def test_a_measurement_takes_two_collectives(rows):
+    line = "train --data rows.svm --test rows.svm --l1 0.01 --tol 0 --check-every 10 --checkpoint-every 0"
+    line += " --overwrite --out run"
+    short, long = (on_ranks(2, collectives, f"{line} --max-rounds {rounds}")[0] for rounds in (10, 210))
+    assert round((long - short) / 20) == 2
+    assert json.loads(Path("run/result.json").read_text())["lost_agents"] == []
+
+
+def test_check_tells_each_site_what_it_found():
+    job = Job("")
+    job.line = job.line.replace("train", "check")
+    with job.hosts() as hosts:
+        assert hosts.statuses() == [0] * 4
+        said = hosts.said(2)
+    assert "reads: site-2.svm, 30 rows" in said and said.count("ms round trip") == 3 and "agreed: 4 agents" in said
+    Path("3/site-3.svm").write_text("1 1:x\n")
+    with job.hosts() as hosts:
+        assert (
+            hosts.statuses() == [2] * 4 and "does not read" in hosts.said(3) and "site-3.svm, line 1" in hosts.said(1)
+        )
+    with Ranks(job.call(0, flags="--timeout 1")) as alone:
+        assert alone.statuses() == [1] and "no word from rank 1, 2, 3" in alone.said(0)
+    assert not any(Path().glob("?/run"))
