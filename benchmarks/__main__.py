@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-SECTIONS = ("rounds", "wide", "nids_round", "saga", "commands", "scale")
+SECTIONS = ("rounds", "wide", "distance", "nids_round", "saga", "commands", "scale")
 VERDICTS = {True: "yes", False: "**no**", None: ""}
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 

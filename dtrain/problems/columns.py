@@ -144,6 +144,7 @@ class ColumnSplit(LinearTask):
         )  # an agent may not have woken
         sums = self._sums(weights=self._whole(x), scores=self._data.times(x).sum(0))
         whole, scores = self._centring.to_file(sums["weights"][None])[0], sums["scores"].to(x)
+        whole[: schema.width].clamp_(*bounds(config))  # float32 has rounded the box
         self.model = self._linear_model(whole)
         loss, slopes, against = x.new_zeros(()), torch.zeros_like(scores), 0
         if self._labelled:

@@ -4,17 +4,19 @@ import json
 import os
 import signal
 import socket
-import time
+import sys
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import psutil
 import pytest
 import torch.distributed as dist
 from sklearn.linear_model import LogisticRegression
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import dtrain
+from benchmarks.hosts import tunnelled, what_is_missing
 from dtrain.network.gloo import Gloo
 from dtrain.problems.task import Task
 from dtrain.runs.checkpoints import Checkpoints
@@ -27,7 +29,7 @@ FLAGS = (
 )
 PLACES = {
     "round": (Task, "step"),
-    "sum": (Gloo, "reduce"),
+    "sum": (Task, "_last_sums"),
     "checkpoint": (Checkpoints, "save"),
     "group": (dist, "init_process_group"),
 }
@@ -42,7 +44,6 @@ def site(line, folder, place=None, number=0, fate=signal.SIGKILL):
 
     def fated(*arguments, **options):
         if next(calls) == number:
-            Path("struck").write_text(str(time.time()))
             os.kill(os.getpid(), fate)
         return original(*arguments, **options)
 
@@ -78,7 +79,7 @@ def assert_optimum_without(*lost, folder="0/run"):
     return run
 
 
-@pytest.mark.parametrize(("place", "number"), [("round", 12), ("sum", 70), ("checkpoint", 2)])
+@pytest.mark.parametrize(("place", "number"), [("round", 12), ("sum", 3), ("checkpoint", 2)])
 def test_a_site_that_stays_away_is_dropped(place, number):
     with Job("--survive 1").hosts(r2=(place, number)) as hosts:
         assert hosts.statuses() == [0, 0, -signal.SIGKILL, 0], hosts.said(0)
@@ -154,6 +155,56 @@ def test_a_loss_that_cannot_be_survived_leaves_a_checkpoint(flags, victim, messa
 def test_what_cannot_take_a_loss_refuses_the_flag(flags, dtrain):
     ended = dtrain(f"train --survive 5 {flags}")
     assert ended.status == 2 and "--survive" in ended.err
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("DTRAIN_LOSSES", 2))))
+def test_random_losses(seed):
+    """`DTRAIN_LOSSES=100` runs that many."""
+    rng = np.random.default_rng(seed)
+    victim, returns, fate = int(rng.integers(1, 4)), rng.random() < 0.5, [signal.SIGKILL, signal.SIGSTOP][seed % 2]
+    place, most = [("round", 20), ("sum", 5), ("checkpoint", 2)][rng.integers(3)]
+    job = Job(f"--survive {100 if returns else 1} --timeout 5")
+    with job.hosts(**{f"r{victim}": (place, rng.integers(1, most + 1), fate)}) as hosts:
+        wait_for(lambda: f"lost rank {victim}" in hosts.said(0))
+        if returns and fate == signal.SIGSTOP:
+            os.kill(hosts.processes[victim].pid, signal.SIGCONT)
+        with Ranks(*[job.call(victim)] * (returns and fate == signal.SIGKILL)):
+            assert hosts.statuses([rank for rank in range(4) if rank != victim]) == [0] * 3, hosts.said(0)
+    assert_optimum_without(*[victim] * (not returns))
+
+
+def test_local_ranks_outlive_the_first_also_on_a_working_set():
+    x, y = np.c_[X, np.random.default_rng(0).standard_normal((120, 300))], Y
+    for rank in range(4):
+        save_libsvm(f"site-{rank}.svm", x[rank::4], y[rank::4])
+    line = f"train {FLAGS} --l1 0.05 --test site-1.svm --processes 2 --survive 1 --link-failure 0.8"
+    with psutil.Popen([sys.executable, "-m", "dtrain", *line.split()]) as job:
+        wait_for(lambda: any(Path("run").glob("checkpoints/*.npz")))
+        next(rank for rank in job.children() if rank.environ()["RANK"] == "0").kill()
+        assert job.wait(120) == 0
+    run, kept = dtrain.load("run"), np.arange(120) % 4 >= 2
+    saga = LogisticRegression(C=1 / 6, l1_ratio=0.5, solver="saga", tol=1e-12, max_iter=10**5).fit(x[kept], y[kept])
+    assert run.result["lost_agents"] == [0, 1] and "accuracy" in run.result["test"]
+    np.testing.assert_allclose(run.model.coef, saga.coef_, atol=1e-6)
+
+
+def test_three_hosts_behind_firewalls_lose_one_and_take_it_back():
+    if reason := what_is_missing():
+        pytest.skip(reason)
+    line = f"train {FLAGS} --agents 3 --survive 200 --link-failure 0.9"  # the failing links make it last
+    with tunnelled(Path.cwd(), 3) as hosts:
+        for host in range(3):
+            save_libsvm(f"{host}/site-{host}.svm", X[host::3], Y[host::3])
+        jobs = [hosts.start(host, line) for host in range(3)]
+        wait_for(lambda: any(Path("2/run").glob("checkpoints/*.npz")))
+        jobs[2].kill()
+        wait_for(lambda: "lost rank 2" in hosts.said(0))
+        with pytest.raises(RuntimeError, match="timed out"):  # the store is there, but not outside the tunnel
+            hosts.run(1, f"{sys.executable} -c 'import socket; socket.create_connection((\"10.77.0.1\", 29500), 0.5)'")
+        jobs.append(hosts.start(2, line))
+        assert [job.wait(120) for job in jobs] == [0, 0, -signal.SIGKILL, 0], hosts.said(2)
+        assert "rank 2 has returned" in hosts.said(0)
+    assert_optimum_without()
 
 
 def collectives(line):
