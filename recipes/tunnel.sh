@@ -7,7 +7,7 @@ rank=$1 key=$2 peers=$3 interface=dtrain$1
 
 ip link add "$interface" type wireguard 2>/dev/null || wireguard-go "$interface"
 wg set "$interface" listen-port 51820 private-key "$key"
-tr -d '\r' <"$peers" | while read -r peer address public || [ -n "$peer" ]; do
+tr -d '\r\357\273\277' <"$peers" | while read -r peer address public || [ -n "$peer" ]; do
     if [ -n "$peer" ] && [ "$peer" != "$rank" ]; then
         wg set "$interface" peer "$public" endpoint "$address:51820" \
             allowed-ips "10.99.0.$((peer + 1))/32" persistent-keepalive 25

@@ -4,9 +4,8 @@ import atexit
 import json
 import os
 import socket
-import threading
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Future, wait
+from concurrent.futures import wait
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
 from typing import Any, Literal, TypeAlias
@@ -18,7 +17,7 @@ from torch import Tensor
 from dtrain.errors import DtrainError, InputError, PeerLostError, StorageError
 from dtrain.network.launcher import job_rank, job_size, local_store
 from dtrain.network.roll_call import RollCall, meet
-from dtrain.network.transport import T, Transport
+from dtrain.network.transport import T, Transport, in_background
 
 Group: TypeAlias = dist.ProcessGroup | Transport | Literal["local"] | None
 
@@ -158,15 +157,7 @@ class Gloo(Transport):
 
     def together(self, work: Callable[[], T]) -> T:
         # The work runs in a thread while this one keeps answering, so slow is not taken for frozen.
-        outcome: Future[T] = Future()
-
-        def attempt() -> None:
-            try:
-                outcome.set_result(work())
-            except BaseException as error:
-                outcome.set_exception(error)
-
-        threading.Thread(target=attempt, daemon=True).start()
+        outcome = in_background(work)
         while True:
             done = bool(wait([outcome], _POLL_SECONDS).done)
             error = outcome.exception() if done else None

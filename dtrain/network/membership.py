@@ -10,7 +10,6 @@ import threading
 import time
 import uuid
 from collections.abc import Callable
-from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -18,7 +17,7 @@ import torch.distributed as dist
 
 from dtrain.errors import PeerLostError
 from dtrain.network.gloo import Gloo, form_group, leave_group
-from dtrain.network.transport import T, Transport
+from dtrain.network.transport import T, Transport, in_background
 
 _BEAT_SECONDS = 0.2
 _SILENCE_SECONDS = 2.0  # without a beat for this long, a process is dead or frozen
@@ -167,15 +166,7 @@ class Membership:
 
     def _ask(self, call: Callable[[], T]) -> T:
         """In a thread, since a store whose host is frozen neither answers nor fails."""
-        answer: Future[T] = Future()
-
-        def attempt() -> None:
-            try:
-                answer.set_result(call())
-            except RuntimeError as error:
-                answer.set_exception(error)
-
-        threading.Thread(target=attempt, daemon=True).start()
+        answer = in_background(call)
         for _ in range(int(self._timeout / _BEAT_SECONDS) + 1):  # in steps: this process may itself be frozen
             with suppress(TimeoutError):
                 if answer.exception(_BEAT_SECONDS):

@@ -1,6 +1,8 @@
 """How the processes of a job reach each other. This base class is a job of one process."""
 
+import threading
 from collections.abc import Callable, Mapping
+from concurrent.futures import Future
 from typing import Any, Literal, TypeVar
 
 from torch import Tensor
@@ -44,3 +46,17 @@ class Transport:
         """The agents that a rank holds; by default, this one."""
         rank = self.rank if rank is None else rank
         return range(rank * agents // self.size, (rank + 1) * agents // self.size)
+
+
+def in_background(work: Callable[[], T]) -> Future[T]:
+    """In a thread that the process does not wait for when it ends, as it would for an executor's."""
+    outcome: Future[T] = Future()
+
+    def attempt() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=attempt, daemon=True).start()
+    return outcome

@@ -62,13 +62,19 @@ class RunFolder(Observer):
             self._transport.together(lambda: self._task.restore(checkpoint.state))
 
         def prepare() -> None:
-            if config.resume and not checkpoint and (self.path / "result.json").exists():
-                raise InputError(f"{self.path} holds a run without checkpoints: replace it with --overwrite")
+            if config.resume and not checkpoint:
+                self.refuse_finished(self.path)
             self.clear(self.path, keeps_run=bool(checkpoint))
 
         self._transport.together(prepare)
         self.start_board(checkpoint.history if checkpoint else [])
         return checkpoint
+
+    @staticmethod
+    def refuse_finished(path: Path) -> None:
+        """For a run that is to be resumed and has no checkpoint."""
+        if (path / "result.json").exists():
+            raise InputError(f"{path} holds a run without checkpoints: replace it with --overwrite")
 
     @staticmethod
     def clear(path: Path, *, keeps_run: bool) -> None:

@@ -16,6 +16,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 import torch
+import torch.distributed as dist
 
 from dtrain.data.schema import Schema
 from dtrain.errors import InputError, PeerLostError, listing
@@ -42,7 +43,8 @@ _FRUITLESS = 6  # so many groups in a row without a measurement mean that the ra
 
 
 def check_settings(config: Config) -> None:
-    if config.solver not in ("auto", "curvature-admm") or config.problem != "rows" or config.step or config.dual_step:
+    has_step = config.step or config.dual_step or config.kappa  # which makes `auto` choose another
+    if config.solver not in ("auto", "curvature-admm") or config.problem != "rows" or has_step:
         raise InputError("only curvature-admm, on rows, can lose an agent: drop --survive, or use the default solver")
     if config.stop_at_error:
         raise InputError("the optimum moves when a site is lost: with --survive, stop on --tol, not --stop-at-error")
@@ -52,7 +54,9 @@ def check_settings(config: Config) -> None:
 
 def is_under_way() -> bool:
     """Whether this rank has been started into a run that waits for it."""
-    return job_size() > 1 and (store := run_store()) is not None and store.check(["facts"])
+    return (
+        job_size() > 1 and not dist.is_initialized() and (store := run_store()) is not None and store.check(["facts"])
+    )
 
 
 def train(config: Config, transport: Transport, display: job.Display) -> Run:
@@ -62,6 +66,8 @@ def train(config: Config, transport: Transport, display: job.Display) -> Run:
     task, facts = job.prepare(config, transport)
     job.start(task, config, path, display)
     site = _Site(task.config, task.network.graph, task.dataset, facts, display)
+    if site.membership.read("facts"):
+        raise InputError("a returning rank could not tell two runs apart: start a job of its own for each --survive")
     transport.together(site.open)
     if cuts := [rank for rank in range(job_size()) if not site.is_connected_without([rank])]:
         warnings.warn(f"the loss of rank {listing(cuts)} would cut the graph and end the run: add links", stacklevel=2)
@@ -117,6 +123,8 @@ class _Site(Observer):
         """Take this rank's newest checkpoint if the run is resumed, and else clear the folder."""
         if self._config.resume and (past := self._checkpoints().newest()):
             self._history, self._model = past.history, {name: each.numpy() for name, each in past.state.items()}
+        if self._config.resume and not any(self._path.glob("checkpoints/*.npz")):
+            RunFolder.refuse_finished(self._path)
         RunFolder.clear(self._path, keeps_run=self._config.resume)
 
     def is_connected_without(self, ranks: list[int]) -> bool:

@@ -12,6 +12,7 @@ import torch
 from sklearn.base import clone
 from sklearn.linear_model import ElasticNet
 
+import dtrain
 from dtrain import Network
 from dtrain.losses import Squared
 from dtrain.optim import CurvatureADMM
@@ -37,7 +38,17 @@ def test_a_checkpoint_resumes_to_the_optimum(run, train):
         return
     result, model, _ = train(f"{flags} --resume", run.name)
     assert result["status"] == "converged"
-    np.testing.assert_allclose([*model["coef"], model["intercept"]], [*OPTIMUM.coef_, OPTIMUM.intercept_], atol=1e-6)
+    assert not model["coef"][3:].any()  # the wide rows are the same, with columns of zeros
+    np.testing.assert_allclose(
+        [*model["coef"][:3], model["intercept"]], [*OPTIMUM.coef_, OPTIMUM.intercept_], atol=1e-6
+    )
+
+
+def test_a_model_and_a_result_of_format_2_load():
+    run = dtrain.load(FIXTURES / "version-2/finished")
+    assert (run.result["format_version"], run.status, run.result["lost_agents"]) == (2, "converged", [])
+    np.testing.assert_allclose(run.predict(X), OPTIMUM.predict(X), atol=1e-6)
+    assert dtrain.load(FIXTURES / "version-1/dipgm").history[-1]["round"] == 20
 
 
 def test_a_run_that_auto_began_keeps_its_solver(train):
