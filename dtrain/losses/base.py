@@ -33,9 +33,9 @@ class Loss(nn.Module):
         """How many rows of an agent's `weight`, from the first, a penalty sees."""
         return penalised_rows(self.weight)
 
-    def observations(self, agents: int) -> float:
-        """How many scores a network of this many agents fits, which bounds the rank of its Hessian."""
-        return torch.inf
+    def observations(self) -> Tensor:
+        """How many scores each agent fits, which bounds the rank of its Hessian."""
+        return torch.full((len(self.weight),), torch.inf)
 
     def shaped(self, flat: Tensor) -> Tensor:
         """Rows of entries with the shape and dtype of `weight`."""

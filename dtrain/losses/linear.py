@@ -91,8 +91,8 @@ class LinearLoss(Loss):
         """The share of the local rows' numbers that are stored."""
         return self.data.matrix.values().numel() / len(self.targets) / self.data.width
 
-    def observations(self, agents: int) -> float:
-        return agents / self._share * math.prod(self.outputs())
+    def observations(self) -> Tensor:
+        return self._starts.diff().double() * math.prod(self.outputs())
 
     def hold(self, data: BlockMatrix, penalised: int) -> None:
         """Take other columns of the same rows, with one weight at 0 for each. The first ones are penalised."""

@@ -79,7 +79,8 @@ class WholeHessian(Hessian):
 
     def __init__(self, loss: Loss, network: Network, penalty: Penalty | None, loop: InnerLoop, caution: float) -> None:
         super().__init__(loss, network, caution)
-        self._is_loose = penalty is not None and loss.observations(network.size) < 2 * self.H.shape[1]
+        observations = float(network.transport.reduce(loss.observations().sum()))
+        self._is_loose = penalty is not None and observations < 2 * self.H.shape[1]
         self.quadratic = PenalisedQuadratic(penalty, self._penalised(), loop)
 
     def renew(self, x: Tensor, caution: float) -> None:

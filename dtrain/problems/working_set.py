@@ -49,6 +49,7 @@ class WorkingSet:
         self._rows, self._features = WideRows([x for x, _ in shards], config.intercept), shards[0][0].shape[1]
         self._outputs, self._shape = threshold.outputs, loss.outputs()
         self._intercepts = self._outputs * config.intercept
+        self._observations = float(network.transport.reduce(loss.observations().sum()))
         self.watched = torch.zeros(0, dtype=torch.long)
 
     def hold(self, entries: Tensor) -> None:
@@ -99,7 +100,7 @@ class WorkingSet:
         scores = threshold.excess(gradient, watched, _ENTERS) / units[watched // self._outputs].sqrt()
         scores[inside] = 0
         # A LASSO keeps fewer entries than there are rows, and a set of many more is hard to solve on.
-        room = min(max(_FIRST_SIZE, int(is_used.sum())), 10 + round(self.loss.observations(network.size) / 10))
+        room = min(max(_FIRST_SIZE, int(is_used.sum())), 10 + round(self._observations / 10))
         best = scores.float().argsort(descending=True, stable=True)[:room]
         new = watched[best[scores[best] > 0]]
         kept = self.entries[is_used | (threshold.excess(gradient, watched, _STAYS)[inside] > 0)]
