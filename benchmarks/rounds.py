@@ -62,6 +62,7 @@ def _count(name: str, task: Task, limit: int | None = None) -> Row:
     outcome = train(task)
     rounds, converged = task.solver.rounds, outcome.status == "converged"
     measured = f"{rounds:,} rounds, {outcome.history[-1]['bytes_sent'] / 1e6:.0f} MB"
+    measured += "" if converged else ", and not there yet"
     if limit:
         return Row(name, measured, f"at most {limit}", converged and rounds <= limit)
     return Row(name, measured, "converges", converged)

@@ -5,8 +5,9 @@ Seconds hold the partition and the set-up, and memory
 is the peak above a process that only imports torch, reading included. The two-class
 problems have 10 agents and stop at a relative error of 1e-4, checked every 10 rounds: sector has classes to 52 against
 the rest, l1 = 1e-4 and l2 = 1e-5; news20 has classes to 10 against the rest, l1 = 1e-3 and l2 = 1e-4. The softmax
-problems have the same weights and stop at a residual of 1e-6. The peers get the pooled data: skglm its loosest
-tolerance that reaches the error, after it has compiled, and SAGA as many epochs as fit into dtrain's time or more.
+problems have the same weights and stop at a residual of 1e-6; news20 is too slow for that.
+The peers get the pooled data: skglm its loosest tolerance that reaches the error, after it has compiled, and SAGA
+twice the epochs until it has the same objective or has taken longer than dtrain.
 The generated rows have 100 standard normal entries each, half of them among the first 10,000 columns, which hold the
 1,000 true coefficients.
 """
@@ -69,7 +70,7 @@ def measure() -> Iterator[Row]:
     is_lean = run["peak"] - idle <= 1000 and run["bytes_sent"] <= 2e9
     yield row("sector, softmax, a ring of 4", run, "1 GB of memory, 2 GB sent", is_lean)
     yield _against_saga(_SECTOR, 0, run)
-    yield row("news20, softmax, 10 agents", _fresh(_run, _NEWS | _SOFTMAX | {"agents": 10}))
+    yield row("news20, softmax, 10 agents, to 1e-4", _fresh(_run, _NEWS | _SOFTMAX | {"agents": 10, "tol": 1e-4}))
 
     run = _fresh(_run, _GENERATED, 10**6)
     yield row("generated, 100,000 x 1,000,000, 20 agents", run, "2 GB of memory", run["peak"] - idle <= 2000)
