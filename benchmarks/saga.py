@@ -25,7 +25,7 @@ def measure() -> Iterator[Row]:
     task = prepared(configure(data="covtype"))
     task.solve_reference()
     optimum = task.reference.numpy()
-    features, labels = zip(*task.dataset.shards, strict=True)
+    features, labels, *_ = zip(*task.dataset.shards, strict=True)
     x, y = sparse.vstack(features, "csr"), np.concatenate(labels)
     l1, l2 = STANDARD["l1"], STANDARD["l2"]
 

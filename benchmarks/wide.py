@@ -31,9 +31,10 @@ from benchmarks.measuring import Row, configure, idle_megabytes, peak_megabytes,
 from dtrain.data.schema import Schema
 from dtrain.data.sources import read_source
 from dtrain.data.table import ReadOptions
-from dtrain.problems.dataset import load_graph, partitioned
+from dtrain.problems.dataset import partitioned
 from dtrain.problems.task import Task
 from dtrain.problems.tasks import build_task
+from dtrain.problems.topology import load_graph
 from dtrain.runs.loop import train
 
 _SECTOR, _NEWS = {"data": "sector.scale.bz2", "l1": 1e-4, "l2": 1e-5}, {"data": "news20.bz2", "l1": 1e-3, "l2": 1e-4}

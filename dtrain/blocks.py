@@ -95,6 +95,11 @@ class BlockMatrix(nn.Module):
         self.register_buffer("matrix", to_torch(diagonal), persistent=False)
         self.register_buffer("transpose", to_torch(diagonal.T.tocsr()), persistent=False)
 
+    @property
+    def stored(self) -> int:
+        """How many numbers."""
+        return self.matrix.values().numel()
+
     def rows(self, x: Tensor) -> Tensor:
         """Every `A_i x_i`, one below the other."""
         return multiply(self.matrix, x.flatten(0, 1))
@@ -111,12 +116,15 @@ class BlockMatrix(nn.Module):
         """`A_i' u_i` by agent, for blocks of one height."""
         return self.columns(u.flatten(0, 1))
 
-    def squared_norms(self, scaling: Tensor | None = None) -> Tensor:
-        """Each block's largest squared singular value, after scaling its squared columns."""
+    def squared_norms(self, scaling: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
+        """Each block's largest squared singular value, after scaling its squared columns and weighing its rows."""
         blocks = self._blocks()
         if scaling is not None:
             roots = scaling.sqrt().expand(self.agents, -1).cpu().numpy()
             blocks = (block @ sparse.diags_array(root) for block, root in zip(blocks, roots, strict=True))
+        if weights is not None:
+            shares = np.split(weights.sqrt().cpu().numpy(), self.starts[1:-1])
+            blocks = (sparse.diags_array(root) @ block for block, root in zip(blocks, shares, strict=True))
         return self._tensor([_squared_norm(block) for block in blocks])
 
     def squared_columns(self, weights: Tensor | None = None) -> Tensor:
@@ -136,7 +144,7 @@ class BlockMatrix(nn.Module):
         """The blocks, which must be of one height."""
         return self._tensor([block.toarray() for block in self._blocks()])
 
-    def _blocks(self) -> Iterator[sparse.csr_array]:
+    def _blocks(self) -> Iterator[Any]:
         parts = self.matrix.crow_indices(), self.matrix.col_indices(), self.matrix.values()
         starts, columns, values = (part.cpu().numpy() for part in parts)
         for agent in range(self.agents):
@@ -149,25 +157,26 @@ class BlockMatrix(nn.Module):
         return torch.as_tensor(np.array(values), dtype=dtype or self.matrix.dtype, device=self.matrix.device)
 
 
-def dense_chunks(block: sparse.csr_array) -> Iterator[Tensor]:
+def dense_chunks(block: sparse.csr_array | np.ndarray) -> Iterator[Tensor]:
     """The rows, a few at a time."""
     height, width = block.shape
-    rows = max(_CHUNK // width, width)
+    rows = max(_CHUNK // max(width, 1), width)
     for start in range(0, height, rows):
-        yield torch.from_numpy((block if height <= rows else block[start : start + rows]).toarray())
+        chunk = block if height <= rows else block[start : start + rows]
+        yield torch.from_numpy(chunk if isinstance(chunk, np.ndarray) else chunk.toarray()).double()
 
 
-def _gram(block: sparse.csr_array, weights: Any) -> Any:
+def _gram(block: sparse.csr_array | np.ndarray, weights: Any) -> Any:
     gram, start = torch.zeros(block.shape[1], block.shape[1], dtype=torch.float64), 0
     for chunk in dense_chunks(block):
         gram.addmm_(chunk.T, chunk * torch.from_numpy(weights[start : (start := start + len(chunk)), None]))
     return gram.numpy()
 
 
-def _squared_norm(block: sparse.csr_array) -> float:
-    if not block.data.any():
+def _squared_norm(block: sparse.csr_array | np.ndarray) -> float:
+    if not (block if isinstance(block, np.ndarray) else block.data).any():
         return 0.0
-    tall = block if block.shape[0] >= block.shape[1] else block.T.tocsr()
+    tall = block if block.shape[0] >= block.shape[1] else block.T if isinstance(block, np.ndarray) else block.T.tocsr()
     height, order = tall.shape
     if order <= _DENSE_EIGENVALUES:
         return float(torch.linalg.eigvalsh(torch.from_numpy(_gram(tall, np.ones(height))))[-1])

@@ -1,6 +1,7 @@
 """scikit-learn estimators over the training loop of the command line."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, Self
 
 import networkx as nx
@@ -11,12 +12,22 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, column_or_1d, validate_data
 
-from dtrain.data.schema import Schema
-from dtrain.errors import DtrainError, InputError
-from dtrain.problems.dataset import DEFAULT_AGENTS, Dataset, check_classes, load_graph, partitioned
+from dtrain.data.frames import sheet_in_memory
+from dtrain.data.gaps import unusable_rows, without
+from dtrain.data.schema import Schema, summarise
+from dtrain.data.table import ReadOptions, Rows
+from dtrain.data.tabular import read_table
+from dtrain.errors import DtrainError, InputError, listing
+from dtrain.network.transport import Transport
+from dtrain.problems.agreement import check_classes, one_below_another
+from dtrain.problems.dataset import Dataset, adjusted, partitioned
+from dtrain.problems.model import Model
 from dtrain.problems.tasks import build_task
+from dtrain.problems.topology import DEFAULT_AGENTS, load_graph
 from dtrain.runs.loop import train
 from dtrain.settings.config import Config
+
+_COLUMNS = ("drop", "features", "categorical", "missing", "na", "weights", "offset", "exposure")
 
 
 class _Decentralized(BaseEstimator):  # type: ignore[misc]
@@ -25,6 +36,9 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
     `topology` may also be a networkx graph. `agents` defaults to the number of sites, else to the
     graph's size, else to 10 or as many as the data allows. All agents are in this process, also under a launcher.
     """
+
+    _model: Model | None = None
+    """Where it was fitted on a table: it knows the columns."""
 
     def __init__(
         self,
@@ -68,8 +82,15 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         settings["intercept"] = options.pop("fit_intercept", settings.pop("fit_intercept"))
         return settings | Config.knowing(options.get("plugin")).canonical(options)
 
+    def _validated(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
+        """A table stays as it is, for its categories and gaps."""
+        if not (_is_frame(X) or self._settings().keys() & {*_COLUMNS}):
+            return validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, **checks)  # type: ignore[no-any-return]
+        y = validate_data(self, y=y, **checks)
+        check_consistent_length(X, y)
+        return validate_data(self, X, skip_check_array=True), y
+
     def _fit(self, X: Any, y: np.ndarray, sites: Any, loss: str, classes: list[Any] | None) -> Self:
-        features, schema = sparse.csr_array(X), Schema(X.shape[1], classes=classes)
         settings = self._settings()
         own_graph = settings.pop("topology") if isinstance(settings["topology"], nx.Graph) else None
         config = Config.of(settings | {"loss": settings["loss"] or loss, "data": "X"}).resolved()
@@ -77,26 +98,28 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         if config.loss not in (suited := [name for name in losses if losses[name].kind.classifies == bool(classes)]):
             kind = "classifier" if classes else "regressor"
             raise InputError(f"a {kind}'s loss is {' or '.join(suited)}, not {config.loss!r}")
-        check_classes(schema, config, "y")
+        rows, schema, kept = _encoded(X, y, config)
+        schema = replace(schema, classes=classes)
+        check_classes(schema, config, "y", len(y))
 
         owners = None
         if sites is not None:
             check_consistent_length(y, sites)
-            names, owners = np.unique(column_or_1d(sites), return_inverse=True)
+            names, owners = np.unique(column_or_1d(sites)[kept], return_inverse=True)
             if config.agents not in (None, len(names)) or config.partition != "iid":
                 raise InputError(f"the {len(names)} sites are the agents and the partition: leave both unset")
             config = config.changed(agents=len(names))
-        room = X.shape[config.partition == "features"]
+        room = rows.features.shape[config.partition == "features"]
         graph = own_graph if own_graph is not None else load_graph(config, min(DEFAULT_AGENTS, room))
         if config.agents not in (None, len(graph)):
             raise InputError(f"the graph has {len(graph)} nodes for {config.agents} agents or sites: give it one each")
         local = range(len(graph))
         if owners is None:
-            dataset = partitioned((features, y), schema, config, len(graph), local)
+            dataset = partitioned(rows, schema, config, len(graph), local)
         else:
-            dataset = Dataset(schema, [(features[owners == agent], y[owners == agent]) for agent in local])
+            dataset = Dataset(schema, [rows.take(np.flatnonzero(owners == agent)) for agent in local])
 
-        task = build_task(config, graph, dataset)
+        task = build_task(config, graph, adjusted(dataset, config, Transport()))
         task.start(config)
         if config.stop_at_error:
             task.solve_reference()
@@ -107,14 +130,35 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
             message = outcome.shortfall.replace("--max-rounds and add --resume", "max_rounds")
             warnings.warn(f"{task.config.solver} {message}", ConvergenceWarning, stacklevel=3)
         self.coef_, self.intercept_ = task.model.parameters["coef"], task.model.parameters["intercept"][()]
-        self._link = task.model.link
+        self._link, self._model = task.model.link, task.model if schema.table else None
         self.n_iter_, self.solver_, self.history_ = task.solver.rounds, task.config.solver, outcome.history
         return self
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
+        if self._model and not sparse.issparse(X):
+            validate_data(self, X, skip_check_array=True, reset=False)
+            return replace(self._model, parameters={"coef": self.coef_, "intercept": self.intercept_}).scores(
+                *self._model.read(X)
+            )
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         return np.asarray(X @ self.coef_.T + self.intercept_)
+
+
+def _is_frame(X: Any) -> bool:
+    return hasattr(X, "columns") and not hasattr(X, "sparse")
+
+
+def _encoded(X: Any, y: np.ndarray, config: Config) -> tuple[Rows, Schema, np.ndarray | slice]:
+    """The rows as the model takes them, and which of the given ones they are."""
+    if not (_is_frame(X) or config.model_fields_set & {*_COLUMNS}):
+        return Rows(X if isinstance(X, np.ndarray) else sparse.csr_array(X), y), Schema(X.shape[1]), slice(None)
+    if sparse.issparse(X):
+        raise InputError(f"the options {listing(_COLUMNS)} need a table: pass a DataFrame or a dense matrix")
+    table = replace(read_table(sheet_in_memory(X), ReadOptions.of(config, labelled=False)), labels=y)
+    table = without(table, unusable_rows(table, config.missing))
+    schema = one_below_another([summarise(table, classify=False)], 1, config)
+    return schema.rows(table, is_training=True), schema, slice(None) if table.kept is None else table.kept
 
 
 class DecentralizedClassifier(ClassifierMixin, _Decentralized):  # type: ignore[misc]
@@ -122,7 +166,7 @@ class DecentralizedClassifier(ClassifierMixin, _Decentralized):  # type: ignore[
 
     def fit(self, X: Any, y: Any, sites: Any = None) -> Self:
         """`sites` names each row's site; each site is one agent, in sorted order."""
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
+        X, y = self._validated(X, y)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         loss = "logistic" if len(self.classes_) == 2 else "softmax"
@@ -149,7 +193,7 @@ class DecentralizedRegressor(RegressorMixin, _Decentralized):  # type: ignore[mi
 
     def fit(self, X: Any, y: Any, sites: Any = None) -> Self:
         """`sites` names each row's site; each site is one agent, in sorted order."""
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
+        X, y = self._validated(X, y, y_numeric=True)
         return self._fit(X, y.astype(np.float64), sites, "squared", None)
 
     def predict(self, X: Any) -> np.ndarray:

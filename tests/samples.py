@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 
 
@@ -32,6 +33,37 @@ def save_libsvm(path, x, y, base=1):
         for row, label in zip(x.tolist(), y.tolist(), strict=True)
     )
     Path(path).write_text("".join(" ".join(line) + "\n" for line in lines))
+
+
+def patients(rows=120, seed=0):
+    """A table as sites have it: numbers, categories, truths and gaps."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(
+        {
+            "age": rng.integers(20, 90, rows).astype(float),
+            "ward": rng.choice(["north", "south, upper", "é=1"], rows),
+            "dose": rng.gamma(2, 400, rows).round(2),
+            "smoker": rng.random(rows) < 0.4,
+            "stage": rng.choice(["=1+1", "II", "III"], rows),
+        }
+    )
+    score = (frame.age - 55) / 30 + (frame.ward == "north") - frame.smoker + rng.logistic(size=rows)
+    frame["outcome"] = np.where(score > 0, "well", "ill")
+    for name in ("age", "stage"):
+        frame[name] = frame[name].mask(rng.random(rows) < 0.1)
+    return frame
+
+
+def encoded(frame, like=None, baselines=False):
+    """The features of `patients` as pandas encodes them, with the levels and means of `like`."""
+    like, parts = frame if like is None else like, []
+    for name in ("age", "ward", "dose", "smoker", "stage"):
+        if name in ("ward", "stage"):
+            levels = sorted(like[name].dropna().unique())[baselines:]
+            parts += [frame[name] == level for level in levels] + [frame[name].isna()] * int(like[name].isna().any())
+        else:
+            parts.append(frame[name].fillna(like[name].mean()))
+    return np.column_stack(parts).astype(float)
 
 
 def advance(solver, loss, rounds=1):

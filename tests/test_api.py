@@ -44,7 +44,7 @@ def test_rows_that_do_not_fit_the_model_are_refused(frame):
     for data, message in (
         (frame.drop(columns="b"), "lacks the column 'b'"),
         ([[1, 2]], "5 are expected"),
-        ([[np.nan] * 5], "NaN"),
+        ([[np.inf] * 5], "infinite"),
     ):
         with pytest.raises(dtrain.InputError, match=message):
             run.predict(data)

@@ -5,7 +5,10 @@ import argparse
 from dtrain.cli.parser import settings
 from dtrain.cli.tables import show_table
 from dtrain.data import catalogue
+from dtrain.data.design import Design
+from dtrain.data.gaps import unusable_rows, without
 from dtrain.data.images import IMAGE_SETS, read_image_set
+from dtrain.data.schema import Schema, index_base, summarise
 from dtrain.data.sources import BUNDLED, read_source
 from dtrain.data.split import write_sites
 from dtrain.data.table import ReadOptions
@@ -34,9 +37,12 @@ def fetch(arguments: argparse.Namespace) -> int:
 
 def split(arguments: argparse.Namespace) -> int:
     config = Config.of(settings(arguments))
-    table = read_source(config.data, ReadOptions(config.target, config.encoding, config.decimal))
-    for path in write_sites(
-        table, arguments.out, config.agents or 1, config.partition, config.seed, config.target or "label"
-    ):
+    table = read_source(config.data, ReadOptions.of(config))
+    table = without(table, unusable_rows(table, config.missing))
+    files = [summarise(table, classify=True)]
+    schema = Schema.agree(files, index_base(files, None)).with_classes(files, config.positive)
+    if table.roles:
+        Design.agree(files, config.na, config.missing, False)  # refuses what training would
+    for path in write_sites(table, schema, arguments.out, config.agents or 1, config.partition, config.seed):
         print(printable(str(path)))
     return 0

@@ -17,7 +17,7 @@ _JOBS = {
     "check": "with the arguments of train, see that each site's files read and that all meet and agree",
 }
 _SETTING = "setting:"  # marks the arguments that are settings
-_READING = ("target", "encoding", "decimal")
+_READING = ("target", "encoding", "decimal", "header", "na", "missing")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -91,7 +91,7 @@ def _parser(known: type[Config]) -> _Parser:
     split.add_argument("--data", dest=f"{_SETTING}data", metavar="X", required=True, help="a file or a catalogue name")
     split.add_argument("--agents", dest=f"{_SETTING}agents", metavar="X", required=True, help="how many sites")
     split.add_argument("--out", default="site-{agent}.svm", help="the files, LIBSVM or .csv (default: %(default)s)")
-    _add_settings(split, known, ("partition", "seed", *_READING))
+    _add_settings(split, known, ("partition", "seed", *_READING, "positive", "drop", "features", "categorical"))
     return parser
 
 

@@ -9,12 +9,13 @@ import networkx as nx
 from dtrain.comparison.plan import plan
 from dtrain.comparison.report import by_label, folder_of, markdown, title_of
 from dtrain.comparison.result import Comparison
+from dtrain.data.spreadsheet import write_csv
 from dtrain.errors import InputError
 from dtrain.files import write_text
 from dtrain.network.transport import Transport
 from dtrain.problems.task import Task
 from dtrain.runs import job
-from dtrain.runs.folder import check_free, write_csv
+from dtrain.runs.folder import check_free
 from dtrain.settings.config import Config
 
 

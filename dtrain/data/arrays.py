@@ -5,15 +5,16 @@ import math
 import re
 import zipfile
 import zlib
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from dtrain.data.delimited import split_rows
+from dtrain.data.delimited import find_delimiter, records
+from dtrain.data.design import DENSE
 from dtrain.data.numbers import decimal_mark, parse_column
-from dtrain.data.table import MAX_FEATURES, ReadOptions, Table
+from dtrain.data.table import MAX_FEATURES, Features, ReadOptions, Table
 from dtrain.data.text import decode, meaningful_lines, read_bytes
 from dtrain.errors import InputError, listing
 
@@ -33,7 +34,7 @@ def load_arrays(content: bytes, path: Path) -> dict[str, np.ndarray]:
             f"{path} is cut off, damaged or holds Python objects ({error}): save plain arrays with numpy.savez"
         ) from None
     if not all(isinstance(array, np.ndarray) for array in arrays.values()):
-        raise InputError(f"{path} is a zip archive or a workbook, not an .npz: unpack it, or save it as CSV")
+        raise InputError(f"{path} is a zip archive, not an .npz or .xlsx: unpack it, or save it as CSV")
     return arrays
 
 
@@ -61,49 +62,33 @@ def read_npz(content: bytes, path: Path, options: ReadOptions) -> Table:
     return Table(str(path), matrix, labels, image=image)
 
 
-def in_memory(data: Any, options: ReadOptions) -> Table:
-    """Rows without labels, from a dense or sparse matrix or a DataFrame."""
-    names = [str(name) for name in data.columns] if hasattr(data, "columns") else None
-    if names and not set(options.wanted or names).isdisjoint(names):
-        places = [
-            place for place, name in enumerate(names) if name in (options.wanted or names) and name != options.target
-        ]
-        data, names = data[data.columns[places]], [names[place] for place in places]
-    elif names and all(isinstance(name, int) for name in data.columns):
-        names = None
-    try:
-        array = data if sparse.issparse(data) else np.atleast_2d(np.asarray(data, dtype=float))
-        features = sparse.csr_array(array.reshape(array.shape[0], -1), dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"the rows are not a matrix of numbers ({error}): pass one, or the path of a file") from None
-    return Table("the data", _finite(features, "the data"), None, names)
-
-
 def read_matrix(path: Path, decimal: str | None = None) -> sparse.csr_array:
     """A matrix from `.npy`, a dense or sparse `.npz`, or text with a row per line."""
     content = read_bytes(path)
     if is_binary(content):
-        return _matrix(load_arrays(content, path), path)
+        return sparse.csr_array(_matrix(load_arrays(content, path), path))
     lines = dict(meaningful_lines(decode(content, path)))
     if not lines:
         raise InputError(f"{path} is empty: write one row of the matrix per line")
     if any(re.search(r";|,\s|\s,", line) or ("," in line and len(line.split()) == 1) for line in lines.values()):
-        rows, delimiter = split_rows("\n".join(lines.get(n, "") for n in range(1, max(lines) + 1)), path)
+        delimiter = find_delimiter(text := "\n".join(lines.get(n, "") for n in range(1, max(lines) + 1)))
+        rows = [*records(text, delimiter, str(path))]
     else:
         rows, delimiter = [(number, line.split()) for number, line in lines.items()], " "
     cells = [row[: max(index for index, cell in enumerate(row, 1) if cell)] for _, row in rows]
     places = [f"{path}, line {number}" for number, _ in rows]
-    decimal = decimal or decimal_mark(cells, delimiter, places.__getitem__)
+    placed = ((cell, partial(str, place)) for row, place in zip(cells, places, strict=True) for cell in row)
+    decimal = decimal or decimal_mark(placed, delimiter)
     values = [
         parse_column(row, decimal, ([place] * len(row)).__getitem__) for row, place in zip(cells, places, strict=True)
     ]
     for row, place in zip(values, places, strict=True):
         if len(row) != len(values[0]):
             raise InputError(f"{place}: the row has {len(row)} numbers, but the first has {len(values[0])}")
-    return _matrix({"text": np.array(values)}, path)
+    return sparse.csr_array(_matrix({"text": np.array(values)}, path))
 
 
-def _matrix(arrays: dict[str, np.ndarray], path: Path) -> sparse.csr_array:
+def _matrix(arrays: dict[str, np.ndarray], path: Path) -> Features:
     """The one matrix among `arrays`: dense, or in the pieces that `scipy.sparse.save_npz` writes."""
     try:
         if "format" in arrays:
@@ -117,17 +102,20 @@ def _matrix(arrays: dict[str, np.ndarray], path: Path) -> sparse.csr_array:
             stored.check_format()
         if stored.dtype.kind not in "biuf" or stored.ndim != 2 or stored.shape[1] > MAX_FEATURES:
             raise ValueError(f"it is {stored.dtype} of shape {stored.shape}")
-        matrix = sparse.csr_array(stored.astype(np.float64))
+        is_dense = isinstance(stored, np.ndarray) and np.count_nonzero(stored) >= DENSE * stored.size
+        matrix = stored.astype(np.float64, copy=False)
+        matrix = matrix if is_dense else sparse.csr_array(matrix)
     except (KeyError, ValueError, NotImplementedError) as error:
         raise InputError(
             f"{path} is not one matrix of real numbers with at most {MAX_FEATURES:,} columns ({error}): "
             "save one with numpy.save or scipy.sparse.save_npz"
         ) from None
-    return _finite(matrix, path)
+    return finite(matrix, path)
 
 
-def _finite(matrix: sparse.csr_array, path: Path | str) -> sparse.csr_array:
-    if not (finite := np.isfinite(matrix.data)).all():
-        row = np.searchsorted(matrix.indptr, finite.argmin(), side="right")
+def finite(matrix: Features, path: Path | str) -> Features:
+    if not np.isfinite(matrix if isinstance(matrix, np.ndarray) else matrix.data).all():
+        entries = sparse.coo_array(matrix)
+        row = entries.row[np.isfinite(entries.data).argmin()] + 1
         raise InputError(f"{path}, row {row}: a value is NaN or infinite: replace it by a number")
     return matrix

@@ -1,133 +1,124 @@
-"""CSV and TSV files."""
+"""CSV and TSV files. Arrow parses them; the `csv` module takes the top, and a piece that Arrow would not read right."""
 
 import csv
 import io
 import re
-import unicodedata
-import warnings
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
 from itertools import islice
-from pathlib import Path
+from typing import BinaryIO, TypeAlias
 
 import numpy as np
-from scipy import sparse
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv as arrow
 
-from dtrain.data.numbers import decimal_mark, is_missing, is_number, parse, parse_column
-from dtrain.data.table import ReadOptions, Table
-from dtrain.errors import InputError, LocalWarning, listing, unknown
+from dtrain.data.headers import SAMPLE, Top, check_width, find_top
+from dtrain.data.sheet import Record, Sheet, batch_of
+from dtrain.data.table import ReadOptions
+from dtrain.data.text import Content
+from dtrain.errors import InputError
 
-Rows = list[tuple[int, list[str]]]
+Opener: TypeAlias = Callable[[], BinaryIO]
 
-
-def read_delimited(text: str, path: Path, options: ReadOptions) -> Table:
-    rows, delimiter = split_rows(text, path)
-    target = options.target and unicodedata.normalize("NFC", options.target.strip())
-    header, rows = _find_header(rows, target)
-    if not rows:
-        raise InputError(f"{path} has no rows of data: check that it is the right file")
-    names, columns = _columns(header, rows, path)
-
-    def where(name: str) -> Callable[[int], str]:
-        return lambda row: f"{path}, line {rows[row][0]}, column {name!r}"
-
-    cells = [row for _, row in rows]
-    decimal = options.decimal or decimal_mark(cells, delimiter, lambda row: f"{path}, line {rows[row][0]}")
-    by_name, labels = dict(zip(names, columns, strict=True)), None
-    if options.labelled:
-        if not target:
-            raise InputError(f"{path}: name the label column with --target; there are {listing(names[::-1])}")
-        if target not in by_name:
-            raise InputError(f"{path}: {unknown('target column', target, names)}")
-        labels = _labels(by_name.pop(target), decimal, where(target))
-    elif target:
-        by_name.pop(target, None)
-    if header and options.wanted and (extra := by_name.keys() - set(options.wanted)):
-        warnings.warn(
-            f"{path}: the model has no column {listing(sorted(extra))}; it is ignored", LocalWarning, stacklevel=2
-        )
-        by_name = {name: column for name, column in by_name.items() if name not in extra}
-    features = np.zeros((len(rows), len(by_name)))
-    for index, (name, column) in enumerate(by_name.items()):
-        features[:, index] = parse_column(column, decimal, where(name))
-    lines = [line for line, _ in rows]
-    return Table(str(path), sparse.csr_array(features), labels, [*by_name] if header else None, line=lines.__getitem__)
+_PIECE = 2**20  # bytes that are parsed at a time, or more for a wide table: each column of a piece has a fixed cost
 
 
-def split_rows(text: str, path: Path) -> tuple[Rows, str]:
-    """The trimmed cells of each row that is not empty, with its line, and the delimiter."""
-    text = unicodedata.normalize("NFC", re.sub(r"\Asep=.\n", "\n", text))
-    sample = list(islice((line for line in io.StringIO(text) if line.strip()), 50))
-    # A comma comes last, since it may be a decimal mark between the other delimiters.
-    splits = (
-        mark for mark in "\t;|" if 2 * sum(len(row) > 1 for row in csv.reader(sample, delimiter=mark)) > len(sample)
-    )
-    rows: Rows = []
+def read_delimited(content: Content, options: ReadOptions) -> Sheet:
+    source, opener = str(content.path), content.as_utf8(options.encoding)
+    start = next(_pieces(opener, 1, _PIECE), (1, b""))[1].decode()
+    delimiter = find_delimiter(start)
+    top = find_top([*islice(records(start, delimiter, source), SAMPLE)], source, options)
+
+    def line(row: int) -> int:
+        pieces = _pieces(opener, top.line, _PIECE)
+        rows = (record for first, piece in pieces for record in records(piece.decode(), delimiter, source, first))
+        return next(islice(rows, row, None))[0]
+
+    return Sheet(source, top.header, top.width, partial(_batches, opener, top, delimiter, source), line, delimiter)
+
+
+def find_delimiter(text: str) -> str:
+    sample = [line[:10_000] for line in islice((line for line in io.StringIO(text) if line.strip()), 50)]
+
+    def splits(mark: str) -> bool:
+        return 2 * sum(len(row) > 1 for row in csv.reader(sample, delimiter=mark)) > len(sample)
+
+    # A comma comes late, since it may be a decimal mark between other delimiters. R's write.table has blanks.
+    return next(filter(splits, "\t;|," + " " * text.startswith('"')), ",")
+
+
+def records(text: str, delimiter: str, source: str, first: int = 1) -> Iterator[Record]:
+    """The rows of a text that begins at the line `first`."""
+    text = re.sub(r"\Asep=.\r?\n", "\n", text)
+    reader, line = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True), first
+    is_open = text.count('"') % 2 and re.search(r'(^|[,;\t|])\s*"[^"]*\Z', text)
+    last = first + text.count("\n", 0, -1)
     try:
-        delimiter = next(splits, ",")
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        line = 1
         for row in reader:
+            if is_open and first + reader.line_num > last:
+                raise InputError(f"{source}, line {line}: a quote is not closed, so the file may be cut off")
             if any(cells := [cell.strip() for cell in row]):
-                rows.append((line, cells))
-            line = reader.line_num + 1
+                yield line, cells
+            line = first + reader.line_num
     except csv.Error as error:
-        line = rows[-1][0] + 1 if rows else 1
-        raise InputError(f"{path}, line {line}: {error}: look for a quote that is not closed") from None
-    if rows and text.count('"') % 2 and re.search(r'(^|[,;\t|])\s*"[^"]*\Z', text):
-        raise InputError(f"{path}, line {rows[-1][0]}: a quote is not closed, so the file may be cut off")
-    return rows, delimiter
+        raise InputError(f"{source}, line {line}: {error}: look for a quote that is not closed") from None
 
 
-def _find_header(rows: Rows, target: str | None) -> tuple[list[str] | None, Rows]:
-    """The header, if any, and the rows below it. Titles above it are dropped."""
-    if not rows:
-        return None, rows
-    usual = Counter(sum(map(bool, cells)) for _, cells in rows).most_common(1)[0][0]
-    full = [
-        index for index, (_, cells) in enumerate(rows[:100]) if sum(map(bool, cells)) >= max(usual - 1, min(usual, 2))
-    ]
-    named = [index for index in full if target and not is_number(target) and target in rows[index][1]]
-    first = (named or full or [0])[0]
-    numbers = sum(is_number(cell) or (cell != "" and is_missing(cell)) for cell in rows[first][1])
-    if named or numbers < max(usual - 1, 1):
-        return rows[first][1], rows[first + 1 :]
-    # Without a header, only rows of text can be a title.
-    return None, [row for index, row in enumerate(rows) if index >= first or any(map(is_number, row[1]))]
+def _pieces(opener: Opener, line: int, size: int) -> Iterator[tuple[int, bytes]]:
+    """Whole rows from a line on, with the line of each piece's first."""
+    with opener() as file:
+        for _ in range(line - 1):
+            file.readline()
+        while piece := file.read(size) + file.readline():
+            parts, is_quoted = [piece], b'"' in piece and piece.count(b'"') % 2
+            while is_quoted and (more := file.readline()):
+                parts.append(more)
+                is_quoted = not more.count(b'"') % 2
+            yield line, (piece := b"".join(parts))
+            line += piece.count(b"\n")
 
 
-def _columns(header: list[str] | None, rows: Rows, path: Path) -> tuple[list[str], list[Sequence[str]]]:
-    """The columns that hold something, and their names; without a header, their places from 1."""
-    first = header or rows[0][1]
-    width = max(index for index, cell in enumerate(first, 1) if cell)
-    for line, cells in rows:
-        if len(cells) < width or any(cells[width:]):
-            raise InputError(
-                f"{path}, line {line}: the row has {len(cells)} cells where {width} are expected: "
-                "complete it if it is cut off, and quote cells that hold the delimiter"
-            )
-    names: list[str] = []
-    columns: list[Sequence[str]] = []
-    for index, column in enumerate(zip(*(cells[:width] for _, cells in rows), strict=True)):
-        name = header[index] if header else str(index + 1)
-        if not any(column) and not (header and name):
-            continue
-        if not name and index == 0:
-            warnings.warn(
-                f"{path}: the first column has no name, so it is ignored as row numbers", LocalWarning, stacklevel=2
-            )
-            continue
-        names.append(name)
-        columns.append(column)
-    if faulty := [name for name, count in Counter(names).items() if count > 1 or not name]:
-        raise InputError(f"{path}: the column name {faulty[0]!r} is empty or repeated: give each column its own")
-    return names, columns
+def _batches(opener: Opener, top: Top, delimiter: str, source: str) -> Iterator[Sequence[pa.Array]]:
+    pieces = _pieces(opener, top.line, max(_PIECE, 2000 * top.width))
+
+    def next_batch() -> Sequence[pa.Array] | None:
+        for line, piece in pieces:
+            if not (batch := _parsed(piece, delimiter, top.width)):
+                rows = records(piece.decode(), delimiter, source, line)
+                batch = batch_of([check_width(record, top.width, source) for record in rows], top.width)
+            if len(batch[0]):
+                return batch
+        return None
+
+    with ThreadPoolExecutor(1) as helper:  # it parses the next piece while this one is converted
+        coming = helper.submit(next_batch)
+        while batch := coming.result():
+            coming = helper.submit(next_batch)
+            yield batch
 
 
-def _labels(cells: Sequence[str], decimal: str, where: Callable[[int], str]) -> np.ndarray:
-    words = set(cells)
-    if all(is_missing(word) or parse(word, decimal) is not None for word in words):
-        return parse_column(cells, decimal, where)
-    for row in (row for row, cell in enumerate(cells) if is_missing(cell) and cell != "-"):
-        raise InputError(f"{where(row)}: the label is missing ({cells[row]!r}): fill it in or drop the row")
-    return np.array(cells)
+def _parsed(piece: bytes, delimiter: str, width: int) -> list[pa.Array] | None:
+    """None where rows differ in length, or where a quote is open or stands after a blank."""
+    has_quotes = b'"' in piece
+    if delimiter == " " or (has_quotes and (piece.count(b'"') % 2 or b' "' in piece)):
+        return None
+    names = [str(column) for column in range(width)]
+    with suppress(pa.ArrowInvalid):
+        table = arrow.read_csv(
+            pa.BufferReader(piece),
+            arrow.ReadOptions(column_names=names, use_threads=False, block_size=len(piece) + 1),
+            arrow.ParseOptions(delimiter=delimiter, newlines_in_values=has_quotes),
+            arrow.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+        )
+        is_empty = np.ones(len(table), bool)
+        for cells in table.itercolumns():
+            is_empty &= np.from_dlpack(pc.binary_length(pc.utf8_trim_whitespace(cells)).combine_chunks()) == 0
+            if not is_empty.any():
+                break
+        else:
+            table = table.filter(~is_empty)
+        return [cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks() for cells in table.itercolumns()]
+    return None

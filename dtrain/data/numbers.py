@@ -1,14 +1,15 @@
 """Numbers as spreadsheets write them: a decimal point or comma, and perhaps groups of thousands."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from dtrain.errors import InputError
 
-_MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "?", "-"})
+GAPS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?", "-", "."})
+TRUTHS = {"true": 1.0, "false": 0.0}
 _GROUPED = {  # by decimal mark
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '\u2019\xa0\u202f]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}([. '\u2019\xa0\u202f]\d{3})+(,\d*)?"),
@@ -17,7 +18,7 @@ _PLAIN = {mark: re.compile(rf"[-+]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+]?\d+)?"
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in GAPS
 
 
 def parse(cell: str, decimal: str) -> float | None:
@@ -31,20 +32,21 @@ def is_number(cell: str) -> bool:
     return any(parse(cell, decimal) is not None for decimal in _GROUPED)
 
 
-def decimal_mark(rows: Sequence[Sequence[str]], delimiter: str, where: Callable[[int], str]) -> str:
-    """The mark of the first number that can be read in one way only."""
+def decimal_mark(cells: Iterable[tuple[str, Callable[[], str]]], delimiter: str) -> str:
+    """The mark of the first number that can be read in one way only. Each cell comes with what names its place."""
     doubtful = None
-    for row, cells in enumerate(rows):
-        for cell in cells:
-            if "," in cell or "." in cell:
-                marks = [mark for mark in _GROUPED if parse(cell, mark) is not None]
-                if len(marks) == 1:
-                    return marks[0]
-                # "1.234" is in doubt only among semicolons, the delimiter of decimal-comma locales.
-                if marks and not doubtful and ("," in cell or delimiter == ";"):
-                    doubtful = f"{where(row)}: {cell!r}"
+    for cell, where in cells:
+        if "," in cell or "." in cell:
+            marks = [mark for mark in _GROUPED if parse(cell, mark) is not None]
+            if len(marks) == 1:
+                return marks[0]
+            # "1.234" is in doubt only among semicolons, the delimiter of decimal-comma locales.
+            if marks and not doubtful and ("," in cell or delimiter == ";"):
+                doubtful = cell, where
     if doubtful:
-        raise InputError(f"{doubtful} may have a decimal or a thousands mark: pass --decimal . or --decimal ,")
+        raise InputError(
+            f"{doubtful[1]()}: {doubtful[0]!r} may have a decimal or a thousands mark: pass --decimal . or --decimal ,"
+        )
     return "."
 
 
@@ -56,15 +58,16 @@ def parse_column(cells: Sequence[str], decimal: str, where: Callable[[int], str]
     numbers = [parse(cell, decimal) for cell in cells]
     for row, (cell, number) in enumerate(zip(cells, numbers, strict=True)):
         if number is None or not np.isfinite(number):
-            raise InputError(f"{where(row)}: {_fault(cell, decimal)}")
+            raise InputError(f"{where(row)}: {fault(cell, decimal)}")
     return np.array(numbers)
 
 
-def _fault(cell: str, decimal: str) -> str:
+def fault(cell: str, decimal: str) -> str:
+    """Why a cell is no finite number, and the fix."""
     if is_missing(cell):
         return f"the value is missing ({cell!r}): fill it in or drop the row"
     if cell.lower().lstrip("+-") in ("inf", "infinity") or parse(cell, decimal) is not None:
         return f"{cell} is infinite: replace it by a number or drop the row"
     if is_number(cell):
         return f"{cell!r} does not have the file's decimal mark {decimal!r}: write all numbers one way"
-    return f"{cell[:40]!r} is text: encode the column as numbers, or remove it"
+    return f"{cell[:40]!r} is text, where a number is needed: correct it"

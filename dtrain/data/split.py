@@ -1,64 +1,72 @@
 """One file written out as a file per site."""
 
-import csv
-import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from dtrain.data.libsvm import format_libsvm
+from dtrain.data.numbers import is_number
 from dtrain.data.partition import split_columns, split_rows
-from dtrain.data.schema import Schema, index_base, summarise
+from dtrain.data.schema import Schema
+from dtrain.data.spreadsheet import csv_text
 from dtrain.data.table import Table, label_text
 from dtrain.errors import InputError
 from dtrain.files import atomic
 
 
-def write_sites(table: Table, pattern: str, agents: int, partition: str, seed: int, target: str) -> list[Path]:
-    """Write the shards that training on `table` would use: as CSV if `pattern` says so, else as LIBSVM."""
+def write_sites(table: Table, schema: Schema, pattern: str, agents: int, partition: str, seed: int) -> list[Path]:
+    """Write the shards that training on `table` would use: as CSV if `pattern` says so, else as LIBSVM.
+
+    Labels, categories and gaps stay as they are.
+    """
     if "{agent}" not in pattern:
         raise InputError(f"{pattern!r} needs {{agent}} in it, as in 'site-{{agent}}.svm'")
     paths = [Path(pattern.replace("{agent}", str(agent))) for agent in range(agents)]
     for path in filter(Path.exists, paths):
         raise InputError(f"{path} exists: remove it or choose another name")
-    summary = summarise(table, classify=False)
-    schema = Schema.agree([summary], index_base([summary], None))
-    names = schema.names or [f"x{column + 1}" for column in range(schema.width)]
-    delimiter = {".csv": ",", ".tsv": "\t"}.get(paths[0].suffix.lower())
-    assert table.labels is not None
-    if not delimiter and table.labels.dtype.kind == "U":
-        raise InputError("LIBSVM files cannot hold words as labels: end the name in .csv")
-    shards = list(_shards(schema.features(table), table.labels, agents, partition, seed))
-    for path, (features, labels, columns) in zip(paths, shards, strict=True):
+    labels, delimiter = np.asarray(table.labels), {".csv": ",", ".tsv": "\t"}.get(paths[0].suffix.lower())
+    features = table.features if table.roles else schema.features(table)
+    if not delimiter:
+        has_words = labels.dtype.kind == "U" and not all(map(is_number, np.unique(labels)))
+        if has_words or table.levels or (table.roles and np.isnan(features).any()):
+            raise InputError("LIBSVM files cannot hold words or gaps: end the name of --out in .csv")
+    shards = [*_shards(features.shape, schema.labels(table), agents, partition, seed)]
+    for path, (rows, columns, has_labels) in zip(paths, shards, strict=True):
+        own = features[rows][:, columns.start : columns.stop]
+        if delimiter:
+            cells = _cells(
+                table, own.toarray() if sparse.issparse(own) else own, columns, labels[rows] if has_labels else None
+            )
+            content = csv_text(zip(*cells, strict=True), delimiter).encode()
+        else:
+            own_labels = labels[rows].astype(float) * has_labels
+            content = format_libsvm(sparse.csr_array(own), own_labels, schema.index_base + columns.start)
         with atomic(path) as file:
-            if delimiter:
-                file.write(_format_csv(features, labels, [*(names[c] for c in columns), target], delimiter))
-            else:
-                placeholders = np.zeros(features.shape[0])
-                base = schema.index_base + columns.start
-                file.write(format_libsvm(features, placeholders if labels is None else labels, base))
+            file.write(content)
     return paths
 
 
 def _shards(
-    features: sparse.csr_array, labels: np.ndarray, agents: int, partition: str, seed: int
-) -> Iterator[tuple[sparse.csr_array, np.ndarray | None, range]]:
+    shape: tuple[int, ...], codes: np.ndarray, agents: int, partition: str, seed: int
+) -> Iterator[tuple[np.ndarray, range, bool]]:
+    """Each site's rows and columns, and whether it has the labels."""
     if partition == "features":
-        for agent, columns in enumerate(split_columns(features.shape[1], agents)):
-            yield features[:, columns.start : columns.stop], None if agent else labels, columns
+        for agent, columns in enumerate(split_columns(shape[1], agents)):
+            yield np.arange(shape[0]), columns, not agent
     else:
-        for rows in split_rows(labels, agents, partition, seed):
-            yield features[rows], labels[rows], range(features.shape[1])
+        for rows in split_rows(codes, agents, partition, seed):
+            yield rows, range(shape[1]), True
 
 
-def _format_csv(features: sparse.csr_array, labels: np.ndarray | None, header: list[str], delimiter: str) -> bytes:
-    rows = features.toarray().tolist()
+def _cells(table: Table, features: np.ndarray, columns: range, labels: np.ndarray | None) -> Iterator[Sequence[Any]]:
+    """The columns, each under its name."""
+    gap = "NA" if len(columns) == 1 and labels is None else ""  # or the row would be empty
+    for column, values in zip(columns, features.T.tolist(), strict=True):
+        levels = table.levels.get(column)
+        words = (gap if value != value else levels[int(value)] if levels else label_text(value) for value in values)
+        yield [table.names[column] if table.names else f"x{column + 1}", *words]
     if labels is not None:
-        rows = [[*row, label] for row, label in zip(rows, labels.tolist(), strict=True)]
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter=delimiter)
-    writer.writerow(header[: len(rows[0])])
-    writer.writerows(map(label_text, row) for row in rows)
-    return text.getvalue().encode()
+        yield [(table.roles and table.roles.target) or "label", *map(label_text, labels.tolist())]

@@ -3,12 +3,16 @@
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import re
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 
 from dtrain.errors import InputError, LocalWarning
 
@@ -27,6 +31,9 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
 SHEET_ERROR = r"#(?:DIV/0!|N/A\b|NAME\?|NULL!|NUM!|REF!|VALUE!)"  # a spreadsheet's failed cell, not a comment
 _COMMENT = re.compile(rf"(?!{SHEET_ERROR})#.*")
 _WEB_PAGE = re.compile(rb"\W*(<\?xml[^>]*>\s*)?<(!doctype\s+html|html|head|body|error)\b", re.IGNORECASE)
+
+
+_PIECE = 2**20
 
 
 def read_bytes(path: Path) -> bytes:
@@ -70,6 +77,50 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
         raise InputError(f"{path} is not a text file: save it as plain text, such as CSV or LIBSVM")
     # A mark stays behind where files were joined, and old tools end a file with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+class Content:
+    """A file's unpacked bytes. A plain file stays on the disk until they are asked for, so that it can be streamed."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.start, self._whole = path, b"", None
+        with suppress(OSError):
+            if path.is_file():  # a pipe can be read only once
+                with path.open("rb") as file:
+                    self.start = file.read(_PIECE)
+        if len(self.start) < _PIECE or self.start.startswith(tuple(_ARCHIVES)) or _WEB_PAGE.match(self.start[:500]):
+            self._whole = read_bytes(path)
+            self.start = self._whole[:_PIECE]
+
+    def whole(self) -> bytes:
+        return read_bytes(self.path) if self._whole is None else self._whole
+
+    def open(self) -> BinaryIO:
+        return self.path.open("rb") if self._whole is None else io.BytesIO(self._whole)
+
+    def as_utf8(self, encoding: str | None) -> Callable[[], BinaryIO]:
+        """What opens the text as `decode` would give it, though perhaps with `\\r\\n` between lines."""
+        if encoding is None and self._is_plain():
+            return self._after_mark
+        return partial(io.BytesIO, decode(self.whole(), self.path, encoding).encode())
+
+    def _after_mark(self) -> BinaryIO:
+        file = self.open()
+        file.seek(len(codecs.BOM_UTF8) * self.start.startswith(codecs.BOM_UTF8))
+        return file
+
+    def _is_plain(self) -> bool:
+        with self._after_mark() as file:
+            while piece := file.read(_PIECE) + file.readline():
+                has_lone_return = b"\r" in piece and piece.count(b"\r") != piece.count(b"\r\n")
+                if has_lone_return or b"\0" in piece or b"\x1a" in piece:
+                    return False
+                try:
+                    if not piece.isascii() and "\ufeff" in piece.decode():
+                        return False
+                except UnicodeDecodeError:
+                    return False
+        return True
 
 
 def read_text(path: Path) -> str:

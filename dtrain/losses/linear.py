@@ -7,16 +7,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor, nn
 
 from dtrain.blocks import BlockMatrix, Matrix, align, dots, to_scipy
 from dtrain.errors import InputError
 from dtrain.losses.base import Loss, WithIntercept, penalised_rows
+from dtrain.losses.dense import block_matrix
 from dtrain.network.gloo import Group, transport_of
 from dtrain.network.transport import Transport
 
-Shards = Sequence[tuple[Matrix, Any]]
+Shards = Sequence[tuple[Matrix, ...]]
 
 
 class LinearLoss(Loss):
@@ -53,20 +53,19 @@ class LinearLoss(Loss):
         rows_per_agent: float | None = None,
         group: Group = None,
         classes: Sequence[Any] = (),
+        _shifts: np.ndarray | None = None,
     ) -> None:
         super().__init__()
         self._transport, self._known_labels = transport_of(group), list(classes)
-        blocks = [to_scipy(features) for features, _ in shards]
-        labels = [np.asarray(labels) for _, labels in shards]
+        blocks = [x if isinstance(x, np.ndarray) else to_scipy(x) for x, *_ in shards]
+        labels = [np.asarray(shard[1]) for shard in shards]
         for agent, (block, own) in enumerate(zip(blocks, labels, strict=True)):
             if block.shape != (len(own), blocks[0].shape[-1]) or own.ndim != 1:
                 raise InputError(
                     f"shard {agent} has features of shape {block.shape} and labels of shape {own.shape}: "
                     f"it needs {blocks[0].shape[-1]} columns, as the first has, and one label per row"
                 )
-        if intercept:
-            blocks = [sparse.hstack([b, sparse.csr_array(np.ones((b.shape[0], 1)))], "csr") for b in blocks]
-        self.data = BlockMatrix(blocks)
+        self.data = block_matrix(blocks, intercept, _shifts)
         if rows_per_agent is None:
             rows, agents = self._transport.reduce(torch.tensor([sum(map(len, labels)), len(labels)])).tolist()
             rows_per_agent = rows / agents
@@ -89,7 +88,7 @@ class LinearLoss(Loss):
     @property
     def density(self) -> float:
         """The share of the local rows' numbers that are stored."""
-        return self.data.matrix.values().numel() / len(self.targets) / self.data.width
+        return self.data.stored / len(self.targets) / self.data.width
 
     def observations(self) -> Tensor:
         return self._starts.diff().double() * math.prod(self.outputs())
@@ -112,6 +111,10 @@ class LinearLoss(Loss):
     def outputs(self) -> tuple[int, ...]:
         """The shape of one row's score."""
         return ()
+
+    @classmethod
+    def has_one_score(cls) -> bool:
+        return cls.outputs is LinearLoss.outputs
 
     def canonical(self, x: Tensor) -> Tensor:
         """One choice among the weights that predict the same and that no penalty tells apart."""

@@ -23,7 +23,7 @@ class Squared(LinearLoss):
     def __init__(self, shards: Shards, **options: Any) -> None:
         super().__init__(shards, **options)
         # A dense entry costs about a quarter of a sparse one, which is also read twice.
-        cheaper = 0 < self.data.agents * self.data.width**2 <= 8 * self.data.matrix.values().numel()
+        cheaper = 0 < self.data.agents * self.data.width**2 <= 8 * self.data.stored
         self.register_buffer("_hessians", None, persistent=False)
         if cheaper:
             constant, gradient = self.value_and_gradient(self.weight)

@@ -4,8 +4,6 @@ It is the coupled problem `sum_i A_i w_i - z = 0`. Agent 0 holds the labels, and
 intercept and the scores `z`: its variable is `(w_0, b, z)`.
 """
 
-from dataclasses import astuple
-
 import networkx as nx
 import numpy as np
 import torch
@@ -22,7 +20,7 @@ from dtrain.optim.coupling import Coupling
 from dtrain.optim.dc_admm import DCADMM
 from dtrain.penalties import L1, Box
 from dtrain.penalties.splitting import Splitting
-from dtrain.problems.centring import Centring, Moments
+from dtrain.problems.centring import Centring
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.linear import LinearTask, no_optimum
 from dtrain.problems.penalty import bounds, build_penalty
@@ -90,7 +88,7 @@ class ColumnSplit(LinearTask):
             )
         )
         self._splitting = Splitting(self._penalty, penalised.to(self.dtype))
-        self._moments = self._all_moments()
+        self._moments = dataset.moments(transport)
 
     def solve_reference(self) -> None:
         if self.dataset.pooled is None:
@@ -100,21 +98,13 @@ class ColumnSplit(LinearTask):
         penalty = build_penalty(self.config, self.dataset.schema.width, 1, range(1))
         self.reference = centring.to_file(solve_pooled(loss, penalty, 1, Transport())[None])[0]
 
-    def _all_moments(self) -> Moments:
-        table = np.zeros((3, self.dataset.schema.width + 1))
-        for agent, own, shard in zip(self.network.agents, self._columns, self.dataset.shards, strict=True):
-            moments = np.array(astuple(Moments.of([shard], Transport())))
-            table[:, own.start : own.stop] = moments[:, :-1]
-            table[:, -1] += moments[:, -1] * (agent == 0)
-        return Moments(*self.transport.reduce(torch.from_numpy(table)).numpy())
-
     def _build_module(self, centring: Centring) -> tuple[float, float]:
         config, width = self.config, self._in_model.shape[1]
         shards = [
             Centring(centring.columns[own.start : own.stop], centring.target).rows(shard)
             for own, shard in zip(self._columns, self.dataset.shards, strict=True)
         ]
-        blocks = [features for features, _ in shards]
+        blocks = [sparse.csr_array(shard.features) for shard in shards]
         if self._labelled and config.intercept:
             blocks[0] = sparse.hstack([blocks[0], np.ones((self._rows, 1))], "csr")
         blocks = [sparse.hstack([b, sparse.csr_array((self._rows, width - b.shape[1]))], "csr") for b in blocks]
@@ -122,7 +112,7 @@ class ColumnSplit(LinearTask):
         if self._labelled:
             blocks[0] = blocks[0] - sparse.eye_array(self._rows, width, k=width - self._rows)
         self._coupling = Coupling(blocks, np.zeros(self._rows))
-        labels = shards[0][1] if self._labelled else None
+        labels = shards[0].labels if self._labelled else None
         self.module = _OwnTerms(config, self._penalised.double(), labels).to(self.dtype)
         curvature = self.module.bound / self._rows * self._data.squared_columns() + config.l2
         self._steps = 1 / curvature.where(curvature > 0, 1)

@@ -6,6 +6,7 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from dtrain.data.schema import Schema
+from dtrain.data.table import Features
 from dtrain.errors import InputError
 
 _CHUNK = 500  # pictures scored at a time
@@ -23,11 +24,11 @@ def convnet(schema: Schema) -> nn.Module:
     )
 
 
-def pictures(features: sparse.csr_array, schema: Schema, dtype: torch.dtype) -> Tensor:
-    return torch.from_numpy(features.toarray()).to(dtype).view(-1, *schema.image or ())
+def pictures(features: Features, schema: Schema, dtype: torch.dtype) -> Tensor:
+    return torch.tensor(sparse.csr_array(features).toarray(), dtype=dtype).view(-1, *schema.image or ())
 
 
-def scores(state: dict[str, np.ndarray], schema: Schema, features: sparse.csr_array) -> np.ndarray:
+def scores(state: dict[str, np.ndarray], schema: Schema, features: Features) -> np.ndarray:
     module = convnet(schema)
     module.load_state_dict({name: torch.tensor(array) for name, array in state.items()}, assign=True)
     dtype = next(module.parameters()).dtype

@@ -1,31 +1,26 @@
 """The data of a run: each rank reads its own files, and all agree on how to read them."""
 
-import glob
 import hashlib
-import re
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from itertools import accumulate, pairwise
-from pathlib import Path
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass, field, replace
 
-import networkx as nx
 import numpy as np
+import torch
 from scipy import sparse
 
 from dtrain.data.partition import split_columns, split_rows
-from dtrain.data.schema import Rows, Schema, Summary, classes_of, index_base, summarise
+from dtrain.data.schema import Schema, index_base
 from dtrain.data.sources import has_test_split, read_source
-from dtrain.data.structure import read_graph
-from dtrain.data.table import ReadOptions, Table, label_text
-from dtrain.errors import InputError, listing
-from dtrain.losses.linear import LinearLoss
+from dtrain.data.table import Features, ReadOptions, Rows, Table, row_chunks
+from dtrain.errors import InputError
 from dtrain.network.agreement import insist_on_same
-from dtrain.network.graphs import is_named, named_graph, numbered
-from dtrain.network.launcher import job_size, local_store
+from dtrain.network.launcher import local_store
 from dtrain.network.transport import Transport
+from dtrain.problems.agreement import SideBySide, check_classes, one_below_another, summaries, usable
+from dtrain.problems.centring import Moments
 from dtrain.settings.config import Config
 
-DEFAULT_AGENTS = 10
+_CONSTANT = 1e-13  # a deviation below this share of the mean is rounding
 
 
 @dataclass(frozen=True)
@@ -39,156 +34,154 @@ class Dataset:
     """In a feature split, the model's columns that each agent of the graph holds."""
     pooled: Rows | None = None
     """In a feature split of one file, all of it."""
+    digest: str = ""
+    """Of the shards as they were read, and of what has been done to them since."""
 
-    @cached_property
-    def digest(self) -> str:
-        return digest_of(self.shards)
-
-
-def digest_of(shards: list[Rows]) -> str:
-    digest = hashlib.sha256()
-    for features, labels in shards:
-        for array in (features.indptr, features.indices, features.data, labels):
-            digest.update(np.ascontiguousarray(array, dtype=np.float64).data)
-    return digest.hexdigest()[:16]
-
-
-def load_graph(config: Config, default_agents: int = DEFAULT_AGENTS) -> nx.Graph:
-    """The topology, which also settles the number of agents."""
-    if is_named(config.topology) or not Path(config.topology).exists():
-        return named_graph(config.topology, config.agents or _count_sites(config.data) or default_agents, config.seed)
-    graph = read_graph(Path(config.topology))
-    try:
-        graph = numbered(graph)
-    except InputError as error:
-        raise InputError(f"{config.topology}: {error}") from None
-    if config.agents not in (None, len(graph)):
-        raise InputError(
-            f"{config.topology} links {len(graph)} agents, not {config.agents}: drop --agents or add links"
-        )
-    return graph
-
-
-def _count_sites(pattern: str) -> int:
-    """One more than the highest number among the files, so that a gap shows as a missing file."""
-    if "{agent}" not in pattern:
-        return 0
-    if job_size() > 1 and not local_store():
-        raise InputError("a host cannot count the other sites' files: add --agents")
-    pieces = str(Path(pattern).expanduser()).split("{agent}")
-    form = re.compile(r"(0|[1-9][0-9]*)".join(map(re.escape, pieces)))
-    matches = map(form.fullmatch, glob.iglob("*".join(map(glob.escape, pieces))))  # noqa: PTH207
-    return 1 + max((int(match[1]) for match in matches if match), default=0)
+    def moments(self, transport: Transport) -> Moments:
+        """A collective."""
+        if not self.columns:
+            return Moments.of(self.shards, transport)
+        table = np.zeros((3, self.schema.width + 1))
+        for agent, shard in zip(transport.share(len(self.columns)), self.shards, strict=True):
+            own, moments = self.columns[agent], np.array(astuple(Moments.of([shard], Transport())))
+            table[:, own.start : own.stop] = moments[:, :-1]
+            table[:, -1] += moments[:, -1] * (agent == 0)
+        return Moments(*transport.reduce(torch.from_numpy(table)).numpy())
 
 
 def load_dataset(config: Config, agents: int, transport: Transport, known: Schema | None = None) -> Dataset:
     """`known` is the schema of a run that this rank returns to."""
-    local, by_site = transport.share(agents), "{agent}" in config.data
-    by_feature, classify = config.partition == "features", config.table.losses[config.loss].kind.classifies
+    local, by_site, by_feature = transport.share(agents), "{agent}" in config.data, config.partition == "features"
     if by_site and config.partition not in ("iid", "features"):
         raise InputError("site files are a partition already: drop --partition")
-    test = config.test or (config.data if has_test_split(config.data) else None)
-    if by_feature and test and "{agent}" in test:
+    test = config.test or (config.data if has_test_split(config.data) else "")
+    if by_feature and "{agent}" in test:
         raise InputError("a feature split is tested on whole rows: give --test one file with all columns")
 
-    def summaries(tables: list[Table]) -> list[Summary]:
-        return [each for own in transport.gather([summarise(table, classify) for table in tables]) for each in own]
-
     tables = transport.together(lambda: read_tables(config.data, config, local))
-    files = summaries(tables)
-    names = [name for file in files for name in file["names"] or ()]
+    tables = usable(tables, config, transport, side_by_side=by_site and by_feature)
+    files = summaries(tables, config.table.losses[config.loss].kind.classifies, transport)
+    files = files if by_site else files[:1]
+
+    def agree(base: int) -> tuple[Schema, SideBySide | None]:
+        sites = SideBySide(files, base, config) if by_site and by_feature else None
+        return known or (sites.schema if sites else one_below_another(files, base, config)), sites
+
+    schema, sites = agree(index_base(files, config.index_base))
+    check_classes(schema, config, config.data, sum(file["rows"] for file in files))
     # One test file is rank 0's to score. Local ranks that may outlive it have it too.
-    scores = "{agent}" in (test or "") or not transport.rank or (config.survive and local_store())
-    tests = transport.together(lambda: read_tables(test, config, local, names, test=True) if test and scores else [])
-    base = index_base(files + summaries(tests), config.index_base)
-    schema, columns = _side_by_side(files, base) if by_site and by_feature else (Schema.agree(files, base), [])
-    schema = known or schema
-    check_classes(schema, config, config.data)
+    scores = test and ("{agent}" in test or not transport.rank or (config.survive and local_store()))
+    tests = transport.together(lambda: read_tables(test, config, local, schema) if scores else [])
+    tests = usable(tests, config, transport)
+    indexed = summaries([table for table in tests if table.indexed], False, transport)
+    if (base := index_base(files + indexed, config.index_base)) != schema.index_base:
+        schema, sites = agree(base)
 
     def arrange() -> tuple[Dataset, str]:
-        held_out = [schema.rows(table) for table in tests]
-        if by_site and by_feature:
-            shards = [
-                _own_columns(table, schema, columns[agent], agent) for agent, table in zip(local, tables, strict=True)
-            ]
-            return Dataset(schema, shards, held_out, columns), ""
-        rows = [schema.rows(table) for table in tables]
-        if by_site:
-            return Dataset(schema, rows, held_out), ""
-        shared = digest_of(rows) if transport.size > 1 else ""
-        return replace(partitioned(rows[0], schema, config, agents, local), tests=held_out), shared
+        shared = ""
+        if sites:
+            labels = [np.zeros(files[0]["rows"]) if a else schema.labels(t) for a, t in zip(local, tables, strict=True)]
+            shards = [*map(Rows, map(sites.own_columns, tables, local), labels)]
+            dataset = Dataset(schema, shards, columns=sites.columns)
+        elif by_site:
+            dataset = Dataset(schema, [schema.rows(table, is_training=True) for table in tables])
+        else:
+            rows = schema.rows(tables.pop(), is_training=True)
+            shared = digest_of([rows]) if transport.size > 1 else ""
+            dataset = partitioned(rows, schema, config, agents, local)
+        return replace(dataset, tests=[*map(schema.rows, tests)], digest=digest_of(dataset.shards)), shared
 
     dataset, content = transport.together(arrange)
     insist_on_same({"the content of --data": content}, transport)
-    return dataset
+    return adjusted(dataset, config, transport)
 
 
-def read_tables(
-    pattern: str, config: Config, agents: range, wanted: list[str] | None = None, *, test: bool = False
-) -> list[Table]:
-    """The one file, or those of some agents."""
+def read_tables(pattern: str, config: Config, agents: range, model: Schema | None = None) -> list[Table]:
+    """The one file, or those of some agents. With a `model`, they are for testing it."""
     regression = not config.table.losses[config.loss].kind.classifies
-    options = ReadOptions(config.target, config.encoding, config.decimal, regression=regression, wanted=wanted)
-    if "{agent}" not in pattern:
-        return [read_source(pattern, options, test=test)]
+    if regression and (config.positive or config.class_weight):
+        raise InputError(
+            f"the {config.loss} loss has no classes: drop --positive and --class-weight, or use --loss logistic"
+        )
+    options = ReadOptions.of(config, regression=regression, model=model, of_a_site="{agent}" in pattern)
+    if not options.of_a_site:
+        return [read_source(pattern, options, test=bool(model))]
     return [
-        read_source(_of(pattern, a), replace(options, labelled=config.problem != "columns" or not a)) for a in agents
+        read_source(pattern.replace("{agent}", str(a)), replace(options, labelled=config.problem != "columns" or not a))
+        for a in agents
     ]
 
 
 def partitioned(rows: Rows, schema: Schema, config: Config, agents: int, local: range) -> Dataset:
     """The local agents' parts of pooled rows."""
-    features, labels = rows
+    rows = Rows(*rows)
     if config.partition == "features":
         columns = split_columns(schema.width, agents)
-        shards = [(features[:, columns[agent].start : columns[agent].stop], labels) for agent in local]
+        shards = [Rows(rows.features[:, columns[agent].start : columns[agent].stop], rows.labels) for agent in local]
         return Dataset(schema, shards, columns=columns, pooled=rows)
-    parts = split_rows(labels, agents, config.partition, config.seed)
-    return Dataset(schema, [(features[parts[agent]], labels[parts[agent]]) for agent in local])
+    parts = split_rows(rows.labels, agents, config.partition, config.seed)
+    return Dataset(schema, [rows.take(parts[agent]) for agent in local])
 
 
-def check_classes(schema: Schema, config: Config, source: str) -> None:
-    if schema.classes is None:
-        return
-    names = listing(map(label_text, schema.classes))
-    if len(schema.classes) == 1:
-        raise InputError(f"{source} has only one class ({names}): a classifier needs rows of at least two")
-    fractional = any(isinstance(label, float) and not label.is_integer() for label in schema.classes)
-    takes_two = config.table.losses[config.loss].kind.outputs is LinearLoss.outputs  # a row has one score
-    if len(schema.classes) > 2 and (takes_two or fractional):
-        fix = (
-            "they look like measurements, so use --loss squared"
-            if fractional
-            else f"the {config.loss} loss takes two, so use --loss softmax"
+def adjusted(dataset: Dataset, config: Config, transport: Transport) -> Dataset:
+    """With `--standardize` and `--class-weight` done: a collective, unless the schema has their numbers."""
+    if config.standardize:
+        dataset = _standardized(dataset, transport)
+    return _balanced(dataset, transport) if config.class_weight else dataset
+
+
+def digest_of(shards: list[Rows]) -> str:
+    digest = hashlib.sha256()
+    for features, *others in shards:
+        for array in (*_as_sparse(features), *(each for each in others if each is not None)):
+            digest.update(np.ascontiguousarray(array, dtype=np.float64).data)
+    return digest.hexdigest()[:16]
+
+
+def _as_sparse(features: Features) -> Iterator[np.ndarray]:
+    """The three arrays of its CSR form, in pieces: checkpoints hold their digest, however the matrix is stored."""
+    if isinstance(features, np.ndarray):
+        yield np.r_[0, np.count_nonzero(features, axis=1).cumsum()]
+        chunks = row_chunks(features)
+        places = np.tile(np.arange(features.shape[1], dtype=np.float64), (len(chunks[0]), 1))
+        for sources in ([places] * len(chunks), chunks):
+            for source, chunk in zip(sources, chunks, strict=True):
+                yield source[: len(chunk)] if chunk.all() else source[: len(chunk)][chunk != 0]
+    else:
+        yield from (features.indptr, features.indices, features.data)
+
+
+def _standardized(dataset: Dataset, transport: Transport) -> Dataset:
+    if (stored := dataset.schema.scales) is None:
+        moments = dataset.moments(transport)
+        stored = np.where(moments.deviations > _CONSTANT * abs(moments.means), moments.deviations, 1)[:-1].tolist()
+    factors = 1 / np.array(stored)
+
+    def scaled(rows: Rows, columns: range = range(len(factors))) -> Rows:
+        own, features = factors[columns.start : columns.stop], rows.features
+        return rows._replace(
+            features=features * own if isinstance(features, np.ndarray) else features @ sparse.diags_array(own)
         )
-        raise InputError(f"{source} has {len(schema.classes)} classes ({names}): {fix}")
+
+    owned = [dataset.columns[agent] for agent in transport.share(len(dataset.columns))]
+    return replace(
+        dataset,
+        schema=replace(dataset.schema, scales=stored),
+        shards=[*map(scaled, dataset.shards, owned)] if owned else [*map(scaled, dataset.shards)],
+        pooled=dataset.pooled and scaled(dataset.pooled),
+        digest=f"{dataset.digest}, standardized",
+    )
 
 
-def _of(pattern: str, agent: int) -> str:
-    return pattern.replace("{agent}", str(agent))
-
-
-def _side_by_side(files: list[Summary], base: int) -> tuple[Schema, list[range]]:
-    """The model's columns by site: their own indices where these follow each other, else site after site."""
-    for file in files:
-        if file["rows"] != files[0]["rows"]:
-            raise InputError(
-                f"{file['source']} has {file['rows']} rows, but {files[0]['source']} has {files[0]['rows']}: "
-                "in a feature split, all sites hold the same rows in the same order"
-            )
-    widths = [max(file["columns"] - base * file["indexed"], 0) for file in files]
-    used = [file for file in files if file["first"] is not None]
-    global_indices = bool(used) and all(later["first"] >= earlier["columns"] for earlier, later in pairwise(used))
-    ends = [0, *(accumulate(widths, max) if global_indices else accumulate(widths))]
-    names = [name for file in files for name in file["names"] or ()]
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise InputError(f"two sites have a column {twice!r}: in a feature split, keep it at one")
-    schema = Schema(ends[-1], base, names if len(names) == ends[-1] else None, classes_of(files[:1]))
-    return schema, [range(*pair) for pair in pairwise(ends)]
-
-
-def _own_columns(table: Table, schema: Schema, columns: range, agent: int) -> Rows:
-    own = Schema(max(table.features.shape[1] - schema.index_base * table.indexed, len(columns)), schema.index_base)
-    features: sparse.csr_array = own.features(table)[:, own.width - len(columns) :]
-    return features, np.zeros(features.shape[0]) if agent else schema.labels(table)
+def _balanced(dataset: Dataset, transport: Transport) -> Dataset:
+    if (stored := dataset.schema.class_weights) is None:
+        classes = len(dataset.schema.classes or ())
+        own = sum(np.bincount(shard.labels, shard.counts(), classes) for shard in dataset.shards)
+        totals = transport.reduce(torch.as_tensor(own)).numpy()
+        stored = (totals.mean() / np.where(totals > 0, totals, np.inf)).tolist()
+    return replace(
+        dataset,
+        schema=replace(dataset.schema, class_weights=stored),
+        shards=[shard._replace(weights=shard.counts() * np.array(stored)[shard.labels]) for shard in dataset.shards],
+        digest=f"{dataset.digest}, balanced",
+    )

@@ -1,17 +1,19 @@
 """A trained model, its file, and its predictions."""
 
-from dataclasses import dataclass
+import json
+from dataclasses import asdict, dataclass
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from dtrain.data.arrays import in_memory, is_binary, load_arrays
+from dtrain.data.arrays import is_binary, load_arrays
+from dtrain.data.design import Design
+from dtrain.data.gaps import unusable_rows
 from dtrain.data.schema import Schema
-from dtrain.data.sources import read_source
-from dtrain.data.table import ReadOptions
+from dtrain.data.sources import in_memory, read_source
+from dtrain.data.table import Features, ReadOptions
 from dtrain.data.text import read_bytes
 from dtrain.errors import InputError
 from dtrain.files import atomic
@@ -40,6 +42,7 @@ class Model:
         """From one agent's weight: a row per feature and then, if there is one, the intercept."""
         columns = weight.reshape(len(weight), -1).T + 0.0  # adding 0 turns -0 into 0
         coef, intercept = columns[:, : schema.width], columns[:, schema.width :].sum(1)
+        coef = coef / schema.scales if schema.scales else coef
         if schema.classes is None:
             coef, intercept = coef[0], intercept.reshape(())
         return cls(schema, loss, {"coef": coef, "intercept": intercept}, target, link)
@@ -60,26 +63,29 @@ class Model:
     def predict(self, data: Any, **reading: Any) -> np.ndarray:
         """A label or a number for each row of a file, a DataFrame, or a dense or sparse matrix.
 
-        `reading` takes `target`, `encoding` and `decimal` for a file.
+        `reading` takes the settings of `dtrain predict`, such as `target`, `encoding` and `decimal`.
         """
-        config = Config.of(reading)
-        options = ReadOptions(
-            config.target or self.target, config.encoding, config.decimal, labelled=False, wanted=self.schema.names
-        )
-        table = read_source(fspath(data), options) if isinstance(data, str | PathLike) else in_memory(data, options)
-        outcomes = self.outcomes(self.schema.features(table))
+        outcomes = self.outcomes(self.scores(*self.read(data, **reading)))
         return outcomes if self.schema.classes is None else np.array(self.schema.classes)[outcomes]
 
-    def scores(self, features: sparse.csr_array | np.ndarray) -> np.ndarray:
-        if "coef" in self.parameters:
-            return np.asarray(features @ self.parameters["coef"].T + self.parameters["intercept"])
-        from dtrain.problems.convnet import scores  # linear models predict without torch
+    def read(self, data: Any, **reading: Any) -> tuple[Features, np.ndarray | None]:
+        """Rows as the model's columns, and their offsets."""
+        config = Config.of(reading)
+        options = ReadOptions.of(config, target=config.target or self.target, labelled=False, model=self.schema)
+        table = read_source(fspath(data), options) if isinstance(data, str | PathLike) else in_memory(data, options)
+        if reading.get("missing", self.schema.table and self.schema.table.missing) == "refuse":
+            unusable_rows(table, "refuse")
+        return self.schema.features(table), table.offsets
 
-        return scores({name.removeprefix(_NETWORK): a for name, a in self.parameters.items()}, self.schema, features)
+    def scores(self, features: Features, offsets: np.ndarray | None = None) -> np.ndarray:
+        if "coef" not in self.parameters:
+            from dtrain.problems.convnet import scores  # linear models predict without torch
 
-    def outcomes(self, features: sparse.csr_array | np.ndarray) -> np.ndarray:
+            return scores({n.removeprefix(_NETWORK): a for n, a in self.parameters.items()}, self.schema, features)
+        return np.asarray(features @ self.coef.T + self.intercept)
+
+    def outcomes(self, scores: np.ndarray) -> np.ndarray:
         """Numbers for a regression; else each row's place among the classes."""
-        scores = self.scores(features)
         if self.schema.classes is None:
             return np.exp(scores) if self.link == "log" else scores
         return np.asarray(scores.argmax(1) if scores.shape[1] > 1 else (scores[:, 0] > 0).astype(int))
@@ -96,6 +102,7 @@ class Model:
             "feature_names": schema.names,
             "image": schema.image,
             "target": self.target,
+            "table": schema.table and json.dumps(asdict(schema.table)),
         } | self.parameters
         with atomic(path) as file:
             np.savez(file, **{name: value for name, value in entries.items() if value is not None})
@@ -110,8 +117,9 @@ class Model:
         parameters = {n: a for n, a in arrays.items() if n in ("coef", "intercept") or n.startswith(_NETWORK)}
         facts = {name: array.tolist() for name, array in arrays.items() if name not in parameters}
         image = tuple(facts["image"]) if "image" in facts else None
+        table = Design.from_json(json.loads(facts["table"])) if "table" in facts else None
         schema = Schema(
-            facts["n_features"], facts["index_base"], facts.get("feature_names"), facts.get("classes"), image
+            facts["n_features"], facts["index_base"], facts.get("feature_names"), facts.get("classes"), image, table
         )
         link = facts.get("link", "log" if facts["loss"] == "poisson" else "identity")  # format 1 has none
         return cls(schema, facts["loss"], parameters, facts.get("target"), link)

@@ -38,7 +38,7 @@ class Neural(Task):
             torch.manual_seed(config.seed)  # every rank starts from the same network
             self._template = convnet(dataset.schema).to(self.dtype)
         self.module = Replicas(self._template, len(self.network.agents))
-        self._shards = [(pictures(x, dataset.schema, self.dtype), torch.from_numpy(y)) for x, y in dataset.shards]
+        self._shards = [(pictures(x, dataset.schema, self.dtype), torch.from_numpy(y)) for x, y, *_ in dataset.shards]
         sizes = torch.tensor([len(labels) for _, labels in self._shards], dtype=self.dtype)
         self._shares = sizes / self.network.mean(sizes)
 

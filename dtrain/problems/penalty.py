@@ -70,8 +70,8 @@ def nearest_feasible(w: Tensor, config: Config) -> Tensor:
 def structure_facts(config: Config, features: int, held: range) -> dict[str, str]:
     """Fingerprints of what the penalty reads from files, which its settings alone do not pin down."""
     facts = {}
-    if config.group_lasso:
-        facts["--groups"] = fingerprint(groups_of(config.groups or ""))
+    if config.group_lasso and config.groups is not None:
+        facts["--groups"] = fingerprint(groups_of(config.groups))
     if config.generalized_lasso:
         source = config.lasso_matrix or ""
         if not source.startswith("random:"):

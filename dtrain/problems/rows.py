@@ -1,6 +1,6 @@
 """A linear model on rows that are spread over the agents."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import networkx as nx
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from dtrain.blocks import align
+from dtrain.data.table import Rows
 from dtrain.errors import InputError
 from dtrain.losses.linear import LinearLoss, Shards
 from dtrain.losses.softmax import Softmax
@@ -18,7 +19,7 @@ from dtrain.optim.base import Solver
 from dtrain.optim.curvature_admm import CurvatureADMM, Handover
 from dtrain.penalties.base import Penalty, Sum
 from dtrain.penalties.splitting import Splitting, is_separable
-from dtrain.problems.centring import Centring, Moments
+from dtrain.problems.centring import Centring
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.matrices import has_room, has_room_on_links, whole_bytes
 from dtrain.problems.penalty import build_penalty, nearest_feasible
@@ -48,7 +49,7 @@ class RowSplit(MeasuredRows):
         self.separable = is_separable(self._penalty, schema.width)
         nearest_feasible(torch.zeros(schema.width * self.outputs).double(), config)  # refuses an empty set
         self._check_memory(_VECTORS * 8 * schema.width * self.outputs)
-        self._moments = Moments.of(dataset.shards, self.transport)
+        self._moments = dataset.moments(self.transport)
 
     def solve_reference(self) -> None:
         self.reference = self._pooled_optimum(self._centring_for(True))
@@ -61,7 +62,7 @@ class RowSplit(MeasuredRows):
 
     def go_on_from(self, model: Mapping[str, np.ndarray], row: Mapping[str, float]) -> None:
         """Start curvature ADMM from a model's parameters, in the round after the history's `row`: a collective."""
-        coef, outputs = np.atleast_2d(model["coef"]), self.module.outputs()
+        coef, outputs = np.atleast_2d(model["coef"]) * (self.dataset.schema.scales or 1), self.module.outputs()
         whole = np.c_[coef, model["intercept"]] if self.config.intercept else coef
         with torch.no_grad():
             self._adopt(self._centring.from_file(torch.tensor(whole.T).reshape(1, -1, *outputs))[0])
@@ -85,20 +86,22 @@ class RowSplit(MeasuredRows):
 
     def _pooled_optimum(self, centring: Centring) -> Tensor:
         """In the units of the file."""
-        loss = self._build_loss([centring.rows(shard) for shard in self.dataset.shards], uncapped=True)
+        loss = self._build_loss(self.dataset.shards, centring, uncapped=True)
         optimum = solve_pooled(loss, self._build_penalty(range(self.network.size)), self.network.size, self.transport)
         return loss.canonical(centring.to_file(optimum[None]))[0]
 
-    def _build_loss(self, shards: Shards, uncapped: bool) -> LinearLoss:
+    def _build_loss(self, shards: Sequence[Rows], centring: Centring, uncapped: bool) -> LinearLoss:
         config = self.config
         if uncapped and config.loss == "poisson" and not config.poisson_cap:
             config = config.changed(poisson_cap=_FAR * max(float(self._moments.means[-1]), 1))
-        return build_loss(config, shards, group=self.transport, classes=range(len(self.dataset.schema.classes or ())))
+        classes, shards = range(len(self.dataset.schema.classes or ())), [*map(centring.labels, shards)]
+        # The loss shifts the columns as it copies them, so that the rows are never held three times.
+        return build_loss(config, shards, group=self.transport, classes=classes, _shifts=centring.columns)
 
     def _build_module(self, centring: Centring) -> tuple[float, float]:
         local, width = len(self.network.agents), self.dataset.schema.width
         self._check_memory(_COPIES * self.dtype.itemsize * local * width * self.outputs)
-        self.module = self._build_loss([centring.rows(each) for each in self.dataset.shards], self._is_uncapped)
+        self.module = self._build_loss(self.dataset.shards, centring, self._is_uncapped)
         self.module.to(self.dtype)
         self._splitting = Splitting(self._penalty or Sum(), torch.empty(local, width, 0, dtype=torch.float64))
         return self.module.scales(self._moments.means[-1], self._moments.deviations[-1])

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dtrain.errors import InputError
 from dtrain.network.network import Network
 from dtrain.network.transport import Transport
 from dtrain.optim.base import Solver
@@ -43,7 +44,8 @@ class Task(ABC):
     reference: Tensor | None = None
 
     def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset, transport: Transport) -> None:
-        self.config, self.dataset = config, dataset
+        self.dataset = dataset
+        self.config = self._with_groups(config)
         self.network = Network(
             graph,
             awake=config.awake,
@@ -58,7 +60,7 @@ class Task(ABC):
     def start(self, config: Config) -> str | None:
         """Go to round 0 with the solver of `config`. If that is `auto`, return the reason for the choice."""
         self.config, reason = choose_solver(
-            config.changed(agents=len(self.network.graph)), self.network, self.separable
+            self._with_groups(config).changed(agents=len(self.network.graph)), self.network, self.separable
         )
         self.network.bytes_sent = 0
         self._prepare()
@@ -102,6 +104,15 @@ class Task(ABC):
     @abstractmethod
     def _measure(self) -> dict[str, float]:
         """Set `model`, and return its objective and errors, followed by `_reports`."""
+
+    def _with_groups(self, config: Config) -> Config:
+        """A group LASSO without groups takes a category's columns as one, and every other column alone."""
+        if not config.group_lasso or config.groups is not None:
+            return config
+        design = self.dataset.schema.table
+        if not (design and any(each.levels for each in design.inputs)):
+            raise InputError("--group-lasso needs --groups, since the data has no categories: add it")
+        return config.changed(groups=design.groups)
 
     def _prepare(self) -> None:  # noqa: B027
         """Make `module` ready for the solver of `config`."""
@@ -147,10 +158,10 @@ class Task(ABC):
 
     def _test(self, model: Model) -> np.ndarray:
         sums, offset = np.zeros(4), self._mean_target()  # or an offset would drown the labels' variance
-        for features, labels in (
+        for features, labels, *_ in (
             self.dataset.tests if "{agent}" in (self.config.test or "") or not self.transport.rank else ()
         ):
-            predicted = model.outcomes(features)
+            predicted = model.outcomes(model.scores(features))
             errors = (predicted - labels) ** 2 if model.schema.classes is None else predicted != labels
             sums += len(labels), errors.sum(), (labels - offset).sum(), np.square(labels - offset).sum()
         return sums

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from functools import cached_property, partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -70,7 +71,8 @@ class WideSplit(RowSplit):
     def _build_set(self, centring: Centring, dtype: torch.dtype) -> WorkingSet:
         assert self._threshold
         shards = [centring.rows(shard) for shard in self.dataset.shards]
-        loss = self._build_loss([(features[:, :0], labels) for features, labels in shards], uncapped=True).to(dtype)
+        bare = [shard._replace(features=shard.features[:, :0]) for shard in shards]
+        loss = self._build_loss(bare, Centring(np.zeros(0)), uncapped=True).to(dtype)
         return WorkingSet(loss, shards, self._threshold, self.network, self.config)
 
     def _hold(self, working: WorkingSet, entries: Tensor) -> None:

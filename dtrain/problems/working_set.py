@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dtrain.blocks import BlockMatrix
-from dtrain.data.schema import Rows
+from dtrain.blocks import BlockMatrix, to_scipy
+from dtrain.data.table import Rows
 from dtrain.losses.entries import EntryMatrix
 from dtrain.losses.linear import LinearLoss
 from dtrain.network.network import Network
@@ -46,7 +46,10 @@ class WorkingSet:
         self, loss: LinearLoss, shards: Sequence[Rows], threshold: Threshold, network: Network, config: Config
     ) -> None:
         self.loss, self._threshold, self._network, self._config = loss, threshold, network, config
-        self._rows, self._features = WideRows([x for x, _ in shards], config.intercept), shards[0][0].shape[1]
+        self._rows, self._features = (
+            WideRows([to_scipy(shard.features) for shard in shards], config.intercept),
+            shards[0].features.shape[1],
+        )
         self._outputs, self._shape = threshold.outputs, loss.outputs()
         self._intercepts = self._outputs * config.intercept
         self._observations = float(network.transport.reduce(loss.observations().sum()))

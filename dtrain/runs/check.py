@@ -10,7 +10,8 @@ from dtrain.errors import InputError
 from dtrain.network.gloo import world
 from dtrain.network.launcher import job_rank, job_size
 from dtrain.network.transport import Transport
-from dtrain.problems.dataset import load_graph, read_tables
+from dtrain.problems.dataset import read_tables
+from dtrain.problems.topology import load_graph
 from dtrain.runs import job
 from dtrain.settings.config import Config
 

@@ -1,7 +1,5 @@
 """The folder of a run: claiming it, resuming from it, and all that is written to it."""
 
-import csv
-import io
 import json
 import math
 from collections.abc import Mapping, Sequence
@@ -9,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dtrain import __version__
+from dtrain.data.spreadsheet import write_csv
 from dtrain.errors import InputError, StorageError
 from dtrain.files import write_text
 from dtrain.network.transport import Transport
@@ -149,19 +148,6 @@ class RunFolder(Observer):
             raise self._failure
         if self._transport.rank == 0:
             write_csv(self.path / "history.csv", [_typed(row) for row in history])
-
-
-def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
-    write_text(path, text.getvalue())
-
-
-def _cell(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets the apostrophe that keeps it text."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
 
 
 def _typed(row: Mapping[str, float]) -> dict[str, Any]:

@@ -16,11 +16,12 @@ from dtrain.errors import InputError, PeerLostError, StorageError, listing
 from dtrain.network.agreement import fingerprint, insist_on_same
 from dtrain.network.launcher import job_size
 from dtrain.network.transport import Transport
-from dtrain.problems.dataset import Dataset, load_dataset, load_graph
+from dtrain.problems.dataset import Dataset, load_dataset
 from dtrain.problems.penalty import structure_facts
 from dtrain.problems.solvers import unused_settings
 from dtrain.problems.task import Task
 from dtrain.problems.tasks import build_task
+from dtrain.problems.topology import load_graph
 from dtrain.runs.checkpoints import Checkpoints
 from dtrain.runs.folder import RunFolder, check_free
 from dtrain.runs.launch import fresh_folder
@@ -37,6 +38,7 @@ class Display(Observer):
 
     signal = 0
     """Ctrl-C or SIGTERM, as a wish to stop at the end of a round."""
+    has_begun = False
     is_first = True
     """Whether this rank has written the result."""
 
@@ -84,7 +86,8 @@ def agreed_facts(config: Config, name: str) -> dict[str, Any]:
     patterns = {
         f"{flag(key)} being per site": "{agent}" in (getattr(config, key) or "") for key in ("data", "lasso_matrix")
     }
-    others = {flag(key): getattr(config, key) for key in ("index_base", "survive")}
+    others = {flag(key): getattr(config, key) for key in ("index_base", "survive", "missing", "positive")}
+    others |= {f"{flag(key)} being given": bool(getattr(config, key)) for key in ("weights", "offset", "exposure")}
     return {"the version of dtrain": __version__, "the command": name, "--plugin": code} | given | patterns | others
 
 
@@ -139,7 +142,11 @@ def start(task: Task, config: Config, path: Path, display: Display) -> None:
         chosen = ["center", *(["solver", "scale_columns"] if config.solver == "auto" else [])]
         given = config.model_fields_set - {"solver"}
         config = config.changed(**{key: stored[flag(key)] for key in chosen if stored and key not in given})
-    if reason := task.start(config):
+    reason = task.start(config)
+    if "data" not in config.model_fields_set and not display.has_begun:
+        display.note("data: no --data was given, so this is the bundled breast-cancer set")
+    display.has_begun = True
+    if reason:
         display.note(f"solver: auto picked {task.config.solver}, since {reason}")
 
 

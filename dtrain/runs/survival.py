@@ -25,10 +25,11 @@ from dtrain.network.gloo import run_store
 from dtrain.network.launcher import job_rank, job_size
 from dtrain.network.membership import FinalLossError, Membership
 from dtrain.network.transport import Transport
-from dtrain.problems.dataset import Dataset, load_dataset, load_graph
+from dtrain.problems.dataset import Dataset, load_dataset
 from dtrain.problems.rows import RowSplit
 from dtrain.problems.task import Task
 from dtrain.problems.tasks import build_task
+from dtrain.problems.topology import load_graph
 from dtrain.runs import job
 from dtrain.runs.checkpoints import Checkpoint, Checkpoints
 from dtrain.runs.folder import RunFolder, check_free
@@ -96,7 +97,7 @@ def rejoin(config: Config, display: job.Display) -> Run:
 
     insist(job.agreed_facts(config, "train"), shared["given"])
     config, graph = config.changed(out=config.out or shared["out"]).resolved(), load_graph(config)
-    dataset = load_dataset(config, len(graph), seat, Schema(**shared["schema"]))
+    dataset = load_dataset(config, len(graph), seat, Schema.from_json(shared["schema"]))
     insist(facts := job.facts_of(config, graph, dataset, seat), shared["ranks"][seat.rank])
     return _Site(config, graph, dataset, facts, display).run(None)
 

@@ -21,7 +21,7 @@ from pydantic import (
 
 from dtrain.errors import InputError, unknown
 from dtrain.settings.choices import Choice, Table
-from dtrain.settings.kinds import LISTED, Axes, BelowOne, Bit, Chances
+from dtrain.settings.kinds import LISTED, Axes, BelowOne, Bit, Chances, Names
 from dtrain.settings.plugins import Plugin, table_with
 
 
@@ -51,7 +51,19 @@ class Config(BaseModel):
 
     data: str = _setting(DATA, "breast-cancer", "a file, a catalogue name, or one file per agent as 'site-{agent}.svm'")
     test: str | None = _setting(DATA, None, "held-out data; a catalogue name brings its own")
-    target: str | None = _setting(DATA, None, "the label column of a CSV or TSV file")
+    target: str | None = _setting(DATA, None, "the label column of a table, by name or by its place from 1")
+    positive: Names | None = _setting(DATA, None, "the labels of class 1; all others are class 0")
+    drop: Names | None = _setting(DATA, None, "columns to leave out, by name or place, as id,3,5-7")
+    features: Names | None = _setting(DATA, None, "the only columns to use")
+    categorical: Names | None = _setting(DATA, None, "columns whose values are levels, even if they are numbers")
+    missing: Literal["mean", "drop", "refuse"] = _setting(
+        DATA, "mean", "fill a gap with the mean over all sites, drop its row, or refuse it"
+    )
+    na: Names | None = _setting(DATA, None, "the spellings of a gap, in place of NA, ?, null and the like")
+    header: bool | None = _setting(DATA, None, "whether a table's first row holds names; by default it is judged")
+    weights: str | None = _setting(DATA, None, "the column of the rows' weights; 2 counts as the row twice")
+    offset: Names | None = _setting(DATA, None, "the column that is added to the score; for softmax, one per class")
+    exposure: str | None = _setting(DATA, None, "for poisson, the column whose logarithm is the offset")
     index_base: Bit | None = _setting(DATA, None, "LIBSVM's first index; by default 0 if any file has it, else 1")
     encoding: str | None = _setting(DATA, None, "of text that is not Unicode, such as cp1250")
     decimal: Literal[".", ","] | None = _setting(DATA, None, "the decimal mark, where a file leaves it in doubt")
@@ -62,6 +74,8 @@ class Config(BaseModel):
     l2: NonNegativeFloat = _setting(
         OBJECTIVE, 0.0, "weight of |w|^2 / 2; 0.01 for the bundled data with no penalty named"
     )
+    standardize: bool = _setting(OBJECTIVE, False, "apply the penalties in units of the columns' standard deviations")
+    class_weight: Literal["balanced"] | None = _setting(OBJECTIVE, None, "make all classes weigh the same")
 
     agents: PositiveInt | None = _setting(
         NETWORK, None, "by default as many as the graph file or the site files have, else 10"
@@ -135,7 +149,7 @@ class Config(BaseModel):
 
     @classmethod
     def is_switch(cls, key: str) -> bool:
-        return key in cls.model_fields and cls.model_fields[key].annotation is bool
+        return key in cls.model_fields and cls.model_fields[key].annotation in (bool, bool | None)
 
     @classmethod
     def canonical(cls, settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -151,7 +165,7 @@ class Config(BaseModel):
                 raise unknown("setting", spelling, [flag(name)[2:] for name in (*cls.model_fields, "no_intercept")])
             if key in named:
                 raise InputError(f"{flag(key)[2:]} is set twice: keep one")
-            if isinstance(value, bool) and not cls.is_switch(key):
+            if isinstance(value, bool) and not cls.is_switch(key) and key != "positive":
                 raise InputError(f"{flag(key)} cannot be {value}: {cls.model_fields[key].description}")
             named[key] = value
         return named
@@ -217,7 +231,7 @@ class Config(BaseModel):
             if getattr(self, key) not in names:
                 raise unknown(key, getattr(self, key), names)
         for weight, structure in (("generalized_lasso", "lasso_matrix"), ("group_lasso", "groups")):
-            if getattr(self, weight) and getattr(self, structure) is None:
+            if getattr(self, weight) and getattr(self, structure) is None and structure != "groups":
                 raise InputError(f"{flag(weight)} needs {flag(structure)}: add it")
             if getattr(self, structure) is not None and weight not in self.model_fields_set:
                 raise InputError(f"{flag(structure)} has no effect without a weight: add {flag(weight)}")

@@ -1,5 +1,6 @@
 """The types of settings, each of which also takes its value as a command line spells it."""
 
+import csv
 from typing import Annotated, Any, TypeAlias
 
 from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeFloat
@@ -13,6 +14,13 @@ def _listed(value: Any) -> Any:
 
 def _one_or_listed(value: Any) -> Any:
     return _listed(value) if isinstance(value, str) and "," in value else value
+
+
+def _names(value: Any) -> Any:
+    """As a line of a CSV file, so that quotes protect a comma."""
+    if isinstance(value, list):
+        return [str(item) for item in value]
+    return [item.strip() for item in next(csv.reader([str(value)], skipinitialspace=True))]
 
 
 def _schedule(description: float | str) -> float | str:
@@ -33,6 +41,7 @@ Axes: TypeAlias = Annotated[dict[str, Annotated[list[Any], Field(min_length=1)]]
 BelowOne: TypeAlias = Annotated[float, Field(ge=0, lt=1)]
 Bit: TypeAlias = Annotated[int, Field(ge=0, le=1)]
 Chances: TypeAlias = Annotated[_Chance | list[_Chance], BeforeValidator(_one_or_listed)]
+Names: TypeAlias = Annotated[list[str], BeforeValidator(_names)]
 Interval: TypeAlias = Annotated[tuple[_End, _End], LISTED]
 Tolerance: TypeAlias = Annotated[NonNegativeFloat | str, AfterValidator(_schedule)]
 Weights: TypeAlias = Annotated[NonNegativeFloat | list[NonNegativeFloat], BeforeValidator(_one_or_listed)]

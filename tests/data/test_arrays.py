@@ -57,7 +57,10 @@ def test_rows_in_an_npz():
     np.savez("csr.npz", data=stored.data, indices=stored.indices, indptr=stored.indptr, shape=(2, 3), y=["no", "yes"])
     for name in ("dense.npz", "csr.npz"):
         table = read_source(name, ReadOptions())
-        assert np.array_equal(table.features.toarray(), MATRIX) and table.labels.tolist() == ["no", "yes"]
+        assert np.array_equal(sparse.csr_array(table.features).toarray(), MATRIX) and table.labels.tolist() == [
+            "no",
+            "yes",
+        ]
 
 
 @pytest.mark.parametrize(

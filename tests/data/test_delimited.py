@@ -34,7 +34,7 @@ FORMS = {
 def read(content, target="état", folder=".", **options):
     (path := Path(folder, "data.csv")).write_bytes(content)
     table = read_source(str(path), ReadOptions(target, **options))
-    return table.names, table.features.toarray().tolist(), table.labels.tolist()
+    return table.names, table.features.tolist(), table.labels.tolist()
 
 
 @pytest.mark.filterwarnings("ignore:.*read as cp1252")
@@ -79,11 +79,8 @@ def test_round_trip(features, labels, delimiter, decimal):
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("45,,malade", "column 'dose': the value is missing"),
-        ("45,NaN,malade", "column 'dose': the value is missing"),
         ("45,inf,malade", "column 'dose': inf is infinite"),
-        ("45,high,malade", "column 'dose': 'high' is text"),
-        ("45,1,", "the label is missing"),
+        ("45,high,malade", "column 'dose': 'high' is text in a column of numbers"),
         ("45,1", "2 cells where 3 are expected"),
         ("45,1,5,malade", "4 cells where 3 are expected"),
         ('45,1,"mal', "quote is not closed"),

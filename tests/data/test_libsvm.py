@@ -44,7 +44,7 @@ FORMS = {
 
 def read(content, width=3, folder="."):
     (path := Path(folder, "data")).write_bytes(content)
-    features, labels = Schema(width).rows(read_source(str(path), ReadOptions()))
+    features, labels, *_ = Schema(width).rows(read_source(str(path), ReadOptions()))
     return features.toarray().tolist(), labels.tolist()
 
 

@@ -8,8 +8,9 @@ import pytest
 from scipy import sparse
 
 from dtrain.data.schema import Schema
-from dtrain.problems.dataset import load_graph, partitioned
+from dtrain.problems.dataset import partitioned
 from dtrain.problems.tasks import build_task
+from dtrain.problems.topology import load_graph
 from dtrain.runs.loop import train
 from dtrain.settings.config import Config
 from tests.draws import draw

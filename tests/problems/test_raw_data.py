@@ -7,6 +7,7 @@ import torch
 from scipy import sparse
 from sklearn.linear_model import Lasso, PoissonRegressor
 
+from dtrain.data.table import Rows
 from dtrain.network.transport import Transport
 from dtrain.problems.centring import Centring, Moments
 from dtrain.problems.penalty import nearest_feasible
@@ -83,9 +84,9 @@ def test_a_poisson_fit_beyond_its_cap_has_not_converged(train):
 
 def test_centring_keeps_sparse_columns_sparse():
     x = sparse.hstack([sparse.eye_array(11), 1e9 + STEPS[:, None], np.full((11, 1), 0.1)], "csr")
-    moments = Moments.of([(x[:4], STEPS[:4]), (x[4:], STEPS[4:])], Transport())
+    moments = Moments.of([Rows(x[:4], STEPS[:4]), Rows(x[4:], STEPS[4:])], Transport())
     np.testing.assert_allclose(moments.deviations, [*[10**0.5 / 11] * 11, 10**0.5, 0, 10**0.5], atol=1e-14)
-    centred = Centring(moments.offsets()[:-1]).rows((x, STEPS))[0]
+    centred = Centring(moments.offsets()[:-1]).rows(Rows(x, STEPS))[0]
     assert centred.nnz == 21 and np.array_equal(centred.toarray()[:, 11], STEPS - 5)
 
 

@@ -1,0 +1,49 @@
+"""The graph that a configuration describes."""
+
+import glob
+import re
+from pathlib import Path
+
+import networkx as nx
+
+from dtrain.data.structure import read_graph
+from dtrain.errors import InputError
+from dtrain.network.graphs import is_named, named_graph, numbered
+from dtrain.network.launcher import job_size, local_store
+from dtrain.settings.config import Config
+
+DEFAULT_AGENTS = 10
+
+
+def load_graph(config: Config, default_agents: int = DEFAULT_AGENTS) -> nx.Graph:
+    """The topology, which also settles the number of agents."""
+    if is_named(config.topology) or not Path(config.topology).exists():
+        return named_graph(config.topology, config.agents or _count_sites(config.data) or default_agents, config.seed)
+    graph = read_graph(Path(config.topology))
+    try:
+        graph = numbered(graph)
+    except InputError as error:
+        raise InputError(f"{config.topology}: {error}") from None
+    if config.agents not in (None, len(graph)):
+        raise InputError(
+            f"{config.topology} links {len(graph)} agents, not {config.agents}: drop --agents or add links"
+        )
+    return graph
+
+
+def _count_sites(pattern: str) -> int:
+    """One more than the highest number among the files, so that a gap shows as a missing file."""
+    if "{agent}" not in pattern:
+        return 0
+    if job_size() > 1 and not local_store():
+        raise InputError("a host cannot count the other sites' files: add --agents")
+    pieces = str(Path(pattern).expanduser()).split("{agent}")
+    form = re.compile(r"(0|[1-9][0-9]*)".join(map(re.escape, pieces)))
+    matches = map(form.fullmatch, glob.iglob("*".join(map(glob.escape, pieces))))  # noqa: PTH207
+    numbers = {int(match[1]) for match in matches if match}
+    if numbers and 0 not in numbers:
+        raise InputError(
+            f"there is no {pattern.replace('{agent}', '0')}: site files are numbered from 0, and these from "
+            f"{min(numbers)}; rename the last one, or all"
+        )
+    return 1 + max(numbers, default=0)
