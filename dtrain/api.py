@@ -14,7 +14,7 @@ from dtrain.settings.recipe import configure
 
 if TYPE_CHECKING:  # they load torch or SciPy, which a parent of local ranks need not wait for
     from dtrain.comparison.result import Comparison
-    from dtrain.runs.job import Display
+    from dtrain.runs.display import Display
     from dtrain.runs.run import Run
 
 
@@ -84,9 +84,11 @@ def _call(command: str, recipe: str | Path | None, settings: dict[str, Any], col
     if config := to_launch(recipe, settings):
         launch_quietly(command, config := config.changed(out=config.out or fresh_folder(command)))
         return collect(config)
-    from dtrain.runs.job import Display
+    from dtrain.runs.display import Display
 
-    result = as_rank(command, recipe, settings, display := Display())
-    if display.signal:  # the checkpoint is written: now Ctrl-C does what the caller expects of it
-        signal.raise_signal(display.signal)
-    return result
+    display = Display()
+    try:
+        return as_rank(command, recipe, settings, display)
+    finally:
+        if display.signal:  # the checkpoint is written: now Ctrl-C does what the caller expects of it
+            signal.raise_signal(display.signal)

@@ -24,6 +24,14 @@ class StorageError(DtrainError):
     """A file of the run could not be written."""
 
 
+class InterruptedRunError(DtrainError):
+    """A signal has stopped a run before it had a model."""
+
+    def __init__(self, message: str, signal: int) -> None:
+        super().__init__(message)
+        self.exit_status = 128 + signal
+
+
 class LocalWarning(UserWarning):
     """A warning that the other ranks do not give too."""
 

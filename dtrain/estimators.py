@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse, special
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, column_or_1d, validate_data
 
@@ -25,6 +26,7 @@ from dtrain.problems.model import Model
 from dtrain.problems.tasks import build_task
 from dtrain.problems.topology import DEFAULT_AGENTS, load_graph
 from dtrain.runs.loop import train
+from dtrain.runs.path import cross_validate, placeholder, settle_on
 from dtrain.settings.config import Config
 
 _COLUMNS = ("drop", "features", "categorical", "missing", "na", "weights", "offset", "exposure")
@@ -43,8 +45,8 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
     def __init__(
         self,
         *,
-        l1: float = 0.0,
-        l2: float = 0.0,
+        l1: float | str = 0.0,
+        l2: float | str = 0.0,
         fit_intercept: bool = True,
         loss: str | None = None,
         agents: int | None = None,
@@ -90,22 +92,25 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         check_consistent_length(X, y)
         return validate_data(self, X, skip_check_array=True), y
 
-    def _fit(self, X: Any, y: np.ndarray, sites: Any, loss: str, classes: list[Any] | None) -> Self:
+    def _fit(
+        self, X: Any, y: np.ndarray, sites: Any, weights: np.ndarray | None, loss: str, classes: list[Any] | None
+    ) -> Self:
         settings = self._settings()
+        if not isinstance(settings.get("class_weight"), str):  # weights by class are in `weights` already
+            settings.pop("class_weight", None)
         own_graph = settings.pop("topology") if isinstance(settings["topology"], nx.Graph) else None
         config = Config.of(settings | {"loss": settings["loss"] or loss, "data": "X"}).resolved()
         losses = config.table.losses
         if config.loss not in (suited := [name for name in losses if losses[name].kind.classifies == bool(classes)]):
             kind = "classifier" if classes else "regressor"
             raise InputError(f"a {kind}'s loss is {' or '.join(suited)}, not {config.loss!r}")
-        rows, schema, kept = _encoded(X, y, config)
+        rows, schema, kept = _encoded(X, y, weights, config)
         schema = replace(schema, classes=classes)
         check_classes(schema, config, "y", len(y))
 
         owners = None
         if sites is not None:
-            check_consistent_length(y, sites)
-            names, owners = np.unique(column_or_1d(sites)[kept], return_inverse=True)
+            names, owners = np.unique(_checked_sites(sites, y)[kept], return_inverse=True)
             if config.agents not in (None, len(names)) or config.partition != "iid":
                 raise InputError(f"the {len(names)} sites are the agents and the partition: leave both unset")
             config = config.changed(agents=len(names))
@@ -119,8 +124,11 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         else:
             dataset = Dataset(schema, [rows.take(np.flatnonzero(owners == agent)) for agent in local])
 
-        task = build_task(config, graph, adjusted(dataset, config, Transport()))
-        task.start(config)
+        task = build_task(placeholder(config), graph, adjusted(dataset, config, Transport()))
+        task.start(placeholder(config))
+        if config.tuned:
+            settle_on(task, config, path := cross_validate(task, config))
+            self.path_ = path.table(config)
         if config.stop_at_error:
             task.solve_reference()
         outcome = train(task)
@@ -131,6 +139,7 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
             warnings.warn(f"{task.config.solver} {message}", ConvergenceWarning, stacklevel=3)
         self.coef_, self.intercept_ = task.model.parameters["coef"], task.model.parameters["intercept"][()]
         self._link, self._model = task.model.link, task.model if schema.table else None
+        self.l1_, self.l2_ = task.config.l1, task.config.l2
         self.n_iter_, self.solver_, self.history_ = task.solver.rounds, task.config.solver, outcome.history
         return self
 
@@ -149,28 +158,90 @@ def _is_frame(X: Any) -> bool:
     return hasattr(X, "columns") and not hasattr(X, "sparse")
 
 
-def _encoded(X: Any, y: np.ndarray, config: Config) -> tuple[Rows, Schema, np.ndarray | slice]:
+def _encoded(
+    X: Any, y: np.ndarray, weights: np.ndarray | None, config: Config
+) -> tuple[Rows, Schema, np.ndarray | slice]:
     """The rows as the model takes them, and which of the given ones they are."""
     if not (_is_frame(X) or config.model_fields_set & {*_COLUMNS}):
-        return Rows(X if isinstance(X, np.ndarray) else sparse.csr_array(X), y), Schema(X.shape[1]), slice(None)
+        rows, schema = Rows(X if isinstance(X, np.ndarray) else sparse.csr_array(X), y, weights), Schema(X.shape[1])
+        if weights is None or weights.all():
+            return rows, schema, slice(None)
+        return rows.take(kept := np.flatnonzero(weights)), schema, kept
     if sparse.issparse(X):
         raise InputError(f"the options {listing(_COLUMNS)} need a table: pass a DataFrame or a dense matrix")
     table = replace(read_table(sheet_in_memory(X), ReadOptions.of(config, labelled=False)), labels=y)
+    if weights is not None:
+        table = replace(table, weights=weights if table.weights is None else weights * table.weights)
     table = without(table, unusable_rows(table, config.missing))
     schema = one_below_another([summarise(table, classify=False)], 1, config)
     return schema.rows(table, is_training=True), schema, slice(None) if table.kept is None else table.kept
 
 
+def _checked_weights(weights: Any, y: np.ndarray) -> np.ndarray | None:
+    if weights is None:
+        return None
+    weights = np.asarray(weights, dtype=np.float64)
+    if weights.shape not in ((), y.shape):
+        raise InputError(f"sample_weight has the shape {weights.shape}: give one for each of the {len(y)} rows")
+    weights = np.ones(len(y)) * weights
+    for row in np.flatnonzero(~(np.isfinite(weights) & (weights >= 0))):
+        raise InputError(f"sample_weight is {weights[row]} in row {row} (counted from 0): give a number of at least 0")
+    if not weights.any():
+        raise InputError("every sample_weight is zero: give some rows a positive one")
+    return weights  # type: ignore[no-any-return]
+
+
+def _checked_sites(sites: Any, y: np.ndarray) -> np.ndarray:
+    check_consistent_length(y, sites)
+    cells = np.asarray(sites, dtype=object).ravel().tolist()
+    for row in (row for row, site in enumerate(cells) if str(site).strip() in ("", "None", "nan", "<NA>", "NaT")):
+        raise InputError(f"row {row} (counted from 0) has no site: name one, or leave the row out")
+    names = np.asarray(column_or_1d(sites))
+    if names.dtype.kind == "f" and (names % 1).any():
+        warnings.warn(
+            "the third argument of fit is sites, but these look like weights: pass sample_weight=", stacklevel=4
+        )
+    return names
+
+
 class DecentralizedClassifier(ClassifierMixin, _Decentralized):  # type: ignore[misc]
     """Logistic regression for two classes and softmax regression for more, trained by agents on a graph."""
 
-    def fit(self, X: Any, y: Any, sites: Any = None) -> Self:
+    def __init__(
+        self,
+        *,
+        l1: float | str = 0.0,
+        l2: float | str = 0.0,
+        fit_intercept: bool = True,
+        loss: str | None = None,
+        agents: int | None = None,
+        topology: str | nx.Graph = "random:0.3",
+        partition: str = "iid",
+        solver: str = "auto",
+        step: float | None = None,
+        tol: float | None = None,
+        max_rounds: int = 5000,
+        awake: float = 1.0,
+        link_failure: float = 0.0,
+        delay: int = 0,
+        seed: int = 0,
+        options: dict[str, Any] | None = None,
+        class_weight: str | dict[Any, float] | None = None,
+    ) -> None:
+        # scikit-learn reads the parameters from this signature, so it must spell them all out.
+        self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
+
+    def fit(self, X: Any, y: Any, sites: Any = None, sample_weight: Any = None) -> Self:
         """`sites` names each row's site; each site is one agent, in sorted order."""
         X, y = self._validated(X, y)
         check_classification_targets(y)
-        self.classes_, codes = np.unique(y, return_inverse=True)
+        weights, by_class = _checked_weights(sample_weight, y), self._settings()["class_weight"]
+        self.classes_ = np.unique(y if weights is None else y[weights > 0])
+        if by_class not in (None, "balanced"):
+            weights = compute_sample_weight(by_class, y) * (1 if weights is None else weights)
         loss = "logistic" if len(self.classes_) == 2 else "softmax"
-        return self._fit(X, codes, sites, loss, self.classes_.tolist())
+        codes = np.searchsorted(self.classes_, y).clip(max=len(self.classes_) - 1)
+        return self._fit(X, codes, sites, weights, loss, self.classes_.tolist())
 
     def decision_function(self, X: Any) -> np.ndarray:
         scores = self._class_scores(X)
@@ -178,6 +249,9 @@ class DecentralizedClassifier(ClassifierMixin, _Decentralized):  # type: ignore[
 
     def predict_proba(self, X: Any) -> np.ndarray:
         return np.asarray(special.softmax(self._class_scores(X), axis=1))
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        return np.asarray(special.log_softmax(self._class_scores(X), axis=1))
 
     def predict(self, X: Any) -> np.ndarray:
         places = self._class_scores(X).argmax(1)
@@ -191,10 +265,10 @@ class DecentralizedClassifier(ClassifierMixin, _Decentralized):  # type: ignore[
 class DecentralizedRegressor(RegressorMixin, _Decentralized):  # type: ignore[misc]
     """Least squares, Huber or Poisson regression, trained by agents on a graph."""
 
-    def fit(self, X: Any, y: Any, sites: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sites: Any = None, sample_weight: Any = None) -> Self:
         """`sites` names each row's site; each site is one agent, in sorted order."""
         X, y = self._validated(X, y, y_numeric=True)
-        return self._fit(X, y.astype(np.float64), sites, "squared", None)
+        return self._fit(X, y.astype(np.float64), sites, _checked_weights(sample_weight, y), "squared", None)
 
     def predict(self, X: Any) -> np.ndarray:
         scores = self._scores(X)

@@ -1,6 +1,7 @@
 """The manual's Python examples run, and its links lead somewhere."""
 
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -22,6 +23,18 @@ def test_a_python_example_prints_finite_results(name, capsys):
     exec(EXAMPLES[name], {})
     printed = capsys.readouterr().out
     assert printed and not re.search(r"\b(nan|inf)\b", printed)
+
+
+def test_the_worked_example_prints_what_its_page_shows(dtrain):
+    shutil.copytree(ROOT / "datasets", "datasets")
+    page, printed = PAGES["docs/first-model.md"], Path("datasets/clinics/clinic-0.csv").read_text()
+    for line in re.findall(r"```sh\ndtrain (.*?)```", page, re.DOTALL):
+        status, out, err = dtrain(line.replace("\\\n", ""))
+        assert status == 0, err
+        printed += out
+    assert Path("runs/clinics/path.png").exists()
+    for block in re.findall(r"\n\n```\n(.*?)```", page, re.DOTALL):
+        assert all(word.removesuffix("...") in printed for word in re.split(r"[\s,]+", block))
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
@@ -18,7 +19,8 @@ from tests.samples import classification, regression
     [kind(l2=0.1, agents=2, tol=1e-4) for kind in (DecentralizedClassifier, DecentralizedRegressor)]
 )
 def test_scikit_learns_checks(estimator, check):
-    check(estimator)
+    compares_fits = "equivalence" in repr(check)  # to 1e-7, for which scikit-learn tightens its own solvers too
+    check(clone(estimator).set_params(tol=1e-11) if compares_fits else estimator)
 
 
 @pytest.mark.parametrize("classes", [2, 3])
@@ -72,3 +74,34 @@ def test_an_option_acts_as_the_parameter(settings):
 def test_an_option_is_checked_as_the_parameter():
     with pytest.raises(ValueError, match="a regressor's loss is squared or huber or poisson"):
         DecentralizedRegressor(options={"loss": "logistic"}).fit(*regression())
+
+
+@pytest.mark.parametrize("class_weight", [None, "balanced", {0: 3, 1: 1, 2: 0.5}])
+def test_weights_are_those_of_logistic_regression(class_weight):
+    x, y = classification(classes=3)
+    weights = np.arange(80) % 4
+    ours = DecentralizedClassifier(l2=0.1, class_weight=class_weight).fit(x, y, sample_weight=weights)
+    total = weights @ [class_weight[label] for label in y] if isinstance(class_weight, dict) else weights.sum()
+    theirs = LogisticRegression(C=10 / total, class_weight=class_weight, solver="newton-cg", tol=1e-12)
+    theirs.fit(x, y, sample_weight=weights)
+    np.testing.assert_allclose(ours.predict_log_proba(x), theirs.predict_log_proba(x), atol=1e-6)
+
+
+def test_sites_that_look_like_weights_or_are_missing():
+    x, y = regression()
+    with pytest.warns(UserWarning, match="look like weights: pass sample_weight"):
+        DecentralizedRegressor().fit(x, y, np.resize([0.5, 1.5], 80))
+    for sites in (
+        ["a", "b", None, "a"] * 20,
+        [0, 1, np.nan, 1] * 20,
+        pd.Series(["a", "b", None, "a"] * 20, dtype="string"),
+    ):
+        with pytest.raises(ValueError, match=r"row 2 \(counted from 0\) has no site"):
+            DecentralizedRegressor().fit(x, y, sites)
+
+
+def test_a_cross_validated_fit_is_the_lasso_at_the_chosen_weight():
+    x, y = regression()
+    fitted = DecentralizedRegressor(l1="cv", agents=2, options={"path_length": 6, "folds": 3}).fit(x, y)
+    assert fitted.l1_ == min(fitted.path_, key=lambda row: row["held_out_loss"])["l1"]
+    np.testing.assert_allclose(fitted.coef_, Lasso(fitted.l1_, tol=1e-14).fit(x, y).coef_, atol=1e-6)

@@ -24,6 +24,7 @@ def start(arguments: argparse.Namespace) -> int:
             print(printable(f"rank {job_rank()} {line}"), flush=True)
         return 0
 
+    from dtrain.cli.answers import show_answers
     from dtrain.cli.screen import Screen
     from dtrain.cli.tables import show_table
     from dtrain.comparison.report import by_label, folder_of, table
@@ -36,7 +37,11 @@ def start(arguments: argparse.Namespace) -> int:
         for case, labels in cases.items():
             show_table(table(labels), case)
         if arguments.command == "train":
-            _point_to(result.path, {"model": [result.path / "model.npz"] if result.model else []})
+            show_answers(result)
+            files = {"model": ["model.npz"], "table": ["coefficients.csv", "path.csv"], "plot": ["path.png"]}
+            _point_to(
+                result.path, {k: [p for n in names if (p := result.path / n).exists()] for k, names in files.items()}
+            )
         else:
             plots = [folder_of(labels, result.path) / "comparison.png" for labels in cases.values()]
             _point_to(result.path, {"table": [result.path / "comparison.md"], "plot": plots})

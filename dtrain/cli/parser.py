@@ -80,7 +80,10 @@ def _parser(known: type[Config]) -> _Parser:
     predict.add_argument(
         "--data", dest=f"{_SETTING}data", metavar="X", required=True, help="the rows; they need no labels"
     )
-    _add_settings(predict, known, _READING)
+    predict.add_argument(
+        "--proba", action="store_true", default=False, help="print a CSV table with each class's probability"
+    )
+    _add_settings(predict, known, (*_READING, "weights", "offset", "exposure"))
 
     data = commands.add_parser("data", help="list, fetch or split data sets").add_subparsers(
         required=True, metavar="ACTION"

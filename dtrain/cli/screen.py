@@ -10,7 +10,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from dtrain.cli.messages import is_speaker, say
 from dtrain.errors import printable
-from dtrain.runs.job import Display
+from dtrain.runs.display import Display
 from dtrain.runs.stopping import progress
 from dtrain.settings.config import Config
 
@@ -40,7 +40,10 @@ class Screen(Display):
         state = f"round {row['round']:,}  {name.replace('_', ' ')} {row[name]:.2e}"
         if row.get("active_agents", self._config.agents) != self._config.agents:
             state += f"  {row['active_agents']} of {self._config.agents} agents"
-        self._bar.update(self._task, completed=progress(row, self._config), state=state)
+        self.advance(progress(row, self._config), state)
+
+    def advance(self, share: float, state: str) -> None:
+        self._bar.update(self._task, completed=share, state=state)
         if self._bar.disable and is_speaker() and time.monotonic() > self._logged + _LOG_SECONDS:
             self._logged = time.monotonic()
             say(f"{self._label}: {state}")

@@ -19,4 +19,7 @@ def show_table(rows: Sequence[Sequence[str]], title: str = "", text_columns: int
         table.add_column(heading, justify="left" if index < text_columns else "right", overflow="fold")
     for row in rows[1:]:
         table.add_row(*(Text(printable(cell)) for cell in row))
-    Console(width=None if sys.stdout.isatty() else 250).print(table)
+    console = Console(width=None if sys.stdout.isatty() else 250)
+    with console.capture() as shown:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in shown.get().splitlines() if line.strip()), end="\n\n")

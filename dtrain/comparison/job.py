@@ -15,11 +15,12 @@ from dtrain.files import write_text
 from dtrain.network.transport import Transport
 from dtrain.problems.task import Task
 from dtrain.runs import job
+from dtrain.runs.display import Display
 from dtrain.runs.folder import check_free
 from dtrain.settings.config import Config
 
 
-def compare(config: Config, transport: Transport, display: job.Display) -> Comparison:
+def compare(config: Config, transport: Transport, display: Display) -> Comparison:
     groups, comparison = plan(config), Comparison(Path(config.out or ""), [])
     for entry in (entry for group in groups for entry in group):
         check_free(entry.path, config, transport)

@@ -33,6 +33,10 @@ def plan(config: Config) -> list[list[Entry]]:
     groups = []
     for problem, seed in product(problems, seeds):
         base, entries = config.changed(**problem, seed=seed), {}
+        if base.tuned:
+            raise InputError(
+                f"compare needs a number for --{base.tuned}: choose it first, with train --{base.tuned} cv"
+            )
         for description, tuning in product(config.solvers or _default_solvers(base), tunings):
             name, own = _parse(description, base)
             takes = settings_of(base.changed(solver=name))

@@ -18,6 +18,7 @@ _COLUMNS = {  # heading and format, by the name in the history
     "objective": ("objective", ".10g"),
     "relative_error": ("rel. error", ".1e"),
     "test_accuracy": ("test acc.", ".4f"),
+    "test_auc": ("test AUC", ".4f"),
     "test_rmse": ("test RMSE", ".4g"),
 }
 

@@ -52,7 +52,7 @@ def describe(table: Table) -> Summary:
     for column, (name, (cells, weight, total)) in enumerate(zip(table.roles.features, totals.T.tolist(), strict=True)):
         facts: Summary = {"cells": int(cells), "gaps": len(matrix) - int(cells)}
         if column in table.levels:
-            codes = matrix[~np.isnan(matrix[:, column]) & (weights > 0), column].astype(int)
+            codes = matrix[~np.isnan(matrix[:, column]), column].astype(int)
             facts["levels"] = sorted(table.levels[column][code] for code in np.flatnonzero(np.bincount(codes)))
             facts["is_declared"] = name in table.roles.categorical
             check_site_levels(facts["levels"], int(cells), f"{table.source}, column {name!r}", facts["is_declared"])

@@ -12,26 +12,25 @@ from dtrain.errors import InputError, LocalWarning, listing
 
 
 def unusable_rows(table: Table, missing: str) -> np.ndarray:
-    """The places of those that `--missing` or the lack of a label leaves out, with a warning."""
+    """The places of those that lack a label, have a weight of 0, or are left out by `--missing`."""
     if not table.roles:
         return np.zeros(0, int)
     unlabelled = np.zeros(len(table.features), bool) if table.labels is None else is_unlabelled(table.labels)
     _warn(table, unlabelled, "without a label", "; if its spelling is a class, name the true gaps with --na")
+    unused = unlabelled if table.weights is None else unlabelled | (table.weights == 0)
     if missing == "mean":
-        return np.flatnonzero(unlabelled)
-    gappy = np.isnan(table.features).any(1) & ~unlabelled
+        return np.flatnonzero(unused)
+    gappy = np.isnan(table.features).any(1) & ~unused
     if missing == "refuse" and gappy.any():
         first = table.only(np.flatnonzero(gappy)[:1])
         raise gap_error(first, int(np.isnan(first.features[0]).argmax()))
     _warn(table, gappy, "with a gap", "")
-    return np.flatnonzero(unlabelled | gappy)
+    return np.flatnonzero(unused | gappy)
 
 
 def without(table: Table, rows: np.ndarray) -> Table:
     if len(rows) == table.features.shape[0]:
-        raise InputError(
-            f"{table.source} has no row left, since each lacks its label or a value: check --na and --missing"
-        )
+        raise InputError(f"{table.source} has no row left: each lacks its label, a value or any weight; check --na")
     return table.only(np.delete(np.arange(table.features.shape[0]), rows)) if len(rows) else table
 
 
@@ -46,7 +45,7 @@ def filling(counts: Mapping[str, int], categories: Iterable[str]) -> str | None:
     for is_category, action in (False, "filled with the training mean"), (True, "made a level of their own"):
         own = [f"{name!r} ({n:,})" for name, n in counts.items() if n and (name in categories) == is_category]
         parts += [f"{action} in column {listing(own, most=30)}"] if own else []
-    return f"{sum(counts.values()):,} gaps are {' and '.join(parts)}" if parts else None
+    return f"gaps are {' and '.join(parts)}" if parts else None
 
 
 def _warn(table: Table, rows: np.ndarray, kind: str, advice: str) -> None:

@@ -41,4 +41,4 @@ class Huber(LinearLoss):
 
     def _safe_curvature(self, x: Tensor) -> Tensor:
         # The weights of iteratively reweighted least squares.
-        return self._delta / (self.data.rows(x) - self.targets).abs().clamp(min=self._delta)
+        return self._delta / (self.scores(x) - self.targets).abs().clamp(min=self._delta)

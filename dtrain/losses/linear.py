@@ -22,7 +22,8 @@ Shards = Sequence[tuple[Matrix, ...]]
 class LinearLoss(Loss):
     """`f_i(w, b) = sum over agent i's rows of pointwise(a'w + b, y) / rows_per_agent + l2/2 |w|^2`.
 
-    `shards` holds `(features, labels)` for each local agent. `rows_per_agent` defaults to the mean
+    `shards` holds `(features, labels)` for each local agent, or `(features, labels, weights, offsets)`: a row
+    then counts as often as its weight says, and its offset is added to its score. `rows_per_agent` defaults to the mean
     over all agents of all ranks, which makes the mean of the `f_i` the loss of the pooled data.
     `group` names those ranks, as it does for `Network`, and `classes` any labels that none of them may have.
     `weight` has the shape (agents, features), with the intercept as one more feature at the end.
@@ -39,6 +40,8 @@ class LinearLoss(Loss):
     unbounded: ClassVar[str] = "the classes, or some of their rows, are separable"
     """What it means if the loss falls for ever in some direction."""
     targets: Tensor
+    weights: Tensor | None
+    offsets: Tensor | None
     _starts: Tensor
     _ridge: Tensor
     _transport = Transport()
@@ -66,12 +69,20 @@ class LinearLoss(Loss):
                     f"it needs {blocks[0].shape[-1]} columns, as the first has, and one label per row"
                 )
         self.data = block_matrix(blocks, intercept, _shifts)
+        for place, name in enumerate(("weights", "offsets"), 2):
+            self.register_buffer(name, _by_row(shards, place, name), persistent=False)
         if rows_per_agent is None:
-            rows, agents = self._transport.reduce(torch.tensor([sum(map(len, labels)), len(labels)])).tolist()
+            count = sum(map(len, labels)) if self.weights is None else float(self.weights.sum())
+            rows, agents = self._transport.reduce(torch.tensor([count, len(labels)], dtype=torch.float64)).tolist()
             rows_per_agent = rows / agents
         self.l2, self._share = l2, 1 / rows_per_agent
         self.register_buffer("_starts", torch.from_numpy(self.data.starts), persistent=False)
         self.register_buffer("targets", self.encode(np.concatenate(labels)), persistent=False)
+        if self.offsets is not None and self.offsets.shape[1:] != self.outputs():
+            raise InputError(
+                f"a row has {math.prod(self.outputs())} scores, and so needs as many offsets: name one column for each"
+                + " class, since the same offset for all would change nothing" * bool(self.outputs())
+            )
         start = torch.zeros(len(blocks), self.data.width, *self.outputs(), dtype=torch.float64)
         self.weight = WithIntercept(start) if intercept else nn.Parameter(start)
         ridge = (torch.arange(self.data.width) < penalised_rows(self.weight)).double() * l2
@@ -80,6 +91,10 @@ class LinearLoss(Loss):
     def __getstate__(self) -> dict[str, Any]:
         # A copy stays in its process: the other ranks know nothing of it.
         return {name: value for name, value in vars(self).items() if name != "_transport"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state["_buffers"] = {"weights": None, "offsets": None} | state["_buffers"]  # format 1 has neither
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
 
     @property
     def penalised(self) -> int:
@@ -91,7 +106,12 @@ class LinearLoss(Loss):
         return self.data.stored / len(self.targets) / self.data.width
 
     def observations(self) -> Tensor:
-        return self._starts.diff().double() * math.prod(self.outputs())
+        counted = self._weighed(torch.ones(len(self.targets), dtype=torch.float64)) > 0
+        return self._by_agent(counted.double()) * math.prod(self.outputs())
+
+    def scores(self, x: Tensor) -> Tensor:
+        """Each row's, under its agent's weights."""
+        return self.data.rows(x) if self.offsets is None else self.data.rows(x).add_(self.offsets)
 
     def hold(self, data: BlockMatrix, penalised: int) -> None:
         """Take other columns of the same rows, with one weight at 0 for each. The first ones are penalised."""
@@ -129,8 +149,8 @@ class LinearLoss(Loss):
         return None
 
     def baseline(self, mean: float) -> float:
-        """An intercept to start from, given the target's mean."""
-        return 0.0
+        """An intercept to start from, given the target's mean: a collective."""
+        return -self._mean(self.offsets) if self.offsets is not None and not self.outputs() else 0.0
 
     def scales(self, mean: float, deviation: float) -> tuple[float, float]:
         """A row's typical slope and curvature before any fit, given the target's mean and standard deviation."""
@@ -139,16 +159,16 @@ class LinearLoss(Loss):
     def setbacks(self, direction: Tensor) -> Tensor:
         """Two sums of squares over the rows: of the score's moves that end by raising the loss, and of all."""
         moves = self.data.rows(direction)
-        return torch.stack([part.double().square().sum() for part in self._setbacks(moves)])
+        return torch.stack([self._weighed(part.double().square()).sum() for part in self._setbacks(moves)])
 
     def total(self, x: Tensor) -> Tensor:
         """The sum of the local agents' values, row by row and in float64, so that nothing cancels."""
-        by_row = self.pointwise(self.data.rows(x), self.targets)
+        by_row = self._weighed(self.pointwise(self.scores(x), self.targets))
         return self._share * by_row.sum(dtype=torch.float64) + (x.square() * align(self._ridge[None], x)).sum() / 2
 
     def slopes(self, x: Tensor) -> Tensor:
         """The derivative of the agents' values in each row's scores."""
-        return self._values_and_slopes(self.data.rows(x))[1] * self._share
+        return self._weighed(self._values_and_slopes(self.scores(x))[1]) * self._share
 
     def value(self, x: Tensor) -> Tensor:
         return _Totals.apply(x, self)  # type: ignore[no-any-return, no-untyped-call]
@@ -156,14 +176,18 @@ class LinearLoss(Loss):
     def smoothness(self, scaling: Tensor | None = None) -> Tensor:
         """With `scaling`, the constants for a step that is multiplied by it, feature by feature."""
         ridge = self.l2 if scaling is None else (self._ridge * scaling).max()
-        return self.bound * self._share * self.data.squared_norms(scaling) + ridge
+        return self.bound * self._share * self.data.squared_norms(scaling, self.weights) + ridge
 
     def diagonal(self) -> Tensor:
         """The diagonal of `curvature()`, without the rest of it."""
-        return self.bound * self._share * self.data.squared_columns() + self._ridge
+        return self.bound * self._share * self.data.squared_columns(self.weights) + self._ridge
 
     def curvature(self, x: Tensor | None = None) -> Tensor:
-        grams = self.bound * self.data.grams() if x is None else self.data.grams(self.row_curvature(x))
+        grams = (
+            self.bound * self.data.grams(self.weights)
+            if x is None
+            else self.data.grams(self._weighed(self.row_curvature(x)))
+        )
         return self._share * grams + self._ridge.diag()
 
     def row_curvature(self, x: Tensor) -> Tensor:
@@ -176,7 +200,9 @@ class LinearLoss(Loss):
         width, outputs = self.data.width, seconds.shape[1]
         total = x.new_zeros(len(x), width, outputs, width, outputs, dtype=torch.float64)
         for j, k in combinations_with_replacement(range(outputs), 2):
-            total[:, :, j, :, k] = total[:, :, k, :, j] = self.data.grams(seconds[:, j, k], torch.float64)
+            total[:, :, j, :, k] = total[:, :, k, :, j] = self.data.grams(
+                self._weighed(seconds[:, j, k]), torch.float64
+            )
         total = total.view(len(x), width * outputs, -1).mul_(self._share)
         return total.add_(self._ridge.repeat_interleave(outputs).diag())
 
@@ -200,8 +226,23 @@ class LinearLoss(Loss):
 
     def _row_hessians(self, x: Tensor, caution: float) -> tuple[Tensor, Tensor | None]:
         """`w` and `c` for each row, whose share of the Hessian in its scores is `diag(w) - cc'`."""
-        weights = self.row_curvature(x).lerp(self._safe_curvature(x), caution) * self._share
+        weights = self._weighed(self.row_curvature(x).lerp(self._safe_curvature(x), caution)) * self._share
         return weights.view(-1, *[1] * len(self.outputs())).expand(-1, *self.outputs()), None
+
+    def _weighed(self, by_row: Tensor, power: float = 1) -> Tensor:
+        return (
+            by_row
+            if self.weights is None
+            else by_row * align(self.weights if power == 1 else self.weights**power, by_row)
+        )
+
+    def _by_agent(self, by_row: Tensor) -> Tensor:
+        return torch.segment_reduce(by_row, "sum", offsets=self._starts, unsafe=True)
+
+    def _mean(self, by_row: Tensor) -> float:
+        """Over the rows of all ranks."""
+        sums = self._weighed(torch.stack([by_row, torch.ones_like(by_row)], 1).double()).sum(0)
+        return float(torch.div(*self._transport.reduce(sums)))
 
     def _all_labels(self, labels: np.ndarray) -> np.ndarray:
         """The sorted distinct labels of all ranks, since one rank may lack a class."""
@@ -224,11 +265,24 @@ class LinearLoss(Loss):
 
     def _second_derivatives(self, x: Tensor) -> Tensor:
         with torch.enable_grad():
-            z = self.data.rows(x.detach()).requires_grad_()
+            z = self.scores(x.detach()).requires_grad_()
             (slopes,) = torch.autograd.grad(self.pointwise(z, self.targets).sum(), z, create_graph=True)
             sums = slopes.reshape(len(z), -1).sum(0)
             rows = [torch.autograd.grad(each, z, retain_graph=True)[0].reshape(len(z), -1) for each in sums]
         return torch.stack(rows, 1)
+
+
+def _by_row(shards: Shards, place: int, name: str) -> Tensor | None:
+    """The weights or the offsets of all local rows, if the shards have any."""
+    parts = [shard[place] if len(shard) > place else None for shard in shards]
+    if all(part is None for part in parts):
+        return None
+    if any(part is None or len(part) != len(shard[1]) for part, shard in zip(parts, shards, strict=True)):
+        raise InputError(f"some rows have no {name}: give every shard one for each of its rows")
+    values = torch.from_numpy(np.concatenate(parts, dtype=np.float64))  # type: ignore[arg-type]
+    if not values.isfinite().all() or (name == "weights" and (values < 0).any()):
+        raise InputError(f"the {name} must be finite" + " and at least 0" * (name == "weights") + ": correct them")
+    return values
 
 
 class _Totals(torch.autograd.Function):
@@ -236,8 +290,8 @@ class _Totals(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, loss: LinearLoss) -> Tensor:
-        by_row, slopes = loss._values_and_slopes(loss.data.rows(x))
-        totals = torch.segment_reduce(by_row, "sum", offsets=loss._starts, unsafe=True).mul_(loss._share)
+        by_row, slopes = map(loss._weighed, loss._values_and_slopes(loss.scores(x)))
+        totals = loss._by_agent(by_row).mul_(loss._share)
         ridge = x * align(loss._ridge[None], x) if loss.l2 else None
         ctx.loss = loss
         ctx.save_for_backward(slopes, ridge)

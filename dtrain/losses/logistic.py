@@ -32,7 +32,7 @@ class Logistic(LinearLoss):
 
     def _safe_curvature(self, x: Tensor) -> Tensor:
         # Within a factor of 1.3, that of the flattest parabola that touches the loss at z and stays above it.
-        return 0.5 / self.data.rows(x).abs().clamp(min=2)
+        return 0.5 / self.scores(x).abs().clamp(min=2)
 
     def _values_and_slopes(self, z: Tensor) -> tuple[Tensor, Tensor]:
         # One exponential serves both. Beyond the clamp they are 0 to rounding, and the sigmoid could underflow.

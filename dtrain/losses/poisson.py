@@ -36,7 +36,10 @@ class Poisson(LinearLoss):
         return below.exp() * (1 + excess + excess.square() / 2) - y * z
 
     def baseline(self, mean: float) -> float:
-        return math.log(mean or 1)
+        if self.offsets is None:
+            return math.log(mean or 1)
+        largest = float(self._transport.reduce(self.offsets.max(), "max"))
+        return math.log((mean or 1) / self._mean((self.offsets - largest).exp())) - largest
 
     def scales(self, mean: float, deviation: float) -> tuple[float, float]:
         return deviation or mean or 1, mean or 1
@@ -46,10 +49,10 @@ class Poisson(LinearLoss):
 
     def _safe_curvature(self, x: Tensor) -> Tensor:
         # A row's rate moves towards its count. The bound would overstate this wherever the counts differ widely.
-        return self.data.rows(x).exp().maximum(self.targets).clamp(max=self.bound)
+        return self.scores(x).exp().maximum(self.targets).clamp(max=self.bound)
 
     def doubts(self, x: Tensor) -> str | None:
-        rate = float(self._transport.reduce(self.data.rows(x.detach()).max(), "max").exp())
+        rate = float(self._transport.reduce(self.scores(x.detach()).max(), "max").exp())
         if rate <= self.bound:
             return None
         return (

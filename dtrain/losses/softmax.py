@@ -43,14 +43,15 @@ class Softmax(LinearLoss):
         return self.data.hessians(*self._row_hessians(x, caution)).add_(self._ridge.diag())
 
     def _row_hessians(self, x: Tensor, caution: float) -> tuple[Tensor, Tensor]:
-        chances, kept = self.data.rows(x).softmax(1), self._share * (1 - caution)
-        return kept * chances + self._share * caution * self.bound, kept**0.5 * chances
+        chances, kept = self.scores(x).softmax(1), self._share * (1 - caution)
+        weights = kept * chances + self._share * caution * self.bound
+        return self._weighed(weights), self._weighed(kept**0.5 * chances, 0.5)
 
     def _setbacks(self, moves: Tensor) -> tuple[Tensor, Tensor]:
         others = moves - moves.gather(1, self.targets.unsqueeze(1))
         return others.clamp(min=0), others
 
     def row_curvature(self, x: Tensor) -> Tensor:
-        chances = self.data.rows(x.detach()).softmax(1)
+        chances = self.scores(x.detach()).softmax(1)
         # The Hessian is diag(p) - pp': Gershgorin's discs bound it, and so does diag(p).
         return torch.minimum(2 * chances * (1 - chances), chances.amax(1, keepdim=True)).amax(1)

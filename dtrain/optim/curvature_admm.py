@@ -22,6 +22,7 @@ _BOUND_RHO = 0.15  # the same without `refresh`, where the matrices overstate th
 _GAMMA, _DIAGONAL_GAMMA = 1.8, 1.5  # a few FISTA steps may overshoot, which the larger one does not forgive
 _FIRST_RENEWAL = 8  # earlier, the agents are too far apart for their Hessians to say much
 _CAUTION = 0.3  # over the round, the share of the bound in a renewed Hessian: no row ever counts as flat
+_WARM_AGE = 32  # near the optimum, the current Hessians are as trustworthy as after this many rounds
 _COUNTERS = ("rounds", "gradient_evaluations", "inner.iterations", "inner.capped")
 
 
@@ -68,6 +69,7 @@ class CurvatureADMM(Solver):
         common: bool = False,
         diagonal: bool = False,
         _after: Handover | None = None,
+        _is_warm: bool = False,
         **options: Unpack[InnerOptions],
     ) -> None:
         super().__init__([loss.weight], network, None, **options)
@@ -76,7 +78,7 @@ class CurvatureADMM(Solver):
         self._refresh, self.is_diagonal = refresh and not (loss.is_quadratic and penalty is None), diagonal
         factor = _RHO if refresh or loss.is_quadratic else _BOUND_RHO
         rho = factor / network.connectivity if rho is None else positive("rho", rho)
-        self._age, self._x = 0, self._solution.to(torch.float64, copy=True)
+        self._age, self._x = _WARM_AGE * _is_warm, self._solution.to(torch.float64, copy=True)
         self._tilt = torch.zeros_like(self._x)
         multipliers = self._take_over(_after) if _after else 0
 

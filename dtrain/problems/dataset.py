@@ -103,6 +103,8 @@ def read_tables(pattern: str, config: Config, agents: range, model: Schema | Non
         raise InputError(
             f"the {config.loss} loss has no classes: drop --positive and --class-weight, or use --loss logistic"
         )
+    if config.exposure and config.table.losses[config.loss].kind.link != "log":
+        raise InputError("--exposure multiplies a rate, so it needs --loss poisson: use --offset for another loss")
     options = ReadOptions.of(config, regression=regression, model=model, of_a_site="{agent}" in pattern)
     if not options.of_a_site:
         return [read_source(pattern, options, test=bool(model))]
@@ -116,6 +118,8 @@ def partitioned(rows: Rows, schema: Schema, config: Config, agents: int, local: 
     """The local agents' parts of pooled rows."""
     rows = Rows(*rows)
     if config.partition == "features":
+        if rows.weights is not None:
+            raise InputError("weights need whole rows at each agent: choose another partition than features")
         columns = split_columns(schema.width, agents)
         shards = [Rows(rows.features[:, columns[agent].start : columns[agent].stop], rows.labels) for agent in local]
         return Dataset(schema, shards, columns=columns, pooled=rows)
@@ -125,6 +129,12 @@ def partitioned(rows: Rows, schema: Schema, config: Config, agents: int, local: 
 
 def adjusted(dataset: Dataset, config: Config, transport: Transport) -> Dataset:
     """With `--standardize` and `--class-weight` done: a collective, unless the schema has their numbers."""
+    if config.table.losses[config.loss].kind.is_of_errors:  # an offset is then a part of the target
+        shards = [
+            s if s.offsets is None or s.offsets.ndim > 1 else Rows(s.features, s.labels - s.offsets, s.weights)
+            for s in dataset.shards
+        ]
+        dataset = replace(dataset, shards=shards)
     if config.standardize:
         dataset = _standardized(dataset, transport)
     return _balanced(dataset, transport) if config.class_weight else dataset

@@ -49,8 +49,18 @@ class LinearTask(Task):
         config, link = self.config, self.config.table.losses[self.config.loss].kind.link
         return Model.linear(weight.cpu().numpy(), self.dataset.schema, config.loss, config.target, link)
 
-    def _mean_target(self) -> float:
+    @property
+    def mean_target(self) -> float:
         return float(self._moments.means[-1])
+
+    @property
+    def target_deviation(self) -> float:
+        return float(self._moments.deviations[-1])
+
+    @property
+    def curvatures(self) -> Tensor:
+        """The typical one of the objective in each column."""
+        return self._yardstick.curvatures
 
     def _centring_for(self, wanted: bool) -> Centring:
         offsets = self._moments.offsets() * (wanted and self.config.intercept)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from dtrain.data.arrays import is_binary, load_arrays
 from dtrain.data.design import Design
@@ -26,6 +27,13 @@ _NETWORK = "network."  # the prefix of a neural network's parameters
 def check_version(version: int, path: Path) -> None:
     if version > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}, newer than {FORMAT_VERSION}: upgrade dtrain")
+
+
+def log_probabilities(scores: np.ndarray) -> np.ndarray:
+    """From a score per class, or from that of the second of two."""
+    if scores.shape[1] == 1:
+        return np.asarray(special.log_expit(scores * [-1, 1]))
+    return np.asarray(special.log_softmax(scores.astype(np.float64), axis=1))
 
 
 @dataclass(frozen=True)
@@ -60,13 +68,28 @@ class Model:
     def intercept(self) -> np.ndarray:
         return self.parameters["intercept"]
 
+    @property
+    def classes(self) -> np.ndarray | None:
+        """Of a classifier, in the order of `predict_proba`'s columns."""
+        return None if self.schema.classes is None else np.array(self.schema.classes)
+
+    @property
+    def has_probabilities(self) -> bool:
+        return self.loss in ("logistic", "softmax")
+
+    def predict_proba(self, data: Any, **reading: Any) -> np.ndarray:
+        """For each row, as `predict` takes them, the probability of each of the `classes`."""
+        if not self.has_probabilities:
+            raise InputError(f"the {self.loss} loss gives no probabilities: train with --loss logistic or softmax")
+        return np.asarray(np.exp(log_probabilities(self.scores(*self.read(data, **reading)))))
+
     def predict(self, data: Any, **reading: Any) -> np.ndarray:
         """A label or a number for each row of a file, a DataFrame, or a dense or sparse matrix.
 
         `reading` takes the settings of `dtrain predict`, such as `target`, `encoding` and `decimal`.
         """
         outcomes = self.outcomes(self.scores(*self.read(data, **reading)))
-        return outcomes if self.schema.classes is None else np.array(self.schema.classes)[outcomes]
+        return outcomes if self.classes is None else self.classes[outcomes]
 
     def read(self, data: Any, **reading: Any) -> tuple[Features, np.ndarray | None]:
         """Rows as the model's columns, and their offsets."""
@@ -82,7 +105,8 @@ class Model:
             from dtrain.problems.convnet import scores  # linear models predict without torch
 
             return scores({n.removeprefix(_NETWORK): a for n, a in self.parameters.items()}, self.schema, features)
-        return np.asarray(features @ self.coef.T + self.intercept)
+        linear = np.asarray(features @ self.coef.T + self.intercept)
+        return linear if offsets is None else linear + offsets.reshape(linear.shape)
 
     def outcomes(self, scores: np.ndarray) -> np.ndarray:
         """Numbers for a regression; else each row's place among the classes."""

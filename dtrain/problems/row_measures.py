@@ -29,6 +29,13 @@ class MeasuredRows(LinearTask):
     def doubts(self) -> str | None:
         return self.module.doubts(self._everywhere(self._common))
 
+    def mean_loss(self, weights: Tensor) -> float:
+        """That of the stored model over all ranks' rows, under other weights for them: a collective."""
+        with torch.no_grad():
+            by_row = self.module.pointwise(self.module.scores(self._everywhere(self._common)), self.module.targets)
+        sums = self._sums(losses=weights @ by_row.double().where(weights > 0, 0), weights=weights.sum())
+        return float(sums["losses"] / sums["weights"])
+
     def _measure(self) -> dict[str, float]:
         agents, yardstick = self.network.size, self._yardstick
         solution, subgradient, inner_steps = self.solver.certificate()

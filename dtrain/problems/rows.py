@@ -41,6 +41,9 @@ def build_loss(config: Config, shards: Shards, **options: Any) -> LinearLoss:
 
 
 class RowSplit(MeasuredRows):
+    _is_warm = False
+    """Whether the agents start near the optimum."""
+
     def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset, transport: Transport) -> None:
         super().__init__(config, graph, dataset, transport)
         schema, network = dataset.schema, self.network
@@ -62,10 +65,8 @@ class RowSplit(MeasuredRows):
 
     def go_on_from(self, model: Mapping[str, np.ndarray], row: Mapping[str, float]) -> None:
         """Start curvature ADMM from a model's parameters, in the round after the history's `row`: a collective."""
-        coef, outputs = np.atleast_2d(model["coef"]) * (self.dataset.schema.scales or 1), self.module.outputs()
-        whole = np.c_[coef, model["intercept"]] if self.config.intercept else coef
         with torch.no_grad():
-            self._adopt(self._centring.from_file(torch.tensor(whole.T).reshape(1, -1, *outputs))[0])
+            self._adopt(self.weight_of(model, self._centring))
         self._common = self.module.weight[0].detach().to(torch.float64, copy=True)
         solver = self._build_solver()
         assert isinstance(solver, CurvatureADMM)
@@ -79,6 +80,39 @@ class RowSplit(MeasuredRows):
         }
         solver.restore(solver.snapshot() | {name: torch.tensor(count) for name, count in counts.items()})
         self.solver, self.network.bytes_sent = solver, sent
+
+    def retune(self, model: Mapping[str, np.ndarray], **weights: float) -> None:
+        """Go to round 0 with another `l1` or `l2`, and a warm start from a model's parameters: a collective."""
+        old, self.config, self._kind = self.solver, self.config.changed(**weights), ()
+        self._penalty = self._build_penalty(self.network.agents)
+        self._prepare()
+        with torch.no_grad():
+            self._adopt(self.weight_of(model, self._centring))
+        self._common = self.module.weight[0].detach().to(torch.float64, copy=True)
+        self._is_warm = True
+        self.solver = self._build_solver()
+        if isinstance(self.solver, CurvatureADMM):
+            self.solver.level()
+        else:  # the duals are nearly right too
+            self.solver.restore(
+                self.solver.snapshot()
+                | {k: v for k, v in old.snapshot().items() if not k.startswith(("rounds", "proximals"))}
+            )
+
+    def weight_of(self, model: Mapping[str, np.ndarray], centring: Centring) -> Tensor:
+        """A model's parameters as one agent's weight."""
+        coef = np.atleast_2d(model["coef"]) * (self.dataset.schema.scales or 1)
+        whole = np.c_[coef, model["intercept"]] if self.config.intercept else coef
+        return centring.from_file(torch.tensor(whole.T).reshape(1, -1, *self.module.outputs()))[0]
+
+    def exact_loss(self, columns: slice = slice(None)) -> tuple[LinearLoss, Centring]:
+        """The loss on some columns: centred, uncapped and in float64, whatever the solver works on."""
+        centring = self._centring_for(True)
+        centring = Centring(centring.columns[columns], centring.target)
+        shards = [
+            s if columns == slice(None) else s._replace(features=s.features[:, columns]) for s in self.dataset.shards
+        ]
+        return self._build_loss(shards, centring, uncapped=True), centring
 
     def _adopt(self, weight: Tensor) -> None:
         """Give all agents one model's weights."""
@@ -130,7 +164,14 @@ class RowSplit(MeasuredRows):
             self._check_memory(whole_bytes(self.network, size) * len(self.network.agents) // self.network.size)
         common = self._is_screened or not has_room_on_links(self.network, size)
         return CurvatureADMM(
-            self.module, self.network, penalty, diagonal=diagonal, common=common, _after=after, **options
+            self.module,
+            self.network,
+            penalty,
+            diagonal=diagonal,
+            common=common,
+            _after=after,
+            _is_warm=self._is_warm,
+            **options,
         )
 
     def _is_diagonal(self) -> bool:

@@ -17,6 +17,7 @@ from dtrain.optim.base import Solver
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.model import Model
 from dtrain.problems.solvers import choose_solver
+from dtrain.problems.testing import Tester
 from dtrain.settings.config import Config
 
 COUNTS = ("inner_iterations", "inner_capped", "bytes_sent", "gradient_evaluations")
@@ -54,7 +55,7 @@ class Task(ABC):
             seed=config.seed,
             group=transport,
         )
-        self.transport = transport
+        self.transport, self._tester = transport, Tester(dataset, self.network, "{agent}" in (config.test or ""))
         self.dtype: torch.dtype = getattr(torch, config.dtype or "float64")
 
     def start(self, config: Config) -> str | None:
@@ -121,7 +122,8 @@ class Task(ABC):
         for parameter in self.module.parameters():
             parameter.zero_()
 
-    def _mean_target(self) -> float:
+    @property
+    def mean_target(self) -> float:
         return 0.0
 
     def _losses(self) -> Tensor:
@@ -141,30 +143,14 @@ class Task(ABC):
         """A measurement's last `_sums`, with what `_reports` needs on each model that may be stored."""
         solver = self.solver
         counts = solver.inner_iterations, solver.inner_capped, self.network.bytes_sent, solver.gradient_evaluations
-        tests = torch.from_numpy(np.array([self._test(model) for model in models]))
+        tests = torch.from_numpy(np.array([self._tester.sums(model, self.mean_target) for model in models]))
         return self._sums(**local, tests=tests, counts=torch.tensor(counts), stop_wishes=self.stop_wishes)
 
     def _reports(self, sums: Mapping[str, Tensor], stored: int = 0) -> dict[str, float]:
         counts = dict(zip(COUNTS, sums["counts"].tolist(), strict=True))
         counts |= {"active_agents": self.network.size} if self.config.survive else {}
         self.stop_wishes = int(sums["stop_wishes"])
-        rows, errors, total, squares = sums["tests"][stored].tolist()
-        if not rows:
-            return counts
-        if self.dataset.schema.classes is not None:
-            return {"test_accuracy": 1 - errors / rows} | counts
-        r2 = 1 - errors / ((squares - total**2 / rows) or math.nan)
-        return {"test_rmse": math.sqrt(errors / rows), "test_r2": r2} | counts
-
-    def _test(self, model: Model) -> np.ndarray:
-        sums, offset = np.zeros(4), self._mean_target()  # or an offset would drown the labels' variance
-        for features, labels, *_ in (
-            self.dataset.tests if "{agent}" in (self.config.test or "") or not self.transport.rank else ()
-        ):
-            predicted = model.outcomes(model.scores(features))
-            errors = (predicted - labels) ** 2 if model.schema.classes is None else predicted != labels
-            sums += len(labels), errors.sum(), (labels - offset).sum(), np.square(labels - offset).sum()
-        return sums
+        return self._tester.figures(self.model, sums["tests"][stored].numpy()) | counts
 
 
 def relative(squared_error: float | Tensor, squared_size: float | Tensor) -> float:

@@ -1,7 +1,7 @@
 """Rows with more columns than curvature ADMM should iterate on: it works on a set of them, renewed as it goes."""
 
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import torch
@@ -27,7 +27,7 @@ class WideSplit(RowSplit):
     _renewal = 0
     """The round after which the set is next renewed."""
 
-    @cached_property
+    @property
     def _threshold(self) -> Threshold | None:
         """None where a working set is of no use."""
         size = (self.dataset.schema.width + self.config.intercept) * self.outputs
@@ -44,6 +44,10 @@ class WideSplit(RowSplit):
             with torch.no_grad():
                 self._renew(self._set)
         super().step()
+
+    def retune(self, model: Mapping[str, np.ndarray], **weights: float) -> None:
+        self._renewal = 0
+        super().retune(model, **weights)
 
     def snapshot(self) -> dict[str, Tensor]:
         if not self._set:

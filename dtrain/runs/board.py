@@ -1,6 +1,7 @@
 """TensorBoard's event file."""
 
 import json
+import re
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -41,5 +42,7 @@ class Board:
 
 def _tag(name: str) -> str:
     """TensorBoard shows a section per prefix, in alphabetical order, and opens the first two."""
+    if site := re.fullmatch(r"site_(\d+)_(.*)", name):
+        return f"sites/{site[2]}/{site[1]}"
     of_model = name == "sparsity" or name.startswith("test_")
     return f"{'convergence' if name in _CONVERGENCE else 'model' if of_model else 'work'}/{name}"

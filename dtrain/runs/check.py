@@ -13,6 +13,7 @@ from dtrain.network.transport import Transport
 from dtrain.problems.dataset import read_tables
 from dtrain.problems.topology import load_graph
 from dtrain.runs import job
+from dtrain.runs.path import placeholder
 from dtrain.settings.config import Config
 
 _PATIENCE = 15.0  # seconds for the others to show up, unless --timeout is given
@@ -31,7 +32,7 @@ def check(config: Config) -> Iterator[str]:
     transport = world(patience, patience)
     for rank, seconds in _round_trips(transport):
         yield f"reached: rank {rank}, {1e3 * seconds:.1f} ms round trip"
-    config = job.settle(config, "check", transport).resolved()
+    config = placeholder(job.settle(config, "check", transport).resolved())
     task, _ = job.prepare(config, transport)
     task.start(config)
     yield f"agreed: {task.network.size} agents, {task.dataset.schema.width:,} columns, {task.config.solver}"

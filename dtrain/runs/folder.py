@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from dtrain.data.spreadsheet import write_csv
 from dtrain.errors import InputError, StorageError
 from dtrain.files import write_text
 from dtrain.network.transport import Transport
+from dtrain.problems.coefficients import coefficient_table, with_uncertainty
 from dtrain.problems.model import FORMAT_VERSION
 from dtrain.problems.task import COUNTS, Task
 from dtrain.runs.board import EVENT_FILES, Board
@@ -18,10 +20,13 @@ from dtrain.runs.checkpoints import Checkpoint, Checkpoints
 from dtrain.runs.loop import Observer, Outcome
 from dtrain.runs.run import Run
 from dtrain.runs.stopping import History
+from dtrain.runs.tuning import CHECKPOINTS
 from dtrain.settings.config import Config, Group
 
 _CHECKPOINTS = "checkpoints/round-*.npz"
-_OWN_FILES = ("result.json", "model.npz", "history.csv", EVENT_FILES, _CHECKPOINTS)
+_PATH_CHECKPOINTS = f"{CHECKPOINTS}/round-*.npz"
+_OWN_FILES = ("result.json", "model.npz", "coefficients.csv", "history.csv", EVENT_FILES, _CHECKPOINTS)
+_PATH_FILES = ("path.csv", "path.png", _PATH_CHECKPOINTS)
 _COUNTS = ("round", "active_agents", *COUNTS)
 
 
@@ -31,7 +36,7 @@ def check_free(path: Path, config: Config, transport: Transport) -> None:
     def check() -> None:
         if not (existing := next(each for each in (path, *path.parents) if each.exists())).is_dir():
             raise InputError(f"{existing} is a file: give --out a folder")
-        taken = any(any(path.glob(name)) for name in ("result.json", "model.npz", _CHECKPOINTS))
+        taken = any(any(path.glob(name)) for name in ("result.json", "model.npz", _CHECKPOINTS, _PATH_CHECKPOINTS))
         if taken and not (config.resume or config.overwrite):
             raise InputError(
                 f"{path} holds a run: go on with --resume, replace it with --overwrite, or choose another --out"
@@ -43,12 +48,15 @@ def check_free(path: Path, config: Config, transport: Transport) -> None:
 class RunFolder(Observer):
     """Every rank writes its own checkpoints; rank 0 writes the rest."""
 
-    def __init__(self, path: Path, task: Task, problem: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self, path: Path, task: Task, problem: Mapping[str, Any] | None, choice: Mapping[str, Any] | None = None
+    ) -> None:
         """Without a `problem`, the checkpoints are somebody else's job."""
         self.path, self._task, self._transport = path, task, task.transport
         self._checkpoints = Checkpoints(path / "checkpoints", task.network.agents, problem or {}, task.transport)
         self._settings = task.config.part(*(group for group in Group if group != Group.COMPARE))
         self._keeps_checkpoints = problem is not None
+        self._choice = choice
         self._board: Board | None = None
         self._failure: StorageError | None = None
 
@@ -63,7 +71,7 @@ class RunFolder(Observer):
         def prepare() -> None:
             if config.resume and not checkpoint:
                 self.refuse_finished(self.path)
-            self.clear(self.path, keeps_run=bool(checkpoint))
+            self.clear(self.path, keeps_run=bool(checkpoint), keeps_path=bool(self._choice))
 
         self._transport.together(prepare)
         self.start_board(checkpoint.history if checkpoint else [])
@@ -76,10 +84,10 @@ class RunFolder(Observer):
             raise InputError(f"{path} holds a run without checkpoints: replace it with --overwrite")
 
     @staticmethod
-    def clear(path: Path, *, keeps_run: bool) -> None:
+    def clear(path: Path, *, keeps_run: bool, keeps_path: bool = False) -> None:
         try:
             path.mkdir(parents=True, exist_ok=True)
-            for pattern in [EVENT_FILES] if keeps_run else _OWN_FILES:
+            for pattern in [EVENT_FILES] if keeps_run else _OWN_FILES + _PATH_FILES * (not keeps_path):
                 for stale in path.glob(pattern):
                     stale.unlink(missing_ok=True)
         except OSError as error:
@@ -114,7 +122,10 @@ class RunFolder(Observer):
 
     def as_run(self, outcome: Outcome, lost_agents: Sequence[int] = ()) -> Run:
         last = _typed(outcome.history[-1])
-        measures = {name: value for name, value in last.items() if not name.startswith("test_") and name != "round"}
+        measures = {name: value for name, value in last.items() if not name.startswith(("test_", "site_", "round"))}
+        sites: dict[str, dict[str, Any]] = {}
+        for _, site, figure in (name.split("_", 2) for name in last if name.startswith("site_")):
+            sites.setdefault(site, {})[figure] = last[f"site_{site}_{figure}"]
         result = {
             "format_version": FORMAT_VERSION,
             "version": __version__,
@@ -123,6 +134,8 @@ class RunFolder(Observer):
             "rounds": last["round"],
             **measures,
             "test": {name.removeprefix("test_"): value for name, value in last.items() if name.startswith("test_")},
+            **({"test_by_site": sites} if sites else {}),
+            **({"cross_validation": self._choice} if self._choice else {}),
             "lost_agents": list(lost_agents),
             "config": self._settings,
         }
@@ -131,6 +144,11 @@ class RunFolder(Observer):
 
     def finish(self, outcome: Outcome, lost_agents: Sequence[int] = ()) -> Run:
         """Write the model and then the result, whose presence says that the rest is there."""
+        config, uncertainty = self._task.config, None
+        if config.standard_errors and outcome.status == "converged":
+            self._task.model, uncertainty = with_uncertainty(self._task)
+        elif config.standard_errors:
+            warnings.warn("there are no standard errors, since they hold only at the optimum", stacklevel=2)
         run = self.as_run(outcome, lost_agents)
 
         def write() -> None:
@@ -138,6 +156,10 @@ class RunFolder(Observer):
             if self._transport.rank == 0:
                 if run.model:
                     run.model.save(self.path / "model.npz")
+                if run.model and config.model == "linear":
+                    write_csv(
+                        self.path / "coefficients.csv", coefficient_table(run.model, config.intercept, uncertainty)
+                    )
                 write_text(self.path / "result.json", json.dumps(run.result, indent=2) + "\n")
 
         self._transport.together(write)

@@ -1,21 +1,20 @@
 """One rank's part in a job: from a configuration to a task, and from a task to a finished folder."""
 
 import os
-import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from signal import SIGINT, SIGTERM, signal
 from typing import Any
 
 import networkx as nx
 
 from dtrain import __version__
-from dtrain.errors import InputError, PeerLostError, StorageError, listing
+from dtrain.errors import InputError, InterruptedRunError, PeerLostError, StorageError, listing
 from dtrain.network.agreement import fingerprint, insist_on_same
 from dtrain.network.launcher import job_size
 from dtrain.network.transport import Transport
+from dtrain.problems.coefficients import check_columns, check_settings
 from dtrain.problems.dataset import Dataset, load_dataset
 from dtrain.problems.penalty import structure_facts
 from dtrain.problems.solvers import unused_settings
@@ -23,45 +22,17 @@ from dtrain.problems.task import Task
 from dtrain.problems.tasks import build_task
 from dtrain.problems.topology import load_graph
 from dtrain.runs.checkpoints import Checkpoints
+from dtrain.runs.display import Display
 from dtrain.runs.folder import RunFolder, check_free
 from dtrain.runs.launch import fresh_folder
-from dtrain.runs.loop import Observer, Outcome
+from dtrain.runs.loop import Outcome
 from dtrain.runs.loop import train as loop
+from dtrain.runs.path import placeholder
 from dtrain.runs.run import Run
+from dtrain.runs.tuning import tune
 from dtrain.settings.config import Config, Group, flag
 
 _FILES = ("topology", "lasso_matrix", "groups")  # their paths may differ between hosts; their content may not
-
-
-class Display(Observer):
-    """What a job shows of itself, which is nothing but warnings unless a subclass has a screen."""
-
-    signal = 0
-    """Ctrl-C or SIGTERM, as a wish to stop at the end of a round."""
-    has_begun = False
-    is_first = True
-    """Whether this rank has written the result."""
-
-    def note(self, message: str) -> None:
-        """Take a line that every rank has alike."""
-
-    @contextmanager
-    def watching(self, label: str, config: Config) -> Iterator[None]:
-        """Stay around one run, whose rows go to `record`."""
-
-        def note(number: int, _: object) -> None:
-            self.signal = number
-
-        caught = (SIGINT, SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-        before = {number: signal(number, note) for number in caught}
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal(number, handler)
-
-    def wants_stop(self) -> bool:
-        return bool(self.signal)
 
 
 def train(config: Config, transport: Transport, display: Display) -> Run:
@@ -70,23 +41,31 @@ def train(config: Config, transport: Transport, display: Display) -> Run:
     if config.vary or config.seeds or config.solvers:
         warnings.warn("train runs one solver once: the recipe's solvers, seeds and vary are for compare", stacklevel=2)
     check_free(path, config, transport)
-    task, facts = prepare(config, transport)
-    start(task, config, path, display)
+    task, facts = prepare(placeholder(config), transport)
+    start(task, placeholder(config), path, display)
     if unused := unused_settings(task.config):
         warnings.warn(f"{task.config.solver} does not use {listing(map(flag, sorted(unused)))}", stacklevel=2)
+    choice = None
+    if config.tuned:
+        if not config.resume:
+            transport.together(lambda: RunFolder.clear(path, keeps_run=False))
+        with _resumable(config):
+            choice = tune(task, config, problem_of(task.config, facts), path, display)
     if config.stop_at_error:
         task.solve_reference()
-    return run(task, facts, path, task.config.solver, display)
+    return run(task, facts, path, task.config.solver, display, choice)
 
 
 def agreed_facts(config: Config, name: str) -> dict[str, Any]:
     """What all ranks of a job must have been given alike."""
     code = [plugin.digest for plugin in config.plugins]
-    given = _settings(config, Group.OBJECTIVE, Group.NETWORK, Group.SOLVER, Group.STOPPING, Group.COMPARE)
+    given = _settings(config, Group.OBJECTIVE, Group.CV, Group.NETWORK, Group.SOLVER, Group.STOPPING, Group.COMPARE)
     patterns = {
         f"{flag(key)} being per site": "{agent}" in (getattr(config, key) or "") for key in ("data", "lasso_matrix")
     }
-    others = {flag(key): getattr(config, key) for key in ("index_base", "survive", "missing", "positive")}
+    others = {
+        flag(key): getattr(config, key) for key in ("index_base", "survive", "missing", "positive", "standard_errors")
+    }
     others |= {f"{flag(key)} being given": bool(getattr(config, key)) for key in ("weights", "offset", "exposure")}
     return {"the version of dtrain": __version__, "the command": name, "--plugin": code} | given | patterns | others
 
@@ -109,12 +88,16 @@ def settle(config: Config, name: str, transport: Transport) -> Config:
 
 def prepare(config: Config, transport: Transport) -> tuple[Task, dict[str, Any]]:
     """The task, and the facts about its files that ranks and checkpoints must share."""
+    if config.standard_errors:
+        check_settings(config)
     graph = transport.together(lambda: load_graph(config))
     insist_on_same(_graph_facts(graph), transport)
     if transport.size > len(graph):
         raise InputError(f"{transport.size} processes for {len(graph)} agents: start at most one per agent")
     dataset = load_dataset(config, len(graph), transport)
     task = build_task(config, graph, dataset, transport)
+    if config.standard_errors:
+        check_columns(task)
     facts = transport.together(lambda: facts_of(config, graph, dataset, transport))
     own = {"the data's hash", *["--lasso-matrix"] * ("{agent}" in (config.lasso_matrix or ""))}
     insist_on_same({key: fact for key, fact in facts.items() if key not in own}, transport)
@@ -150,19 +133,18 @@ def start(task: Task, config: Config, path: Path, display: Display) -> None:
         display.note(f"solver: auto picked {task.config.solver}, since {reason}")
 
 
-def run(task: Task, facts: dict[str, Any], path: Path, label: str, display: Display) -> Run:
-    """Train a started task in the folder `path`."""
+def run(
+    task: Task, facts: dict[str, Any], path: Path, label: str, display: Display, choice: dict[str, Any] | None = None
+) -> Run:
+    """Train a started task in the folder `path`. `choice` is that of a cross-validation before."""
     config = task.config
-    folder = RunFolder(path, task, problem_of(config, facts))
-    try:
-        with display.watching(label, config):
-            past = folder.open()
-            history, seconds = (past.history, past.seconds) if past else ([], 0.0)
-            del past
-            outcome = loop(task, [folder, display], history, seconds)
-            finished = folder.finish(outcome)
-    except (PeerLostError, StorageError) as error:
-        raise type(error)(f"{error}. {how_to_resume(config)}") from error
+    folder = RunFolder(path, task, problem_of(config, facts), choice)
+    with _resumable(config), display.watching(label, config):
+        past = folder.open()
+        history, seconds = (past.history, past.seconds) if past else ([], 0.0)
+        del past
+        outcome = loop(task, [folder, display], history, seconds)
+        finished = folder.finish(outcome)
     tell_of(outcome, label, config, display)
     return finished
 
@@ -176,6 +158,15 @@ def tell_of(outcome: Outcome, label: str, config: Config, display: Display) -> N
 
 def how_to_resume(config: Config) -> str:
     return f"To go on from the last checkpoint, run the same command with --out {config.out} --resume"
+
+
+@contextmanager
+def _resumable(config: Config) -> Iterator[None]:
+    try:
+        yield
+    except (InterruptedRunError, PeerLostError, StorageError) as error:
+        error.args = (f"{error}. {how_to_resume(config)}",)
+        raise
 
 
 def _graph_facts(graph: nx.Graph) -> dict[str, Any]:

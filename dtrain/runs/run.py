@@ -1,6 +1,7 @@
 """A finished run, as Python sees it."""
 
 import csv
+import io
 import json
 import math
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from dtrain.data.spreadsheet import unescaped
 from dtrain.data.text import read_text
 from dtrain.errors import InputError, listing
 from dtrain.problems.model import Model, check_version
@@ -32,15 +34,36 @@ class Run:
     def status(self) -> str:
         return str(self.result.get("status", "unknown"))
 
+    @property
+    def coefficients(self) -> list[dict[str, Any]]:
+        """The rows of `coefficients.csv`, as `pandas.DataFrame` takes them; none where the run has no such file."""
+        file = self.path / "coefficients.csv"
+        rows = csv.DictReader(io.StringIO(read_text(file))) if file.is_file() else ()
+        return [
+            {
+                name: unescaped(cell) if name in ("feature", "class") else float(cell or math.nan)
+                for name, cell in row.items()
+            }
+            for row in rows
+        ]
+
     def predict(self, data: Any, **reading: Any) -> np.ndarray:
         """As `model.predict`."""
-        if self.model is None:
-            raise InputError(f"{self.path} has no model.npz: name a run that finished and did not diverge")
-        return self.model.predict(data, **reading)
+        return model_of(self).predict(data, **reading)
+
+    def predict_proba(self, data: Any, **reading: Any) -> np.ndarray:
+        """As `model.predict_proba`."""
+        return model_of(self).predict_proba(data, **reading)
 
     def __repr__(self) -> str:
         facts = {key: self.result[key] for key in ("solver", "status", "rounds", "objective") if key in self.result}
         return f"Run({str(self.path)!r}{''.join(f', {key}={value!r}' for key, value in facts.items())})"
+
+
+def model_of(run: Run) -> Model:
+    if run.model is None:
+        raise InputError(f"{run.path} has no model.npz: name a run that finished and did not diverge")
+    return run.model
 
 
 def load(run: str | Path) -> Run:

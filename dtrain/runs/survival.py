@@ -32,6 +32,7 @@ from dtrain.problems.tasks import build_task
 from dtrain.problems.topology import load_graph
 from dtrain.runs import job
 from dtrain.runs.checkpoints import Checkpoint, Checkpoints
+from dtrain.runs.display import Display
 from dtrain.runs.folder import RunFolder, check_free
 from dtrain.runs.loop import Observer, Outcome
 from dtrain.runs.loop import train as loop
@@ -47,6 +48,10 @@ def check_settings(config: Config) -> None:
     has_step = config.step or config.dual_step or config.kappa  # which makes `auto` choose another
     if config.solver not in ("auto", "curvature-admm") or config.problem != "rows" or has_step:
         raise InputError("only curvature-admm, on rows, can lose an agent: drop --survive, or use the default solver")
+    if config.tuned:
+        raise InputError(
+            f"the folds need all sites: choose --{config.tuned} without --survive, and then pass that number"
+        )
     if config.stop_at_error:
         raise InputError("the optimum moves when a site is lost: with --survive, stop on --tol, not --stop-at-error")
     for name in (name for name in config.penalties if isinstance(getattr(config, name), list)):
@@ -60,7 +65,7 @@ def is_under_way() -> bool:
     )
 
 
-def train(config: Config, transport: Transport, display: job.Display) -> Run:
+def train(config: Config, transport: Transport, display: Display) -> Run:
     """From the start, or with `--resume` from the newest checkpoint that any rank has."""
     given, config = job.agreed_facts(config, "train"), config.resolved()
     check_free(path := Path(config.out or ""), config, transport)
@@ -84,7 +89,7 @@ def train(config: Config, transport: Transport, display: job.Display) -> Run:
     return site.run(transport)
 
 
-def rejoin(config: Config, display: job.Display) -> Run:
+def rejoin(config: Config, display: Display) -> Run:
     """Check alone, so that the others train on meanwhile, that this is the site that was lost. Then knock."""
     shared, seat = json.loads(run_store().get("facts")), Transport.seat(job_rank(), job_size())  # type: ignore[union-attr]
 
@@ -106,7 +111,7 @@ class _Site(Observer):
     """One rank's part in the run, over all of its groups."""
 
     def __init__(
-        self, config: Config, graph: nx.Graph, dataset: Dataset, facts: dict[str, Any], display: job.Display
+        self, config: Config, graph: nx.Graph, dataset: Dataset, facts: dict[str, Any], display: Display
     ) -> None:
         store = run_store()
         if store is None:

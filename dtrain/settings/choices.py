@@ -97,9 +97,10 @@ def weight(of: str) -> Setting:
 
 _MATRIX = Setting(str, "D: a .npy, .npz or text file, 'D-{agent}.npy', or random:ROWS", None, "matrix")
 _GROUPS = Setting(str | list[list[int]], "features from 0, as 0-2,2-5 or a file with a group per line")
+_L1 = Setting(Weights | Literal["cv"], "weight of |w|_1; one, one per agent, or cv to choose it", 0.0)
 _ENTRYWISE = ("rows", "columns")
 _PENALTIES = {
-    "l1": Choice("penalties.L1", {"l1": weight("|w|_1")}, (*_ENTRYWISE, "network")),
+    "l1": Choice("penalties.L1", {"l1": _L1}, (*_ENTRYWISE, "network")),
     "generalized_lasso": Choice(
         "penalties.GeneralizedLasso", {"generalized_lasso": weight("|D w|_1"), "lasso_matrix": _MATRIX}
     ),

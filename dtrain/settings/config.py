@@ -21,13 +21,14 @@ from pydantic import (
 
 from dtrain.errors import InputError, unknown
 from dtrain.settings.choices import Choice, Table
-from dtrain.settings.kinds import LISTED, Axes, BelowOne, Bit, Chances, Names
+from dtrain.settings.kinds import LISTED, Axes, BelowOne, Bit, Chances, Names, Tunable
 from dtrain.settings.plugins import Plugin, table_with
 
 
 class Group(StrEnum):
     DATA = "data"
     OBJECTIVE = "objective"
+    CV = "cross-validation"
     NETWORK = "network"
     SOLVER = "solver"
     STOPPING = "stopping"
@@ -39,7 +40,7 @@ def _setting(group: Group, default: Any, about: str) -> Any:
     return Field(default, description=about, title=group)
 
 
-DATA, OBJECTIVE, NETWORK, SOLVER, STOPPING, RUN, COMPARE = Group
+DATA, OBJECTIVE, CV, NETWORK, SOLVER, STOPPING, RUN, COMPARE = Group
 
 
 class Config(BaseModel):
@@ -71,11 +72,20 @@ class Config(BaseModel):
     model: Literal["linear", "cnn"] = _setting(OBJECTIVE, "linear", "linear, or cnn for a small network on pictures")
     loss: str = _setting(OBJECTIVE, "logistic", "one of the table's")
     intercept: bool = _setting(OBJECTIVE, True, "fit an intercept, which is never penalised")
-    l2: NonNegativeFloat = _setting(
-        OBJECTIVE, 0.0, "weight of |w|^2 / 2; 0.01 for the bundled data with no penalty named"
+    l2: Tunable = _setting(
+        OBJECTIVE, 0.0, "weight of |w|^2 / 2, or cv; 0.01 for the bundled data with no penalty named"
     )
     standardize: bool = _setting(OBJECTIVE, False, "apply the penalties in units of the columns' standard deviations")
     class_weight: Literal["balanced"] | None = _setting(OBJECTIVE, None, "make all classes weigh the same")
+
+    folds: Annotated[int, Field(ge=2)] = _setting(CV, 5, "for --l1 cv or --l2 cv, the folds within each site")
+    cv_rule: Literal["min", "1se"] = _setting(
+        CV, "min", "the weight with the least held-out loss, or the largest within a standard error of it"
+    )
+    path_length: Annotated[int, Field(ge=2)] = _setting(CV, 30, "how many weights are tried")
+    path_ratio: Annotated[float, Field(gt=0, lt=1)] | None = _setting(
+        CV, None, "the last weight over the first; by default 1e-3 for l1 (1e-2 on wide data) and 1e-6 for l2"
+    )
 
     agents: PositiveInt | None = _setting(
         NETWORK, None, "by default as many as the graph file or the site files have, else 10"
@@ -112,6 +122,7 @@ class Config(BaseModel):
     checkpoint_every: NonNegativeInt = _setting(STOPPING, 1000, "rounds between checkpoints; 0 for none at all")
 
     out: str | None = _setting(RUN, None, "the folder of the run; by default a new one under runs/")
+    standard_errors: bool = _setting(RUN, False, "add standard errors, intervals and p-values to coefficients.csv")
     resume: bool = _setting(RUN, False, "go on from the newest whole checkpoint in --out")
     overwrite: bool = _setting(RUN, False, "replace the run in --out")
     processes: PositiveInt = _setting(RUN, 1, "start this many local gloo ranks")
@@ -180,6 +191,11 @@ class Config(BaseModel):
         return "network" if self.model == "cnn" else "columns" if self.partition == "features" else "rows"
 
     @property
+    def tuned(self) -> str | None:
+        """The penalty whose weight is left to cross-validation."""
+        return next((key for key in ("l1", "l2") if getattr(self, key) == "cv"), None)
+
+    @property
     def penalties(self) -> dict[str, Choice]:
         """Those that are in use."""
         table = self.table.penalties
@@ -235,6 +251,14 @@ class Config(BaseModel):
                 raise InputError(f"{flag(weight)} needs {flag(structure)}: add it")
             if getattr(self, structure) is not None and weight not in self.model_fields_set:
                 raise InputError(f"{flag(structure)} has no effect without a weight: add {flag(weight)}")
+        for key in ("weights", "offset", "exposure", "class_weight", "standard_errors", *filter(None, [self.tuned])):
+            if getattr(self, key) and self.problem != "rows":
+                other = "--model cnn" if self.model == "cnn" else "--partition features"
+                raise InputError(
+                    f"{flag(key)}{' cv' * (key == self.tuned)} needs a linear model on whole rows: drop it, or {other}"
+                )
+        if self.tuned and self.l1 == self.l2:
+            raise InputError("cross-validation chooses one weight at a time: give --l1 or --l2 a number")
         if (self.meet, self.rank, self.ranks).count(None) in (1, 2) or (self.meet and self.processes > 1):
             raise InputError("--meet, --rank and --ranks go together, and in place of --processes: give all three")
         if self.ranks and (self.rank or 0) >= self.ranks:

@@ -1,7 +1,7 @@
 """The types of settings, each of which also takes its value as a command line spells it."""
 
 import csv
-from typing import Annotated, Any, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
 
 from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeFloat
 
@@ -44,4 +44,8 @@ Chances: TypeAlias = Annotated[_Chance | list[_Chance], BeforeValidator(_one_or_
 Names: TypeAlias = Annotated[list[str], BeforeValidator(_names)]
 Interval: TypeAlias = Annotated[tuple[_End, _End], LISTED]
 Tolerance: TypeAlias = Annotated[NonNegativeFloat | str, AfterValidator(_schedule)]
+if TYPE_CHECKING:  # "cv" is replaced by a number before anything computes with it
+    Tunable: TypeAlias = float
+else:
+    Tunable = NonNegativeFloat | Literal["cv"]
 Weights: TypeAlias = Annotated[NonNegativeFloat | list[NonNegativeFloat], BeforeValidator(_one_or_listed)]

@@ -1,0 +1,36 @@
+"""What `dtrain train` prints of its model: the test figures and the largest coefficients."""
+
+import heapq
+import math
+from typing import Any
+
+from dtrain.cli.tables import show_table
+from dtrain.problems.coefficients import INTERCEPT
+from dtrain.runs.run import Run
+
+_SHOWN = 8  # coefficients, and sites
+
+
+def show_answers(run: Run) -> None:
+    if test := run.result["test"]:
+        sites = [(f"site {site}", figures) for site, figures in run.result.get("test_by_site", {}).items()]
+        rows = [("all", test), *(sites if 1 < len(sites) <= _SHOWN else ())]
+        show_table(
+            [["test rows", *map(_heading, test)], *([name, *map(_cell, own.values())] for name, own in rows)],
+            text_columns=1,
+        )
+    used = [row for row in run.coefficients if row["coefficient"] and row["feature"] != INTERCEPT]
+    if largest := heapq.nlargest(_SHOWN, used, key=lambda row: abs(row["coefficient"])):
+        headings = [*map(_heading, largest[0])]
+        headings[0] += f" (largest {_SHOWN} of {len(used):,})" * (len(used) > _SHOWN)
+        show_table(
+            [headings, *([*map(_cell, row.values())] for row in largest)], text_columns=1 + ("class" in largest[0])
+        )
+
+
+def _heading(name: str) -> str:
+    return name.replace("_", " ")
+
+
+def _cell(value: Any) -> str:
+    return value if isinstance(value, str) else "" if value is None or math.isnan(value) else f"{value:.4g}"

@@ -1,0 +1,85 @@
+"""The folds and the weights of a penalty that cross-validation tries."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dtrain.data.table import label_text
+from dtrain.errors import InputError
+from dtrain.problems.dataset import Dataset
+from dtrain.problems.reference import solve_pooled
+from dtrain.problems.rows import RowSplit
+from dtrain.settings.config import Config
+
+_RATIOS = {"l1": 1e-3, "wide l1": 1e-2, "l2": 1e-6}  # further down, the fit hardly changes or has no one optimum
+_SHRUNK = 100  # an l2 weight of this many times a column's curvature leaves it 1% of its coefficient
+
+
+def draw_folds(task: RowSplit, folds: int) -> list[np.ndarray]:
+    """For each local agent, its rows' folds: dealt out in a seeded order, class by class. A collective."""
+    dataset, drawn, classes = task.dataset, [], task.dataset.schema.classes
+    counts = np.zeros((len(classes or [0]), folds))
+    for agent, shard in zip(task.network.agents, dataset.shards, strict=True):
+        kinds = shard.labels if classes else np.zeros(len(shard.labels), int)
+        order = np.random.default_rng([task.config.seed, agent, 6]).permutation(len(kinds))
+        # Each site begins at another fold, or the rows of small ones would all be in the first.
+        drawn.append((np.argsort(order[np.argsort(kinds[order], kind="stable")]) + agent) % folds)
+        np.add.at(counts, (kinds, drawn[-1]), 1)
+    counts = task.transport.reduce(torch.from_numpy(counts)).numpy()
+    if not counts.sum(0).all():
+        raise InputError(f"the sites have too few rows to fill {folds} folds: lower --folds")
+    for place in np.flatnonzero(np.count_nonzero(counts, axis=1) < 2):
+        raise InputError(
+            f"all rows of the class {label_text((classes or [])[place])!r} are in one fold, so a fit without it would "
+            "never see the class: merge it with another, or leave it out"
+        )
+    return drawn
+
+
+def without_fold(dataset: Dataset, folds: list[np.ndarray], fold: int) -> Dataset:
+    """Its rows get a weight of 0, so that even a site of one row stays an agent."""
+    shards = [
+        shard._replace(weights=shard.counts() * (own != fold)) for shard, own in zip(dataset.shards, folds, strict=True)
+    ]
+    return replace(dataset, shards=shards, tests=[])
+
+
+class Grid(NamedTuple):
+    weights: np.ndarray
+    """From the largest."""
+    promises: np.ndarray
+    """For each entry of the flat `coef`, how steeply the loss falls in it at first."""
+    intercept: np.ndarray
+    """The best one without any coefficients."""
+
+
+def grid(task: RowSplit, config: Config) -> Grid:
+    """A collective."""
+    intercept, slopes = _at_the_intercept(task)
+    curvatures = task.curvatures[: len(slopes)]
+    rows = float(task.transport.reduce(torch.tensor(sum(len(shard.labels) for shard in task.dataset.shards))))
+    kind = "l2" if config.tuned == "l2" else "wide l1" if rows < len(slopes) else "l1"
+    first = float(_SHRUNK * curvatures.max() if kind == "l2" else slopes.abs().max())
+    if not first > 0:
+        raise InputError("no column has any bearing on the target, so there is no weight to choose: check the data")
+    promises = (slopes.abs().view(len(slopes), -1) / curvatures.sqrt().unsqueeze(1)).nan_to_num(0, 0).T.flatten()
+    weights = np.geomspace(first, first * (config.path_ratio or _RATIOS[kind]), config.path_length)
+    return Grid(weights, promises.numpy(), intercept.numpy())
+
+
+def _at_the_intercept(task: RowSplit) -> tuple[Tensor, Tensor]:
+    """The best intercept where all coefficients are 0, and the pooled loss's slope in each column there."""
+    loss, centring = task.exact_loss(slice(0))
+    x = loss.weight.detach()
+    if task.config.intercept:
+        # The solver's accuracy is relative to its first step, so it must not start at the optimum, which is often 0.
+        aside = (task.target_deviation or 1) if loss.is_of_errors else 1
+        start = loss.baseline(task.mean_target) + aside * torch.linspace(1, 0, x[0].numel()).to(x)[None]
+        x = solve_pooled(loss, None, task.network.size, task.transport, start).expand_as(x)
+    by_row = loss.slopes(x).split([len(shard.labels) for shard in task.dataset.shards])
+    own = sum(shard.features.T @ slopes.numpy() for shard, slopes in zip(task.dataset.shards, by_row, strict=True))
+    slopes = task.transport.reduce(torch.from_numpy(np.asarray(own))) / task.network.size
+    return x[0].sum(0).flatten() + centring.target, slopes

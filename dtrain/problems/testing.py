@@ -1,0 +1,99 @@
+"""How a model does on the test rows, from sums that each site makes of its own."""
+
+import math
+
+import numpy as np
+import torch
+from scipy import special
+
+from dtrain.data.table import Rows
+from dtrain.network.network import Network
+from dtrain.problems.auc import Ranking, binned_auc, exact_auc, rankings
+from dtrain.problems.dataset import Dataset
+from dtrain.problems.model import Model, log_probabilities
+
+_NUMBERS = 6  # the sums of a regression
+
+
+class Tester:
+    def __init__(self, dataset: Dataset, network: Network, by_site: bool) -> None:
+        self._transport, self._classes = network.transport, len(dataset.schema.classes or ())
+        self._sites = len(network.graph) if by_site else 1
+        holders = network.agents if by_site else range(network.transport.rank == 0)
+        self._tests = dict(zip(holders, dataset.tests, strict=False))
+        self._by_site = by_site
+
+    def sums(self, model: Model, mean_target: float) -> np.ndarray:
+        """A row for each site, to be summed over the ranks. `mean_target` keeps an offset out of the variance."""
+        sums = np.zeros((self._sites, 3 + 2 * self._classes if self._classes else _NUMBERS))
+        for site, rows in self._tests.items():
+            scores = model.scores(rows.features, rows.offsets)
+            sums[site] = (
+                self._class_sums(model, rows, scores)
+                if self._classes
+                else _number_sums(model, rows, scores, mean_target)
+            )
+        return sums
+
+    def figures(self, model: Model, sums: np.ndarray) -> dict[str, float]:
+        """As the history names them. With a test file per site, it is a collective."""
+        if not sums[:, 0].any():
+            return {}
+        pooled = self._figures(model, sums.sum(0))
+        if self._classes and np.count_nonzero(sums[:, 0]) > 1:
+            totals = sums[:, 3 : 3 + self._classes].sum(0)
+            own = [_rankings(rows, model.scores(rows.features, rows.offsets), totals) for rows in self._tests.values()]
+            ranked = 1 if self._classes == 2 else self._classes
+            pooled["auc"] = binned_auc(
+                own, ranked, lambda counts: self._transport.reduce(torch.from_numpy(counts)).numpy()
+            )
+        figures = {f"test_{name}": value for name, value in pooled.items()}
+        for site in np.flatnonzero(sums[:, 0]) if self._by_site else ():
+            figures |= {f"site_{site}_{name}": value for name, value in self._figures(model, sums[site]).items()}
+        return figures
+
+    def _class_sums(self, model: Model, rows: Rows, scores: np.ndarray) -> np.ndarray:
+        labels, weights = rows.labels, rows.counts()
+        totals, right = (
+            np.bincount(labels, w, self._classes) for w in (weights, weights * (model.outcomes(scores) == labels))
+        )
+        if scores.shape[1] == 1:
+            margins = scores[:, 0] * (1 - 2 * labels)
+            surprises = margins.clip(0) + np.log1p(np.exp(-abs(margins)))
+        else:
+            surprises = -log_probabilities(scores)[np.arange(len(labels)), labels]
+        return np.hstack(
+            [weights.sum(), weights @ surprises, exact_auc(*_rankings(rows, scores, totals)), totals, right]
+        )
+
+    def _figures(self, model: Model, sums: np.ndarray) -> dict[str, float]:
+        rows, *others = sums.tolist()
+        if self._classes:
+            totals, right = sums[3:].reshape(2, -1)
+            figures = {
+                "accuracy": right.sum() / rows,
+                "balanced_accuracy": np.mean(right[totals > 0] / totals[totals > 0]),
+            }
+            figures |= {"auc": others[1]} | ({"log_loss": others[0] / rows} if model.has_probabilities else {})
+        else:
+            squared, absolute, deviance, total, squares = others
+            r2 = 1 - squared / ((squares - total**2 / rows) or math.nan)
+            figures = {"rmse": math.sqrt(squared / rows), "r2": r2, "mae": absolute / rows}
+            figures |= {"poisson_deviance": deviance / rows} if model.link == "log" else {}
+        return {name: float(value) for name, value in figures.items()}
+
+
+def _number_sums(model: Model, rows: Rows, scores: np.ndarray, mean_target: float) -> np.ndarray:
+    labels, predicted = rows.labels, model.outcomes(scores)
+    errors, apart = predicted - labels, labels - mean_target
+    deviances = 2 * special.kl_div(labels, predicted) if model.link == "log" else np.zeros_like(errors)
+    return np.array([np.ones_like(errors), errors**2, abs(errors), deviances, apart, apart**2]) @ rows.counts()  # type: ignore[no-any-return]
+
+
+def _rankings(rows: Rows, scores: np.ndarray, totals: np.ndarray) -> tuple[Ranking, Ranking]:
+    if scores.shape[1] == 2:
+        scores = scores[:, 1:] - scores[:, :1]
+    elif scores.shape[1] > 2:
+        logs = log_probabilities(scores)
+        scores = logs - np.log(-np.expm1(logs))
+    return rankings(np.nan_to_num(scores.astype(np.float64)), rows.labels, rows.counts(), totals)

@@ -1,0 +1,43 @@
+"""What a job shows of itself, and how it hears of Ctrl-C."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from signal import SIGINT, SIGTERM, signal
+
+from dtrain.runs.loop import Observer
+from dtrain.settings.config import Config
+
+
+class Display(Observer):
+    """It shows nothing but warnings, unless a subclass has a screen."""
+
+    signal = 0
+    """Ctrl-C or SIGTERM, as a wish to stop at the end of a round."""
+    has_begun = False
+    is_first = True
+    """Whether this rank has written the result."""
+
+    def note(self, message: str) -> None:
+        """Take a line that every rank has alike."""
+
+    def advance(self, share: float, state: str) -> None:
+        """Take the share of the watched work that is done."""
+
+    @contextmanager
+    def watching(self, label: str, config: Config) -> Iterator[None]:
+        """Stay around one run, whose rows go to `record`."""
+
+        def note(number: int, _: object) -> None:
+            self.signal = number
+
+        caught = (SIGINT, SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        before = {number: signal(number, note) for number in caught}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal(number, handler)
+
+    def wants_stop(self) -> bool:
+        return bool(self.signal)

@@ -1,0 +1,131 @@
+"""Cross-validation of a penalty's weight."""
+
+import os
+import signal
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.dummy import DummyClassifier
+from sklearn.linear_model import Lasso, LogisticRegression, PoissonRegressor
+from sklearn.metrics import log_loss, mean_squared_error
+
+from tests.ranks import Ranks, command, wait_for
+from tests.samples import classification, regression
+
+SITES = "--data s{agent}.csv --target y --folds 3 --path-length 8"
+
+
+def sites(x, y, by_class):
+    """Write three, and return each row's fold by the rule of the manual."""
+    folds = []
+    for site, rows in enumerate(np.array_split(np.arange(len(y)), 3)):
+        pd.DataFrame(x[rows]).add_prefix("x").assign(y=y[rows]).to_csv(f"s{site}.csv", index=False)
+        order = sorted(
+            np.random.default_rng([0, site, 6]).permutation(len(rows)), key=lambda row: by_class * y[rows][row]
+        )
+        folds += [(order.index(row) + site) % 3 for row in range(len(rows))]
+    return np.array(folds)
+
+
+def logistic(l1_ratio):
+    solver = "saga" if l1_ratio else "newton-cg"
+    return lambda weight, rows: LogisticRegression(
+        C=1 / weight / rows, l1_ratio=l1_ratio, solver=solver, tol=1e-10, max_iter=100_000
+    )
+
+
+def classes_loss(model, x, y):
+    return log_loss(y, model.predict_proba(x))
+
+
+def squared_loss(model, x, y):
+    return mean_squared_error(y, model.predict(x)) / 2
+
+
+def poisson_loss(model, x, y):
+    return np.mean(model.predict(x) - y * np.log(model.predict(x)))
+
+
+def lasso(weight, rows):
+    return Lasso(weight, tol=1e-12, max_iter=100_000)
+
+
+def poisson(weight, rows):
+    return PoissonRegressor(alpha=weight, solver="newton-cholesky", tol=1e-12)
+
+
+X, Y = regression(120)
+
+
+@pytest.mark.parametrize(
+    ("flags", "data", "estimator", "loss"),
+    [
+        ("--l1 cv --path-ratio 0.02", classification(120), logistic(1), classes_loss),
+        ("--l2 cv --loss softmax", classification(120, classes=3), logistic(0), classes_loss),
+        ("--l1 cv --loss squared", (X + 100, Y + 50), lasso, squared_loss),
+        ("--l1 cv --loss squared --solver nids", (X, Y), lasso, squared_loss),
+        ("--l1 cv --loss squared --path-ratio 0.2", regression(90, 300), lasso, squared_loss),
+        ("--l2 cv --loss poisson", (X, np.exp(Y / 3).round()), poisson, poisson_loss),
+    ],
+)
+def test_the_held_out_losses_and_the_last_fit_are_scikit_learns(flags, data, estimator, loss, train):
+    x, y = data
+    folds = sites(x, y, loss is classes_loss)
+    result, model, _ = train(f"{SITES} {flags}")
+    table, key = pd.read_csv("run/path.csv"), flags[2:4]
+    for fold in range(3):
+        kept = folds != fold
+        fits = [estimator(weight, kept.sum()).fit(x[kept], y[kept]) for weight in table[key]]
+        if loss is classes_loss:  # SAGA stops before it has the intercept if all coefficients stay 0
+            fits = [fit if fit.coef_.any() else DummyClassifier().fit(x[kept], y[kept]) for fit in fits]
+        expected = [loss(fit, x[~kept], y[~kept]) for fit in fits]
+        np.testing.assert_allclose(table[f"fold_{fold + 1}"], expected, rtol=1e-5, atol=1e-5)
+    chosen = result["cross_validation"]["weight"]
+    assert chosen == result["config"][key] == pytest.approx(table[key][table.held_out_loss.argmin()])
+    np.testing.assert_allclose(model["coef"], estimator(chosen, len(y)).fit(x, y).coef_, atol=1e-6)
+    assert Path("run/path.png").stat().st_size
+
+
+def test_the_path_starts_at_the_least_weight_that_zeroes_all_and_1se_is_sparser(train):
+    sites(X, Y, False)
+    result = train(f"{SITES} --loss squared --l1 cv --cv-rule 1se").result
+    table = pd.read_csv("run/path.csv")
+    assert table.l1[0] == pytest.approx(abs((X - X.mean(0)).T @ Y).max() / 120)
+    best = table.loc[table.held_out_loss.argmin()]
+    expected = table.l1[table.held_out_loss <= best.held_out_loss + best.standard_error].max()
+    assert result["config"]["l1"] == pytest.approx(expected) and expected > best.l1
+    assert table.nonzero[0] == 0
+
+
+@pytest.mark.parametrize(("ending", "status"), [(signal.SIGKILL, -9), (signal.SIGTERM, 143)])
+def test_a_path_over_gloo_resumes_after_a_kill(ending, status, train):
+    sites(*classification(120), True)
+    line = f"train {SITES} --l1 cv --out cut"
+    with Ranks(*[(command, line)] * 2) as ranks:
+        wait_for(lambda: len([*Path().glob("cut/checkpoints/path/*.npz")]) >= 2)
+        os.kill(ranks.processes[1].pid, ending)
+        assert ranks.statuses()[1] == status and not Path("cut/result.json").exists()
+    with Ranks(*[(command, f"{line} --resume")] * 2) as ranks:
+        ranks.results()
+    expected = train(f"{SITES} --l1 cv").model
+    np.testing.assert_allclose(
+        pd.read_csv("cut/path.csv").held_out_loss, pd.read_csv("run/path.csv").held_out_loss, atol=1e-9
+    )
+    np.testing.assert_allclose(np.load("cut/model.npz")["coef"], expected["coef"], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("train --l1 cv --l2 cv", "one weight at a time"),
+        ("compare --l1 cv", "needs a number"),
+        ("train --l2 cv --survive 5", "the folds need all sites"),
+        ("train --l1 cv --partition features", "whole rows"),
+        ("train --l1 cv --folds 500", "too few rows"),
+    ],
+)
+def test_what_is_refused(line, message, dtrain):
+    status, _, said = dtrain(line)
+    assert status == 2 and message in said
