@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from dtrain.inner.proximal import prox
     from dtrain.network.network import Network
     from dtrain.optim.coupling import Coupling
-    from dtrain.replicas import Replicas
+    from dtrain.replicas import Replicas, mean_model
     from dtrain.runs.run import load
     from dtrain.setting import Setting
 
@@ -33,6 +33,7 @@ __all__ = [
     "compare",
     "load",
     "losses",
+    "mean_model",
     "optim",
     "penalties",
     "prox",
@@ -50,6 +51,7 @@ _HOMES = {
     "Setting": "setting",
     "compare": "api",
     "load": "runs.run",
+    "mean_model": "replicas",
     "prox": "inner.proximal",
     "train": "api",
 }

@@ -1,8 +1,9 @@
 """Linear algebra over a block of agents: the first dimension of every tensor is the agent."""
 
+import copy
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import torch
@@ -19,7 +20,8 @@ _CHUNK = 2**18  # how many entries of a sparse matrix are made dense at a time
 
 def align(value: float | Tensor, x: Tensor) -> Tensor:
     """A number, or a tensor over the leading dimensions of `x`, made to broadcast against `x`."""
-    value = torch.as_tensor(value, dtype=x.dtype, device=x.device)
+    if not (isinstance(value, Tensor) and value.dtype == x.dtype and value.device == x.device):
+        value = torch.as_tensor(value, dtype=x.dtype, device=x.device)
     return value if value.ndim in (0, x.ndim) else value.reshape(value.shape + (1,) * (x.ndim - value.ndim))
 
 
@@ -94,6 +96,13 @@ class BlockMatrix(nn.Module):
         diagonal = sparse.csr_array((stacked.data, columns, stacked.indptr), shape)
         self.register_buffer("matrix", to_torch(diagonal), persistent=False)
         self.register_buffer("transpose", to_torch(diagonal.T.tocsr()), persistent=False)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """The matrices never change, so a copy shares them; torch cannot copy sparse ones."""
+        shared = {id(buffer): buffer for buffer in self.buffers()}
+        twin = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), shared))
+        return twin
 
     @property
     def stored(self) -> int:

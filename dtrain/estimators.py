@@ -27,6 +27,7 @@ from dtrain.problems.tasks import build_task
 from dtrain.problems.topology import DEFAULT_AGENTS, load_graph
 from dtrain.runs.loop import train
 from dtrain.runs.path import cross_validate, placeholder, settle_on
+from dtrain.runs.threads import suited_threads
 from dtrain.settings.config import Config
 
 _COLUMNS = ("drop", "features", "categorical", "missing", "na", "weights", "offset", "exposure")
@@ -125,13 +126,14 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
             dataset = Dataset(schema, [rows.take(np.flatnonzero(owners == agent)) for agent in local])
 
         task = build_task(placeholder(config), graph, adjusted(dataset, config, Transport()))
-        task.start(placeholder(config))
-        if config.tuned:
-            settle_on(task, config, path := cross_validate(task, config))
-            self.path_ = path.table(config)
-        if config.stop_at_error:
-            task.solve_reference()
-        outcome = train(task)
+        with suited_threads(task):
+            task.start(placeholder(config))
+            if config.tuned:
+                settle_on(task, config, path := cross_validate(task, config))
+                self.path_ = path.table(config)
+            if config.stop_at_error:
+                task.solve_reference()
+            outcome = train(task)
         if outcome.status == "diverged":
             raise DtrainError(f"{task.config.solver} {outcome.shortfall}")
         if outcome.shortfall:

@@ -1,40 +1,132 @@
-"""Copies of an ordinary module, run as one block of agents."""
+"""Copies of an ordinary module, run as one block of agents; and the agents' mean model."""
 
-from typing import Any
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten, tree_map, tree_map_only, tree_unflatten
+
+from dtrain.errors import InputError
+
+if TYPE_CHECKING:
+    from dtrain.network.network import Network
 
 
 class Replicas(nn.Module):
-    """`agents` copies of `module` that start alike. Parameters, inputs and outputs gain a first dimension."""
+    """`agents` copies of `module` that start alike, in its modes of training or evaluation.
+
+    Parameters, and all tensors among inputs and outputs, gain a first dimension. The copies run as one batch
+    where `torch.vmap` can do that, and else in turn.
+    """
+
+    _modes: list[bool] | None = None  # of the submodules; None where all follow `training`
+    _takes_turns = False
 
     def __init__(self, module: nn.Module, agents: int) -> None:
         super().__init__()
         # The template is held in a tuple so that its own parameters are not registered here.
         self._template = (module,)
+        self.training, self._modes = module.training, [each.training for each in module.modules()]
         for name, parameter in module.named_parameters():
             copies = nn.Parameter(torch.stack([parameter.detach()] * agents), parameter.requires_grad)
             self.register_parameter(_flat(name), copies)
         for name, buffer in module.named_buffers():
             self.register_buffer(_flat(name), torch.stack([buffer] * agents))
 
-    def forward(self, *inputs: Tensor) -> Any:
-        module = self._template[0].train(self.training)
+    def train(self, mode: bool = True) -> Self:
+        self._modes = None
+        return super().train(mode)
 
-        def one_agent(state: dict[str, Tensor], *own: Tensor) -> Any:
-            return torch.func.functional_call(module, state, own)
-
-        return torch.vmap(one_agent, randomness="different")(self._state(), *inputs)
+    def forward(self, *inputs: Any, **keywords: Any) -> Any:
+        with self._in_our_modes() as module:
+            if self._takes_turns:
+                return self._in_turn(module, (inputs, keywords))
+            before = [buffer.clone() for buffer in self.buffers()]
+            try:
+                return self._as_a_batch(module, (inputs, keywords))
+            except (RuntimeError, ValueError):  # recurrent layers, and code that reads a tensor's value
+                for buffer, values in zip(self.buffers(), before, strict=True):
+                    buffer.data.copy_(values)
+            outputs = self._in_turn(module, (inputs, keywords))
+            self._takes_turns = True
+            return outputs
 
     def state_of(self, agent: int) -> dict[str, Tensor]:
         """One local agent's copy, for the module's `load_state_dict`."""
-        return {name: tensor[agent].detach().clone() for name, tensor in self._state().items()}
+        copies = {id(own): each for own, each in self.pairs()}
+        state = self._template[0].state_dict(keep_vars=True)
+        return {
+            name: copies[id(own)][agent].detach().clone() if id(own) in copies else own for name, own in state.items()
+        }
+
+    def pairs(self) -> list[tuple[Tensor, Tensor]]:
+        """Each parameter and buffer of the module, with its copies."""
+        return [(own, getattr(self, _flat(name))) for name, own in _tensors(self._template[0]).items()]
 
     def _state(self) -> dict[str, Tensor]:
-        module = self._template[0]
-        names = [name for name, _ in (*module.named_parameters(), *module.named_buffers())]
-        return {name: getattr(self, _flat(name)) for name in names}
+        return {name: getattr(self, _flat(name)) for name in _tensors(self._template[0])}
+
+    @contextmanager
+    def _in_our_modes(self) -> Iterator[nn.Module]:
+        modules = [*self._template[0].modules()]
+        theirs = [each.training for each in modules]
+        if self._modes is None:
+            modules[0].train(self.training)
+        for each, mode in zip(modules, self._modes or (), strict=False):
+            each.training = mode
+        try:
+            yield modules[0]
+        finally:
+            for each, mode in zip(modules, theirs, strict=True):
+                each.training = mode
+
+    def _as_a_batch(self, module: nn.Module, arguments: tuple[Any, Any]) -> Any:
+        leaves, shape = tree_flatten(arguments)
+
+        def one_agent(state: dict[str, Tensor], *own: Any) -> Any:
+            return torch.func.functional_call(module, state, *tree_unflatten(own, shape))
+
+        dimensions = (0, *(0 if isinstance(leaf, Tensor) else None for leaf in leaves))
+        return torch.vmap(one_agent, dimensions, randomness="different")(self._state(), *leaves)
+
+    def _in_turn(self, module: nn.Module, arguments: tuple[Any, Any]) -> Any:
+        state, buffers, outputs = self._state(), dict(module.named_buffers()), []
+        sizes = {each.shape[:1] for each in (*state.values(), *tree_flatten(arguments)[0]) if isinstance(each, Tensor)}
+        if len(sizes) != 1:
+            raise InputError("each tensor among the inputs of Replicas needs a first dimension for the agents: add it")
+        for agent in range(sizes.pop()[0]):
+            own = {name: copies[agent].clone() if name in buffers else copies[agent] for name, copies in state.items()}
+            outputs.append(
+                torch.func.functional_call(module, own, *tree_map_only(Tensor, itemgetter(agent), arguments))
+            )
+            for name in buffers:
+                state[name].data[agent] = own[name].detach()
+        return tree_map(lambda *each: torch.stack(each) if isinstance(each[0], Tensor) else each[0], *outputs)
+
+
+def mean_model(module: nn.Module, network: "Network") -> nn.Module:
+    """An ordinary module with the mean of all agents' parameters and buffers: a collective.
+
+    `module` is `Replicas`, or the module of this rank's one agent.
+    """
+    is_block = isinstance(module, Replicas)
+    mean = copy.deepcopy(module._template[0] if isinstance(module, Replicas) else module)
+    sources = module._state() if isinstance(module, Replicas) else _tensors(module)
+    for name, tensor in _tensors(mean).items():
+        copies = sources[name].detach() if is_block else sources[name].detach()[None]
+        if len(copies) != len(network.agents):
+            raise InputError(f"this process holds {len(network.agents)} agents: pass Replicas of as many")
+        values = network.mean(copies.double())
+        tensor.data = (values if copies.is_floating_point() else values.round()).to(copies.dtype)
+    return mean.train(module.training) if is_block else mean
+
+
+def _tensors(module: nn.Module) -> dict[str, Tensor]:
+    return dict(module.named_parameters()) | dict(module.named_buffers())
 
 
 def _flat(name: str) -> str:

@@ -27,7 +27,7 @@ def start(arguments: argparse.Namespace) -> int:
     from dtrain.cli.answers import show_answers
     from dtrain.cli.screen import Screen
     from dtrain.cli.tables import show_table
-    from dtrain.comparison.report import by_label, folder_of, table
+    from dtrain.comparison.report import by_label, folder_of, networks_of, table
 
     result = api.as_rank(arguments.command, arguments.recipe, settings(arguments), screen := Screen())
     runs = [result] if arguments.command == "train" else result.runs
@@ -39,11 +39,10 @@ def start(arguments: argparse.Namespace) -> int:
         if arguments.command == "train":
             show_answers(result)
             files = {"model": ["model.npz"], "table": ["coefficients.csv", "path.csv"], "plot": ["path.png"]}
-            _point_to(
-                result.path, {k: [p for n in names if (p := result.path / n).exists()] for k, names in files.items()}
-            )
+            _point_to(result.path, {k: [p for n in own if (p := result.path / n).exists()] for k, own in files.items()})
         else:
-            plots = [folder_of(labels, result.path) / "comparison.png" for labels in cases.values()]
+            names = ["comparison.png", *["modelled-time.png"] * bool(networks_of(runs[0]))]
+            plots = [folder_of(labels, result.path) / name for labels in cases.values() for name in names]
             _point_to(result.path, {"table": [result.path / "comparison.md"], "plot": plots})
     # A comparison fails only if all of its runs do: that one diverges is a finding.
     return 128 + screen.signal if is_cut_short else int(all(run.status == "diverged" for run in runs))

@@ -7,7 +7,7 @@ from pathlib import Path
 import networkx as nx
 
 from dtrain.comparison.plan import plan
-from dtrain.comparison.report import by_label, folder_of, markdown, title_of
+from dtrain.comparison.report import by_label, folder_of, markdown, networks_of, title_of
 from dtrain.comparison.result import Comparison
 from dtrain.data.spreadsheet import write_csv
 from dtrain.errors import InputError
@@ -17,6 +17,7 @@ from dtrain.problems.task import Task
 from dtrain.runs import job
 from dtrain.runs.display import Display
 from dtrain.runs.folder import check_free
+from dtrain.runs.threads import suited_threads
 from dtrain.settings.config import Config
 
 
@@ -28,15 +29,16 @@ def compare(config: Config, transport: Transport, display: Display) -> Compariso
     for group in groups:
         task, facts = job.prepare(group[0].config, transport)
         graphs.setdefault(group[0].case, task.network.graph)
-        for entry in group[1:]:
-            task.start(entry.config)  # a solver that cannot run says so before any has
-        _try_reference(task)
-        for entry in group:
-            job.start(task, entry.config, entry.path, display)
-            run = job.run(task, facts, entry.path, f"{entry.case} {entry.label}".strip(), display)
-            comparison.runs.append(replace(run, label=entry.label, case=entry.case))
-            if run.status == "interrupted":
-                return comparison
+        with suited_threads(task):
+            for entry in group[1:]:
+                task.start(entry.config)  # a solver that cannot run says so before any has
+            _try_reference(task)
+            for entry in group:
+                job.start(task, entry.config, entry.path, display)
+                run = job.run(task, facts, entry.path, f"{entry.case} {entry.label}".strip(), display)
+                comparison.runs.append(replace(run, label=entry.label, case=entry.case))
+                if run.status == "interrupted":
+                    return comparison
     transport.together(lambda: _write(comparison, graphs) if transport.rank == 0 else None)
     return comparison
 
@@ -59,6 +61,8 @@ def _write(comparison: Comparison, graphs: dict[str, nx.Graph]) -> None:
     for case, labels in by_label(comparison.runs).items():
         folder = folder_of(labels, comparison.path)
         plots.save(comparison.figures[case], folder / "comparison.png")
+        if networks_of(comparison.runs[0]):
+            plots.save(plots.plot_modelled_time(title_of(labels), labels), folder / "modelled-time.png")
         plots.save(plots.plot_network(graphs[case]), folder / "network.png")
         if inexact := {label: own for label, own in labels.items() if own[0].history[-1]["inner_iterations"]}:
             plots.save(plots.plot_inner_iterations(title_of(labels), inexact), folder / "inner-iterations.png")

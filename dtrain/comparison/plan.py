@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dtrain.errors import InputError
-from dtrain.problems.solvers import settings_of
+from dtrain.problems.solvers import settings_of, without_foreign_thrift
 from dtrain.settings.config import Config, Group, flag
 
 
@@ -37,13 +37,17 @@ def plan(config: Config) -> list[list[Entry]]:
             raise InputError(
                 f"compare needs a number for --{base.tuned}: choose it first, with train --{base.tuned} cv"
             )
-        for description, tuning in product(config.solvers or _default_solvers(base), tunings):
+        descriptions = config.solvers or _default_solvers(base)
+        names = [description.split(":")[0] for description in descriptions]
+        for description, tuning in product(descriptions, tunings):
             name, own = _parse(description, base)
             takes = settings_of(base.changed(solver=name))
             settings = {key: value for key, value in tuning.items() if key in takes} | own
             label = " ".join([name, _describe(settings)]).strip()
             path = Path(config.out or "", _slug(_describe(problem)), _slug(label), f"seed-{seed}" * (len(seeds) > 1))
-            entries[label] = Entry(_describe(problem), label, base.changed(solver=name, **settings).resolved(), path)
+            own_base = base.changed(solver=name)
+            own_base = without_foreign_thrift(own_base) if "prox-lead" in names else own_base
+            entries[label] = Entry(_describe(problem), label, own_base.changed(**settings).resolved(), path)
         groups.append(list(entries.values()))
     paths = [entry.path for group in groups for entry in group]
     if twice := [path for path in paths if paths.count(path) > 1]:
@@ -56,7 +60,7 @@ def plan(config: Config) -> list[list[Entry]]:
 def _default_solvers(config: Config) -> list[str]:
     if "solver" in config.model_fields_set:
         return [config.solver]
-    if config.model == "cnn":
+    if config.model == "cnn" or config.topology == "one-peer":
         return ["dsgd", "gradient-tracking"]
     if config.partition == "features":
         return ["dc-admm"]

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from dtrain.comparison.report import Labels
+from dtrain.comparison.report import Labels, networks_of
 from dtrain.files import atomic
 
 _COSTS = {
@@ -17,22 +17,38 @@ _COSTS = {
     "bytes_sent": "bytes sent",
     "gradient_evaluations": "gradient evaluations",
 }
-_STYLES = ("-", "--", "-.", ":")  # methods with the same iterates would otherwise hide each other
+_MARKERS = "os^DvPX*<>"
+_MARKS = 6  # on each curve, and at other places than on the others: so curves that coincide all show
+_APART = 30  # runs whose costs differ by more get a logarithmic axis, or the cheapest would lie on the edge
 _LAYOUT_AGENTS = 300  # beyond this, a force-directed layout is slow and shows nothing
 
 
 def plot_errors(title: str, labels: Labels) -> Figure:
     """The error against each cost of a round."""
+    return _errors_against(_COSTS, title, labels)
+
+
+def plot_modelled_time(title: str, labels: Labels) -> Figure:
+    networks = networks_of(next(iter(labels.values()))[0])
+    return _errors_against({name: f"modelled seconds at {words}" for name, words in networks.items()}, title, labels)
+
+
+def _errors_against(costs: dict[str, str], title: str, labels: Labels) -> Figure:
     first = next(iter(labels.values()))[0].history[-1]
     measure = next(name for name in ("relative_error", "residual", "objective") if name in first)
-    figure = Figure(figsize=(11, 7.5), layout="constrained")
-    for axes, (cost, name) in zip(figure.subplots(2, 2, sharey=True).flat, _COSTS.items(), strict=True):
+    rows, columns = (len(costs) + 1) // 2, min(len(costs), 2)
+    figure = Figure(figsize=(3 + 4 * columns, 1.5 + 3 * rows), layout="constrained")
+    for place, (cost, name) in enumerate(costs.items(), 1):
+        axes, ends = figure.add_subplot(rows, columns, place, sharey=next(iter(figure.axes), None)), []
         for index, (label, runs) in enumerate(labels.items()):
-            curves = [np.array([[row[cost], row.get(measure, np.nan)] for row in run.history]).T for run in runs]
+            curves = [np.array([[row.get(cost, 0), row.get(measure, np.nan)] for row in run.history]).T for run in runs]
             diverged = any(run.status == "diverged" for run in runs)
-            _draw(axes, curves, index, label + " (diverged)" * diverged)
+            _draw(axes, curves, index, len(labels), label + " (diverged)" * diverged)
+            ends.append(curves[0][0, -1])
         axes.set(xlabel=name, yscale="log")
-        if cost != "seconds":
+        if min(ends) > 0 and max(ends) > _APART * min(ends):
+            axes.set(xscale="log", xlim=(min(ends) / _APART, None))
+        elif "seconds" not in cost:
             axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     start = next(iter(labels.values()))[0].history[0].get(measure, 1)
     values = [row.get(measure, 0) for runs in labels.values() for run in runs for row in run.history]
@@ -47,9 +63,8 @@ def plot_inner_iterations(title: str, labels: Labels) -> Figure:
     axes = figure.subplots()
     for index, (label, runs) in enumerate(labels.items()):
         counts = [np.array([[row["round"], row["inner_iterations"]] for row in run.history]).T for run in runs]
-        _draw(
-            axes, [np.array([rounds[1:], np.diff(total) / np.diff(rounds)]) for rounds, total in counts], index, label
-        )
+        curves = [np.array([rounds[1:], np.diff(total) / np.diff(rounds)]) for rounds, total in counts]
+        _draw(axes, curves, index, len(labels), label)
     axes.set(xlabel="round", ylabel="inner iterations per round, over all agents", yscale="log")
     return _finish(figure, title)
 
@@ -73,14 +88,21 @@ def plot_network(graph: nx.Graph) -> Figure:
     return _finish(figure, f"{agents} agents, {graph.number_of_edges()} links")
 
 
-def _draw(axes: Axes, curves: list[np.ndarray], index: int, label: str) -> None:
+def _draw(axes: Axes, curves: list[np.ndarray], index: int, count: int, label: str) -> None:
     """One curve; or the median of several, in a band from the lowest to the highest."""
     x = np.unique(np.concatenate([curve[0] for curve in curves]))
     with np.errstate(all="ignore"):
         logs = [np.log(np.where((curve[1] > 0) & (curve[1] < 1e100), curve[1], np.nan)) for curve in curves]
         spread = np.exp([np.interp(x, curve[0], log) for curve, log in zip(curves, logs, strict=True)])
     color = f"C{index % 10}"
-    axes.plot(x, np.median(spread, 0), _STYLES[index % len(_STYLES)], color=color, label=label)
+    gap = 1 / _MARKS  # of the axes' diagonal; earlier curves are wider, and so show beside the later ones on top
+    marks = {
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "markevery": (gap * (index + 0.5) / count, gap),
+        "markersize": 6,
+    }
+    width = 3.0 - 2.0 * index / max(count - 1, 1)
+    axes.plot(x, np.median(spread, 0), color=color, label=label, linewidth=width, markeredgecolor="white", **marks)  # type: ignore[arg-type]
     if len(curves) > 1:
         axes.fill_between(x, spread.min(0), spread.max(0), color=color, alpha=0.2, linewidth=0)
     axes.grid(alpha=0.3)
@@ -90,7 +112,13 @@ def _finish(figure: Figure, title: str) -> Figure:
     figure.suptitle(title, parse_math=False)
     handles, names = figure.axes[0].get_legend_handles_labels()
     if handles:
-        figure.legend(handles, names, loc="outside lower center", ncols=min(len(names), 3), frameon=False)
+        figure.legend(
+            handles,
+            names,
+            loc="outside lower center",
+            ncols=min(len(names), 4 if max(map(len, names)) < 25 else 2),
+            frameon=False,
+        )
     return figure
 
 

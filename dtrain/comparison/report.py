@@ -1,5 +1,6 @@
 """The table of a comparison."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import median
@@ -7,11 +8,13 @@ from typing import Any
 
 from dtrain.errors import printable
 from dtrain.runs.run import Run
+from dtrain.settings.config import Config
 
 Labels = dict[str, list[Run]]
 
 _COLUMNS = {  # heading and format, by the name in the history
     "round": ("rounds", ",.0f"),
+    "exchanges": ("exchanges", ",.0f"),
     "inner_iterations": ("inner its", ",.0f"),
     "seconds": ("seconds", ".2f"),
     "bytes_sent": ("MB sent", ",.1f"),
@@ -34,12 +37,26 @@ def by_label(runs: Sequence[Run]) -> dict[str, Labels]:
 def table(labels: Labels) -> list[list[str]]:
     """A heading and a row per label. Over several seeds, a cell is the median with the range."""
     ends = [run.history[-1] for runs in labels.values() for run in runs]
-    names = [name for name in _COLUMNS if any(end.get(name) for end in ends)]
-    rows = [["solver", "status", *(_COLUMNS[name][0] for name in names)]]
+    first = next(iter(labels.values()))[0]
+    columns = _COLUMNS | {name: (f"s at {words}", ",.2f") for name, words in networks_of(first).items()}
+    names = [name for name in columns if any(end.get(name) for end in ends)]
+    if not networks_of(first) and all(end.get("exchanges", math.inf) >= end["round"] - 1 for end in ends):
+        names = [name for name in names if name != "exchanges"]  # the rounds say as much
+    rows = [["solver", "status", *(columns[name][0] for name in names)]]
     for label, runs in labels.items():
         statuses = "/".join(dict.fromkeys(run.status for run in runs))
-        rows.append([label, statuses, *(_cell(name, [run.history[-1].get(name) for run in runs]) for name in names)])
+        cells = (_cell(name, columns[name][1], [run.history[-1].get(name) for run in runs]) for name in names)
+        rows.append([label, statuses, *cells])
     return rows
+
+
+def networks_of(run: Run) -> dict[str, str]:
+    """Each modelled network in words, by the name of its time in the history."""
+    networks = Config.of({key: run.result["config"].get(key) for key in ("latency", "bandwidth")}).networks
+    return {
+        name: f"{latency:g} ms" + f", {bandwidth:g} Mbit/s" * math.isfinite(bandwidth)
+        for name, (latency, bandwidth) in networks.items()
+    }
 
 
 def title_of(labels: Labels) -> str:
@@ -63,9 +80,9 @@ def markdown(runs: Sequence[Run]) -> str:
     return "\n".join(lines)
 
 
-def _cell(name: str, values: list[Any]) -> str:
+def _cell(name: str, form: str, values: list[Any]) -> str:
     numbers = [value / (1e6 if name == "bytes_sent" else 1) for value in values if value is not None]
     if not numbers:
         return ""
-    middle, low, high = (format(pick(numbers), _COLUMNS[name][1]) for pick in (median, min, max))
+    middle, low, high = (format(pick(numbers), form) for pick in (median, min, max))
     return middle if low == high else f"{middle} ({low} to {high})"

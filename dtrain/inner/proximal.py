@@ -32,7 +32,7 @@ class Proximal(Stateful):
         methods = {"fista": self._dual_fista, "cv": self._condat_vu}
         if method not in methods:
             raise unknown("inner solver", method, methods)
-        self._solve, self._loop = methods[method], loop
+        self.penalty, self._solve, self._loop = penalty, methods[method], loop
         self.splitting = Splitting(penalty, like)
         self._matrix = self.splitting.matrix
         self.closed_form = self._matrix is None

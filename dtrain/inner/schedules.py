@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, TypeAlias
 
 from dtrain.errors import InputError
@@ -28,6 +29,16 @@ _FORMS: dict[str, Callable[..., Schedule]] = {
 def parse_schedule(description: float | str | Schedule) -> Schedule:
     if callable(description):
         return description
+    _built(description)
+    return partial(_tolerance, description)  # which can be pickled, as a lambda cannot
+
+
+def _tolerance(description: float | str, round: int, step: Any) -> Any:
+    return _built(description)(round, step)
+
+
+@cache
+def _built(description: float | str) -> Schedule:
     for form, build in _FORMS.items():
         if match := re.fullmatch(form, str(description).replace(" ", "").lower()):
             return build(*(float(number or 1) for number in match.groups()))

@@ -12,6 +12,13 @@ from dtrain.errors import InputError
 class WithIntercept(nn.Parameter):
     """Coefficients followed by an intercept along dimension 1. No penalty touches the intercept."""
 
+    def __reduce_ex__(self, protocol: object) -> tuple[type, tuple[Tensor, bool]]:
+        return type(self), (self.data, self.requires_grad)  # torch would rebuild a plain parameter
+
+
+def is_of_a_loss(parameter: Tensor) -> bool:
+    return "_of_a_loss" in vars(parameter)
+
 
 def penalised_rows(weight: Tensor) -> int:
     return weight.shape[1] - isinstance(weight, WithIntercept)
@@ -24,6 +31,11 @@ class Loss(nn.Module):
     is_quadratic = False
     least_caution = 0.0
     """The `caution` below which `hessians` says too little about the next steps."""
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        if param is not None:
+            vars(param)["_of_a_loss"] = True  # which saves a solver the search for its layer
+        super().register_parameter(name, param)
 
     def forward(self, x: Tensor | None = None) -> Tensor:
         return self.value(self.weight if x is None else x)
@@ -43,6 +55,10 @@ class Loss(nn.Module):
 
     def value(self, x: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def backward(self) -> None:
+        """As `loss().sum().backward()`, for a caller who does not read the values."""
+        self().sum().backward()
 
     def smoothness(self) -> Tensor:
         """For each agent, a Lipschitz constant of its gradient."""

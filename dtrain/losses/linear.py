@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, ClassVar
 
@@ -93,8 +94,11 @@ class LinearLoss(Loss):
         return {name: value for name, value in vars(self).items() if name != "_transport"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state["_buffers"] = {"weights": None, "offsets": None} | state["_buffers"]  # format 1 has neither
+        is_old = "weights" not in state["_buffers"]
+        state["_buffers"] = {"weights": None, "offsets": None} | state["_buffers"]
         super().__setstate__(state)  # type: ignore[no-untyped-call]
+        if is_old and self._had_intercept():
+            self.weight.__class__ = WithIntercept
 
     @property
     def penalised(self) -> int:
@@ -168,10 +172,15 @@ class LinearLoss(Loss):
 
     def slopes(self, x: Tensor) -> Tensor:
         """The derivative of the agents' values in each row's scores."""
-        return self._weighed(self._values_and_slopes(self.scores(x))[1]) * self._share
+        return self._weighed(self._slopes(self.scores(x))) * self._share
 
     def value(self, x: Tensor) -> Tensor:
-        return _Totals.apply(x, self)  # type: ignore[no-any-return, no-untyped-call]
+        return _Totals.apply(x, self, True)  # type: ignore[no-any-return, no-untyped-call]
+
+    def backward(self) -> None:
+        if type(self).value is not LinearLoss.value:
+            return super().backward()
+        _Totals.apply(self.weight, self, False).backward()  # type: ignore[no-untyped-call]
 
     def smoothness(self, scaling: Tensor | None = None) -> Tensor:
         """With `scaling`, the constants for a step that is multiplied by it, feature by feature."""
@@ -210,14 +219,7 @@ class LinearLoss(Loss):
         weights, coupling = self._row_hessians(x, caution)
         data, ridge = self.data, align(self._ridge[None], x)
 
-        def product(v: Tensor) -> Tensor:
-            scores = data.rows(v)
-            tied = None if coupling is None else torch.linalg.vecdot(scores, coupling).unsqueeze(1)
-            scores.mul_(weights)
-            if coupling is not None and tied is not None:
-                scores.addcmul_(coupling, tied, value=-1)
-            return data.columns(scores).addcmul_(ridge, v)
-
+        product = partial(_hessian_times, data, weights, coupling, ridge)
         return data.squared_columns(weights if coupling is None else weights - coupling.square()) + ridge, product
 
     def hessian(self, x: Tensor) -> Tensor:
@@ -228,6 +230,12 @@ class LinearLoss(Loss):
         """`w` and `c` for each row, whose share of the Hessian in its scores is `diag(w) - cc'`."""
         weights = self._weighed(self.row_curvature(x).lerp(self._safe_curvature(x), caution)) * self._share
         return weights.view(-1, *[1] * len(self.outputs())).expand(-1, *self.outputs()), None
+
+    def _had_intercept(self) -> bool:
+        """A pickle of format 1 does not say. Its last column then is all ones, with no l2 weight."""
+        last = torch.zeros_like(self.weight.detach())
+        last[:, -1] = 1
+        return not self._ridge[-1] and bool((self.data.rows(last) == 1).all())
 
     def _weighed(self, by_row: Tensor, power: float = 1) -> Tensor:
         return (
@@ -263,6 +271,10 @@ class LinearLoss(Loss):
             values = self.pointwise(z.requires_grad_(), self.targets)
             return values, torch.autograd.grad(values.sum(), z)[0]
 
+    def _slopes(self, z: Tensor) -> Tensor:
+        """The same without the values."""
+        return self._values_and_slopes(z)[1]
+
     def _second_derivatives(self, x: Tensor) -> Tensor:
         with torch.enable_grad():
             z = self.scores(x.detach()).requires_grad_()
@@ -270,6 +282,15 @@ class LinearLoss(Loss):
             sums = slopes.reshape(len(z), -1).sum(0)
             rows = [torch.autograd.grad(each, z, retain_graph=True)[0].reshape(len(z), -1) for each in sums]
         return torch.stack(rows, 1)
+
+
+def _hessian_times(data: BlockMatrix, weights: Tensor, coupling: Tensor | None, ridge: Tensor, v: Tensor) -> Tensor:
+    scores = data.rows(v)
+    tied = None if coupling is None else torch.linalg.vecdot(scores, coupling).unsqueeze(1)
+    scores.mul_(weights)
+    if coupling is not None and tied is not None:
+        scores.addcmul_(coupling, tied, value=-1)
+    return data.columns(scores).addcmul_(ridge, v)
 
 
 def _by_row(shards: Shards, place: int, name: str) -> Tensor | None:
@@ -286,14 +307,20 @@ def _by_row(shards: Shards, place: int, name: str) -> Tensor | None:
 
 
 class _Totals(torch.autograd.Function):
-    """The loss as one node of the graph. Through a sparse product, torch would transpose in every backward pass."""
+    """The loss as one node of the graph. Through a sparse product, torch would transpose in every backward pass.
+
+    Unless its values are `wanted`, which cost a logarithm per row, it stands for their sum and returns 0.
+    """
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, loss: LinearLoss) -> Tensor:
+    def forward(ctx: Any, x: Tensor, loss: LinearLoss, wanted: bool) -> Tensor:
+        ctx.loss, ctx.wanted = loss, wanted
+        ridge = x * align(loss._ridge[None], x) if loss.l2 else None
+        if not wanted:
+            ctx.save_for_backward(loss._weighed(loss._slopes(loss.scores(x))), ridge)
+            return x.new_zeros(())
         by_row, slopes = map(loss._weighed, loss._values_and_slopes(loss.scores(x)))
         totals = loss._by_agent(by_row).mul_(loss._share)
-        ridge = x * align(loss._ridge[None], x) if loss.l2 else None
-        ctx.loss = loss
         ctx.save_for_backward(slopes, ridge)
         return totals if ridge is None else totals.add_(dots(ridge, x), alpha=0.5)
 
@@ -301,5 +328,6 @@ class _Totals(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> Any:
         slopes, ridge = ctx.saved_tensors
-        gradient = ctx.loss.data.columns(slopes).mul_(ctx.loss._share)
-        return (gradient if ridge is None else gradient.add_(ridge)).mul_(align(upstream, gradient)), None
+        sums, share = ctx.loss.data.columns(slopes), ctx.loss._share
+        gradient = sums.mul_(share) if ridge is None else ridge.add(sums, alpha=share)
+        return gradient.mul_(align(upstream, gradient)) if ctx.wanted else gradient, None, None

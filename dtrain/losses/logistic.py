@@ -39,3 +39,6 @@ class Logistic(LinearLoss):
         margins = z.mul_(self.targets).clamp_(min=-60)
         chances = margins.sigmoid()
         return margins.sub_(chances.log()).clamp_(min=0), chances.mul_(self.targets)
+
+    def _slopes(self, z: Tensor) -> Tensor:
+        return z.mul_(self.targets).sigmoid_().mul_(self.targets)

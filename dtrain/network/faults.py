@@ -9,6 +9,7 @@ from torch import Tensor
 from dtrain.errors import InputError
 
 SLEEP, LINK_FAILURE, DELAY = "sleeping agents", "failing links", "late messages"
+CHANGE = "a graph that changes"
 
 
 class Faults:

@@ -131,6 +131,14 @@ class Gloo(Transport):
         self._group, self._roll_call = group, roll_call
         self._in_job = dist.get_process_group_ranks(group)
 
+    def __deepcopy__(self, memo: object) -> "Gloo":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._group is not None:
+            raise InputError("a process group cannot be pickled: save the optimizer's state_dict instead")
+        return _rejoined, (self.rank, self.size)
+
     def exchange(self, outgoing: Mapping[int, Tensor], incoming: Mapping[int, Tensor]) -> None:
         # Everything is posted before anything is awaited, or two senders would block each other.
         handles: list[tuple[int, Any]] = []
@@ -190,3 +198,9 @@ class Gloo(Transport):
             raise PeerLostError(
                 f"rank {self.rank} lost {missing or peer}, which died or did not answer in time"
             ) from error
+
+
+def _rejoined(rank: int, size: int) -> Transport:
+    if ((transport := world()).rank, transport.size) != (rank, size):
+        raise InputError(f"this was pickled by rank {rank} of {size}, and holds that rank's agents: load it there")
+    return transport

@@ -10,6 +10,8 @@ from scipy.sparse.linalg import eigsh
 
 from dtrain.errors import InputError, listing, unknown
 
+ONE_PEER = "one-peer"
+"""Also the attribute of an exponential graph whose links take turns."""
 _DENSE_SPECTRUM = 1000
 
 
@@ -29,6 +31,7 @@ TOPOLOGIES: dict[str, Callable[[int], nx.Graph]] = {
     "grid": _grid,
     "complete": nx.complete_graph,
     "exponential": _exponential,
+    ONE_PEER: lambda agents: nx.Graph(_exponential(agents), **{ONE_PEER: True}),
 }
 
 

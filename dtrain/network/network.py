@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any, Self
 
 import networkx as nx
 import numpy as np
@@ -10,12 +11,14 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from dtrain.blocks import multiply, to_torch
+from dtrain.blocks import to_torch
 from dtrain.errors import InputError
 from dtrain.network import sparse_rows
-from dtrain.network.faults import Faults
+from dtrain.network.faults import CHANGE, Faults
 from dtrain.network.gloo import Group, transport_of
-from dtrain.network.graphs import numbered, spectrum
+from dtrain.network.graphs import ONE_PEER, named_graph, numbered, spectrum
+from dtrain.network.laplacian import Laplacian
+from dtrain.network.traffic import Traffic
 
 _SHORT = 16  # a vector of fewer entries is smaller than a packet's header, and always goes whole
 
@@ -52,12 +55,12 @@ class Network:
         self.agents, self._present = shares[self.transport.rank], np.concatenate(shares)
         self.size = len(self._present)
         """The number of agents, without those of a rank that is lost."""
-        self.bytes_sent = 0
-        """What this process's agents have sent to their neighbours, in this process or in another."""
-
+        self.seed = seed
         self.links = np.array(sorted(map(sorted, self.graph.edges)), dtype=np.int64).reshape(-1, 2)
         self.links = self.links[np.isin(self.links, self._present).all(1)]
         self.faults = Faults(total, len(self.links), awake, link_failure, delay, seed)
+        if self.graph.graph.get(ONE_PEER) and total > 2:
+            self.faults.kinds |= {CHANGE}
         degrees = np.bincount(self.links.ravel(), minlength=total)
         self._metropolis = 1 / (1 + degrees[self.links].max(axis=1))
 
@@ -69,6 +72,9 @@ class Network:
         self.degrees = torch.from_numpy(degrees[self.agents]).double()
         self.weights = torch.from_numpy(self._metropolis[links])
         self._heads, self._edge_links = torch.from_numpy(heads), torch.from_numpy(links)
+
+        self.traffic = Traffic(len(tails))
+        self._averaging: dict[torch.dtype, Laplacian] = {}
 
         # The halo is the local agents and their neighbours, in order.
         halo = np.union1d(heads, self.agents)
@@ -85,17 +91,49 @@ class Network:
             if len(leaving) and rank != self.transport.rank:
                 self._borders[rank] = self.tails[leaving].unique()
 
-    def laplacian(self, weights: Tensor, *, compact: bool = False) -> Callable[[Tensor], Tensor]:
+    @classmethod
+    def one_peer(cls, agents: int, **options: Any) -> Self:
+        """The exponential graph with one partner per round: agent i hears from i + 1, then i + 2, i + 4, ..."""
+        return cls(named_graph(ONE_PEER, agents), **options)
+
+    @property
+    def bytes_sent(self) -> int:
+        """What this process's agents have sent to their neighbours, in this process or in another."""
+        return self.traffic.bytes
+
+    @bytes_sent.setter
+    def bytes_sent(self, count: int) -> None:
+        self.traffic.bytes = count
+
+    @property
+    def own_rows(self) -> slice:
+        """The local agents among the rows of a halo."""
+        return self._spans[self.transport.rank]
+
+    def laplacian(self, weights: Tensor, *, compact: bool = False) -> Laplacian:
         """The map `x -> sum_j weights_ij (x_i - x_j)` for a weight per edge. Each call is one exchange.
 
         With `compact`, an `x_i` that is mostly zeros goes as index and value.
         """
         tails, values = self.tails.numpy(), weights.cpu().numpy()
-        columns = np.concatenate([tails + self._spans[self.transport.rank].start, self._halo_heads.numpy()])
+        columns = np.concatenate([tails + self.own_rows.start, self._halo_heads.numpy()])
         entries = np.concatenate([values, -values]), (np.tile(tails, 2), columns)
         matrix = to_torch(sparse.csr_array(entries, (len(self.agents), self._halo_size))).to(weights.device)
-        halo = self._sparse_halo if compact else self._halo
-        return lambda x: multiply(matrix, halo(x))
+        return Laplacian(matrix, self._sparse_halo if compact else self._halo)
+
+    def average(self, x: Tensor, round: int) -> None:
+        """In place, mix each agent's row with its neighbours' by Metropolis weights. One exchange."""
+        if CHANGE in self.faults.kinds:
+            x.lerp_(self._from_partners(x, 2 ** ((round - 1) % (self.size - 1).bit_length())), 0.5)
+        elif len(x) > 1:
+            if x.dtype not in self._averaging:
+                self._averaging[x.dtype] = self.laplacian(self.weights.to(x))
+            x.sub_(self._averaging[x.dtype](x))
+        else:  # perhaps a large model, which is not copied
+            self.traffic.count(x.nbytes)
+            halo, mixed = self._others(x), 1 - float(self.weights.sum())
+            for head, weight in zip(self._halo_heads.tolist(), self.weights.tolist(), strict=True):
+                x.lerp_(halo[head], weight / (mixed := mixed + weight))
 
     def neighbours(self, x: Tensor) -> Tensor:
         """For each edge, the `x` of its head. One exchange."""
@@ -107,18 +145,10 @@ class Network:
 
     def swap(self, messages: Tensor, inbox: Tensor, sending: Tensor, receiving: Tensor) -> Tensor:
         """Send a message along each `sending` edge; return `inbox` with the `receiving` edges replaced."""
-        self.bytes_sent += int(sending.sum()) * messages.shape[1:].numel() * messages.element_size()
-        outgoing, incoming, places = {}, {}, {}
-        for rank, (leaving, arriving) in self._routes.items():
-            if len(sent := leaving[sending[leaving]]):
-                outgoing[rank] = messages[sent]
-            if len(due := arriving[receiving[arriving]]):
-                places[rank], incoming[rank] = due, messages.new_empty(len(due), *messages.shape[1:])
-        own = self.transport.rank
-        self.transport.exchange(*({r: side[r] for r in side if r != own} for side in (outgoing, incoming)))
+        self.traffic.count(sending * (messages.shape[1:].numel() * messages.element_size()))
         inbox = inbox.clone()
-        for rank, due in places.items():
-            inbox[due] = outgoing[own] if rank == own else incoming[rank]
+        for due, arrived in self._deliver(messages.__getitem__, messages, sending, receiving):
+            inbox[due] = arrived
         return inbox
 
     def edge_sums(self, values: Tensor) -> Tensor:
@@ -150,7 +180,7 @@ class Network:
 
     def count_sum(self, size: int) -> None:
         """Count a sum of `size` bytes over all agents, which goes up a tree and comes down again."""
-        self.bytes_sent += 2 * size * (len(self.agents) - (self.transport.rank == 0))
+        self.traffic.count_tree(size, len(self.agents) - (self.transport.rank == 0), self._depth)
 
     def mean(self, values: Tensor) -> Tensor:
         """The mean over all agents of the graph: a collective."""
@@ -170,33 +200,69 @@ class Network:
         """`lambda_min` of the Metropolis matrix."""
         return 1 - self._spectrum(self._metropolis)[1]
 
+    @cached_property
+    def _depth(self) -> int:
+        """That of the tree of shortest paths to the first agent."""
+        return int(nx.eccentricity(self.graph.subgraph(self._present.tolist()), int(self._present[0])))
+
     def _spectrum(self, weights: np.ndarray) -> tuple[float, float]:
         upper = sparse.csr_array((weights, tuple(np.searchsorted(self._present, self.links).T)), (self.size, self.size))
         return spectrum((sparse.diags_array(upper.sum(0) + upper.sum(1)) - upper - upper.T).tocsr())
 
     def _halo(self, x: Tensor, counted: bool = True) -> Tensor:
         if counted:
-            self.bytes_sent += len(self.tails) * x.nbytes // len(x)
-        if not self._borders:
-            return x
+            self.traffic.count(x.nbytes // len(x))
+        return self._with_own(self._others(x), x) if self._borders else x
+
+    def _others(self, x: Tensor) -> Tensor:
+        """The halo, with the local agents' rows still to be filled."""
         halo = x.new_empty(self._halo_size, *x.shape[1:])
-        halo[self._spans[self.transport.rank]] = x
-        outgoing = {rank: x[border].contiguous() for rank, border in self._borders.items()}
+        outgoing = {rank: (x if len(own) == len(x) else x[own]).contiguous() for rank, own in self._borders.items()}
         self.transport.exchange(outgoing, {rank: halo[self._spans[rank]] for rank in self._borders})
+        return halo
+
+    def _with_own(self, halo: Tensor, x: Tensor) -> Tensor:
+        halo[self.own_rows] = x
         return halo
 
     def _sparse_halo(self, x: Tensor) -> Tensor:
         if x.shape[1] < _SHORT:
             return self._halo(x)
-        counts = sparse_rows.stored_counts(x)
-        self.bytes_sent += int(sparse_rows.row_bytes(x, counts)[self.tails].sum())
+        thin = sparse_rows.stored_counts(x)
+        self.traffic.count(x.nbytes // len(x) if thin is None else sparse_rows.row_bytes(x, thin)[self.tails.numpy()])
         if not self._borders:
             return x
-        halo = x.new_empty(self._halo_size, x.shape[1])
-        halo[self._spans[self.transport.rank]] = x
+        halo, counts = (
+            x.new_empty(self._halo_size, x.shape[1]),
+            torch.as_tensor([-1] * len(x) if thin is None else thin),
+        )
         outgoing = {rank: sparse_rows.pack(x[border], counts[border]) for rank, border in self._borders.items()}
         incoming = {rank: sparse_rows.buffer_for(halo[self._spans[rank]]) for rank in self._borders}
         self.transport.exchange(outgoing, incoming)
         for rank, message in incoming.items():
             sparse_rows.unpack(message, halo[self._spans[rank]])
-        return halo
+        return self._with_own(halo, x)
+
+    def _from_partners(self, x: Tensor, shift: int) -> Tensor:
+        """For each local agent i, the row of agent i + shift. One exchange."""
+        tails = self.tails + self.agents.start
+        sending, receiving = (tails - shift) % self.size == self._heads, (tails + shift) % self.size == self._heads
+        self.traffic.count(sending * (x.nbytes // len(x)))
+        theirs = torch.empty_like(x)
+        for due, rows in self._deliver(lambda edges: x[self.tails[edges]], x, sending, receiving):
+            theirs[self.tails[due]] = rows
+        return theirs
+
+    def _deliver(
+        self, message: Callable[[Tensor], Tensor], like: Tensor, sending: Tensor, receiving: Tensor
+    ) -> list[tuple[Tensor, Tensor]]:
+        """Send `message(edges)` along the `sending` edges. Return, rank by rank, `receiving` edges and what came."""
+        outgoing, incoming, places = {}, {}, {}
+        for rank, (leaving, arriving) in self._routes.items():
+            if len(sent := leaving[sending[leaving]]):
+                outgoing[rank] = message(sent)
+            if len(due := arriving[receiving[arriving]]):
+                places[rank], incoming[rank] = due, like.new_empty(len(due), *like.shape[1:])
+        own = self.transport.rank
+        self.transport.exchange(*({r: side[r] for r in side if r != own} for side in (outgoing, incoming)))
+        return [(due, outgoing[own] if rank == own else incoming[rank]) for rank, due in places.items()]

@@ -1,19 +1,21 @@
 """Vectors that are mostly zeros, as index and value."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 _INDEX = torch.int32
 
 
-def stored_counts(x: Tensor) -> Tensor:
-    """For each row, how many entries go with their index; -1 where the row goes whole."""
-    counts, size = x.count_nonzero(1), x.element_size()
-    return counts.where(counts * max(size + _INDEX.itemsize, 2 * size) < x.shape[1] * size, -1)
+def stored_counts(x: Tensor) -> np.ndarray | None:
+    """For each row, how many entries go with their index; -1 where the row goes whole. None if all do."""
+    counts, size = (x.detach().cpu().numpy() != 0).sum(1), x.element_size()  # torch takes five times as long
+    is_thin = counts * max(size + _INDEX.itemsize, 2 * size) < x.shape[1] * size
+    return np.where(is_thin, counts, -1) if is_thin.any() else None
 
 
-def row_bytes(x: Tensor, counts: Tensor) -> Tensor:
-    return torch.where(counts < 0, x.shape[1] * x.element_size(), counts * (x.element_size() + _INDEX.itemsize))
+def row_bytes(x: Tensor, counts: np.ndarray) -> np.ndarray:
+    return np.where(counts < 0, x.shape[1] * x.element_size(), counts * (x.element_size() + _INDEX.itemsize))
 
 
 def buffer_for(x: Tensor) -> Tensor:

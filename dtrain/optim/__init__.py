@@ -13,6 +13,7 @@ from dtrain.optim.jacobi_admm import GaussSeidelADMM, JacobiADMM, JacobiProximal
 from dtrain.optim.nids import NIDS
 from dtrain.optim.pg_admm import PGADMM
 from dtrain.optim.pg_extra import PGExtra
+from dtrain.optim.prox_lead import ProxLEAD
 from dtrain.optim.tripd import TriPD
 
 __all__ = [
@@ -32,5 +33,6 @@ __all__ = [
     "JacobiADMM",
     "JacobiProximalADMM",
     "PGExtra",
+    "ProxLEAD",
     "TriPD",
 ]

@@ -1,12 +1,12 @@
 """What all solvers share: the optimizer protocol, the penalties' proxes, and named state."""
 
-import inspect
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Collection
 from typing import Any, ClassVar, Self, TypedDict
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import Optimizer, ParamsT
+from torch.optim.optimizer import ParamsT
 
 from dtrain.blocks import align, norms, select
 from dtrain.errors import InputError, listing
@@ -14,10 +14,14 @@ from dtrain.inner.loop import InnerLoop
 from dtrain.inner.proximal import Proximal
 from dtrain.inner.schedules import Schedule, parse_schedule
 from dtrain.losses.base import Loss
+from dtrain.network.faults import CHANGE
 from dtrain.network.network import Network
-from dtrain.optim.layout import Layout
+from dtrain.optim.layout import Layout, Part
+from dtrain.optim.protocol import NamedStateOptimizer
 from dtrain.penalties.base import Penalty
-from dtrain.state import Names, Stateful
+from dtrain.state import Names
+
+SGD_OPTIONS = ("weight_decay", "maximize", "momentum", "dampening", "nesterov", "differentiable")
 
 
 class InnerOptions(TypedDict, total=False):
@@ -26,7 +30,7 @@ class InnerOptions(TypedDict, total=False):
     inner_cap: int
 
 
-class Solver(Optimizer, Stateful):
+class Solver(NamedStateOptimizer):
     """A subclass writes `_round`, on a matrix `x` with a row per local agent.
 
     `penalty` applies to every parameter, unless its group has a "penalty" of its own. Where its prox
@@ -36,6 +40,8 @@ class Solver(Optimizer, Stateful):
 
     tolerates: ClassVar[frozenset[str]] = frozenset()
     """The faults of the network under which the method is known to converge."""
+    honours: ClassVar[frozenset[str]] = frozenset()
+    """Those of `torch.optim.SGD`'s options that a group may have. The others are refused."""
     default_inner_tol: ClassVar[str] = "exact"
     reads_gradient: ClassVar[bool] = True
     saved: ClassVar[Names] = ("rounds", "gradient_evaluations", "_solution", "_subgradient", "_inner", "_proximals")
@@ -55,25 +61,19 @@ class Solver(Optimizer, Stateful):
             able = sorted({kind.__name__ for kind in _descendants(Solver) if kind.tolerates >= network.faults.kinds})
             raise InputError(f"{type(self).__name__} has no guarantee with {listing(faults)}: use {listing(able)}")
         super().__init__(params, {"penalty": penalty, **(defaults or {})})
-        self.network = network
-        self._layout = Layout(self.param_groups, len(network.agents))
-        x = self._layout.values()
-        if len(kinds := set(network.transport.gather(f"{x.shape[1]} entries of {x.dtype}"))) > 1:
-            raise InputError(f"the ranks' parameters differ: {listing(sorted(kinds))}; give all the same model")
-
+        self.network, self._inner_method = network, inner
+        self._layout = self._agreed_layout()
         self.rounds = 0
         self.gradient_evaluations = 0
-        self._solution, self._subgradient = x.clone(), torch.zeros_like(x)
-        self._inner = InnerLoop(
-            parse_schedule(self.default_inner_tol if inner_tol is None else inner_tol), inner_cap, x
-        )
-        self._penalised = [part for part in self._layout.parts if self.param_groups[part.group]["penalty"]]
-        self._proximals = [
-            Proximal(self.param_groups[part.group]["penalty"], part.penalised_view(x), inner, self._inner)
-            for part in self._penalised
-        ]
-        self._iterates = not all(proximal.closed_form for proximal in self._proximals)
+        self._solution, self._subgradient = self._first_solution()
+        schedule = parse_schedule(self.default_inner_tol if inner_tol is None else inner_tol)
+        self._inner = InnerLoop(schedule, inner_cap, self._solution)
+        self._penalised: list[Part] = []
+        self._proximals: list[Proximal] = []
+        self._take_penalties()
         self._awake: Tensor | None = None
+        self._check_options()
+        self._followed = self._wishes()
 
     @classmethod
     def tuned(cls, loss: Loss, network: Network, penalty: Penalty | None = None, **options: Any) -> Self:
@@ -88,14 +88,16 @@ class Solver(Optimizer, Stateful):
             with torch.enable_grad():
                 value = closure()
         with torch.no_grad():
-            x = self._layout.values()
+            if (wishes := self._wishes()) != self._followed:
+                self._check_options()
+                self._follow()
+                self._followed = wishes
+            if self._has_overflown() and self.network.transport.size == 1:
+                return value
             self._inner.round = self.rounds = self.rounds + 1
-            if self.network.faults.kinds:
+            if self.network.faults.kinds - {CHANGE}:
                 self._awake = self.network.awake(self.rounds)[0]
-            new = select(self._awake, self._round(x), x)
-            if self._iterates:
-                self._inner.note_step(self._length(new - x), self._awake)
-            self._layout.write(new)
+            self._advance()
         return value
 
     def solution(self) -> list[Tensor]:
@@ -116,36 +118,68 @@ class Solver(Optimizer, Stateful):
         """How many of the local agents' inner solves ended at the cap."""
         return self._inner.capped
 
-    def state_dict(self) -> dict[str, Any]:
-        """Tensors and numbers only, so that `torch.load` opens it with `weights_only`."""
-        state = {name: tensor.clone() for name, tensor in self.snapshot().items()}
-        groups = [{k: v for k, v in g.items() if k not in ("params", "penalty")} for g in self.param_groups]
-        return {"state": state, "param_groups": groups}
+    def _agreed_layout(self, kept: Collection[int] = ()) -> Layout:
+        layout = Layout(self.param_groups, len(self.network.agents), kept)
+        if len(kinds := set(self.network.transport.gather(f"{layout.width} entries of {layout.dtype}"))) > 1:
+            raise InputError(f"the ranks' parameters differ: {listing(sorted(kinds))}; give all the same model")
+        return layout
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.restore(state_dict["state"])
-        for group, stored in zip(self.param_groups, state_dict["param_groups"], strict=True):
-            group.update(stored)
+    def _first_solution(self) -> tuple[Tensor, Tensor]:
+        x = self._layout.values().clone()
+        return x, torch.zeros_like(x)
 
-    # torch wraps the next two in a guard that imports its compiler, which takes seconds.
+    def _take_penalties(self) -> None:
+        """Give each penalised parameter a prox. One whose penalty is the same keeps its warm start."""
+        known = {(part.number, each.penalty): each for part, each in zip(self._penalised, self._proximals, strict=True)}
+        penalties = [self.param_groups[part.group]["penalty"] for part in self._layout.parts]
+        if faulty := [each for each in penalties if not isinstance(each, Penalty | None)]:
+            raise InputError(
+                f"a penalty cannot be {faulty[0]!r}: give one of dtrain.penalties, such as L1(0.01), or None"
+            )
+        self._penalised = [part for part, penalty in zip(self._layout.parts, penalties, strict=True) if penalty]
+        self._proximals = [
+            known.get((part.number, penalty))
+            or Proximal(penalty, part.penalised_view(self._solution), self._inner_method, self._inner)
+            for part, penalty in zip(self._penalised, filter(None, penalties), strict=True)
+        ]
+        self._iterates = not all(proximal.closed_form for proximal in self._proximals)
 
-    def zero_grad(self, set_to_none: bool = True) -> None:
-        for part in self._layout.parts:
-            gradient = part.parameter.grad
-            part.parameter.grad = None if set_to_none or gradient is None else gradient.zero_()
+    def _wishes(self) -> list[Any]:
+        """All that a user or a scheduler may have changed since the last step."""
+        return [
+            ([p.requires_grad for p in g["params"]], g["penalty"], *map(g.get, SGD_OPTIONS), _plain(g.get("lr")))
+            for g in self.param_groups
+        ]
 
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        if hasattr(self, "_layout"):
-            raise InputError("a solver's messages have a fixed size: pass all parameter groups when you make it")
-        inspect.unwrap(Optimizer.add_param_group)(self, param_group)
+    def _check_options(self) -> None:
+        for option in (key for key in SGD_OPTIONS for group in self.param_groups if group.get(key)):
+            if option not in self.honours:
+                able = sorted({kind.__name__ for kind in _descendants(Solver) if option in kind.honours})
+                fixes = ["leave it out", *["give the scheduler cycle_momentum=False"] * (option == "momentum")]
+                fixes += [f"use {listing(able, most=3)}"] if able else []
+                raise InputError(f"{type(self).__name__} has no {option}: {', or '.join(fixes)}")
+
+    def _follow(self) -> None:
+        """Take up a change in the groups."""
+        raise InputError(
+            f"{type(self).__name__} is built on one loss and penalty, and has no step to schedule: leave its "
+            "param_groups and requires_grad as they are, or use a first-order solver such as DIPGM"
+        )
+
+    def _has_overflown(self) -> bool:
+        """Whether a GradScaler has found this process's gradients to be of no use."""
+        return bool(vars(self).get("found_inf", False))
+
+    def _advance(self) -> None:
+        x = self._layout.values()
+        new = select(self._awake, self._round(x), x)
+        if self._iterates:
+            self._inner.note_step(self._length(new - x), self._awake)
+        self._layout.write(new)
 
     def _round(self, x: Tensor) -> Tensor:
         """The next iterate. `x` may be the parameter itself: clone it to keep it."""
         raise NotImplementedError
-
-    def _gradient(self) -> Tensor:
-        self._count_gradients(self._awake)
-        return self._layout.gradients()
 
     def _count_gradients(self, active: Tensor | None) -> None:
         self.gradient_evaluations += len(self.network.agents) if active is None else int(active.sum())
@@ -157,18 +191,30 @@ class Solver(Optimizer, Stateful):
         """`prox[tau g](v)` for a `v` that is not needed afterwards. Agents outside `active` keep their last."""
         y = v.clone()
         for part, proximal in zip(self._penalised, self._proximals, strict=True):
-            view, step = part.penalised_view(y), tau
-            if tau.shape[1] > 1:
-                step = part.penalised_view(tau) if proximal.separable else tau[:, part.columns.start]
-            view.copy_(proximal(view, align(step, view), active))
+            own = tau[:, part.columns] if tau.shape[1] > 1 else tau
+            self._prox_of(part, proximal, y[:, part.columns], own, active)
         self._subgradient = select(active, v.sub_(y).div_(tau), self._subgradient)
         self._solution = select(active, y, self._solution)
         return self._solution
 
+    @staticmethod
+    def _prox_of(part: Part, proximal: Proximal, rows: Tensor, tau: Tensor, active: Tensor | None = None) -> None:
+        """In place, for one parameter's entries."""
+        view = part.penalised(rows)
+        if tau.shape[1] > 1:
+            tau = part.penalised(tau) if proximal.separable else tau[:, 0]
+        if part.parameter.requires_grad and (proximal.separable or tau.any()):
+            view.copy_(proximal(view, align(tau, view), active))
+
+
+def _plain(rate: Any) -> Any:
+    return rate.tolist() if isinstance(rate, Tensor) else rate
+
 
 def _descendants(kind: type[Solver]) -> list[type[Solver]]:
-    children = kind.__subclasses__()
-    return [each for child in children for each in _descendants(child)] if children else [kind]
+    """Those that are public."""
+    below = [each for child in kind.__subclasses__() for each in _descendants(child)]
+    return below + [kind] * (kind.__name__ in sys.modules["dtrain.optim"].__all__ and kind.__name__ != "CustomSolver")
 
 
 def positive(name: str, value: float, below: float = torch.inf) -> float:

@@ -29,6 +29,7 @@ class CustomSolver(FirstOrder):
     settings: ClassVar[Mapping[str, Setting]] = {}
     """Each is a keyword argument, an attribute and, in a plug-in, a flag."""
     step_bound: ClassVar[float] = 2.0
+    has_common_step = True
 
     def __init__(
         self, params: ParamsT, network: Network, lr: float | Tensor, penalty: Penalty | None = None, **options: Any

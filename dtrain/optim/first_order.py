@@ -1,26 +1,42 @@
 """Solvers that take one gradient and a step size."""
 
+import operator
 import warnings
-from collections.abc import Callable
-from typing import Any, Self, Unpack
+from collections.abc import Collection
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from dtrain.errors import InputError
+from dtrain.inner.schedules import Schedule
 from dtrain.losses.base import Loss
 from dtrain.network.network import Network
-from dtrain.optim.base import InnerOptions, Solver, usable
+from dtrain.optim.base import SGD_OPTIONS, Solver, usable
+from dtrain.optim.layout import Part
 from dtrain.penalties.base import Penalty
+
+_COMPARE_EVERY = 50  # rounds between looks at whether the ranks still take one step
 
 
 class FirstOrder(Solver):
-    """`lr` is one step for all agents or a tensor with one per local agent.
+    """`lr` is one step for all agents or a tensor with one per local agent. A group's "lr" is then the largest.
 
-    Parameter groups and schedulers may multiply it, by the same factor at every agent. So may
-    `scaling`, entry by entry, where the penalty is separable. The step is thus `tau = lr * factor`.
+    Parameter groups and schedulers multiply the steps by a factor. So may `scaling`, entry by entry, where
+    the penalty is separable. The step is thus `tau = lr * factor`. Dual steps shrink only where a factor is
+    the highest so far, which all ranks agree on; so each rank may lower its step on its own.
+
+    `weight_decay` and `maximize` are those of `torch.optim.SGD`. Parameters may be frozen, unfrozen and added,
+    and a group's penalty replaced, by all ranks in the same round.
     """
+
+    honours = frozenset({"weight_decay", "maximize"})
+    has_common_step: ClassVar[bool] = False
+    """Whether agents that take different steps miss the optimum."""
+    _step_supports_amp_scaling = True  # else a GradScaler would skip a step for which the other ranks wait
 
     def __init__(
         self,
@@ -30,27 +46,31 @@ class FirstOrder(Solver):
         penalty: Penalty | None = None,
         *,
         scaling: Tensor | None = None,
-        **options: Unpack[InnerOptions],
+        inner: str = "fista",
+        inner_tol: float | str | Schedule | None = None,
+        inner_cap: int = 1000,
+        **options: Any,
     ) -> None:
-        super().__init__(params, network, penalty, {"lr": lr}, **options)
-        self._lr = self._per_agent(lr).clone()
-        if not (self._lr.isfinite() & (self._lr > 0)).all():
+        for name in options.keys() - {*SGD_OPTIONS, "foreach", "fused"}:
+            raise TypeError(f"{type(self).__name__} got an unexpected keyword argument {name!r}")
+        defaults = {"lr": lr, "momentum": 0.0, "weight_decay": 0.0, "maximize": False} | options
+        super().__init__(params, network, penalty, defaults, inner=inner, inner_tol=inner_tol, inner_cap=inner_cap)
+        steps = self._per_agent(lr)
+        if not (steps.isfinite() & (steps > 0)).all():
             raise InputError(f"lr must be positive and finite, not {lr}")
-        if scaling is not None and not all(proximal.separable for proximal in self._proximals):
-            raise InputError("scaling needs a penalty that works entry by entry, such as l1, l2 or a box")
-        for group in self.param_groups:
-            # A scheduler changes a tensor in place, so groups must not share one.
-            if not isinstance(group["lr"], float):
-                group["lr"] = torch.as_tensor(group["lr"], dtype=torch.float64).clone()
-        self._scaling = scaling
-        self._rates: list[Any] = []
-
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        rates = [lr.tolist() if isinstance(lr := group["lr"], Tensor) else lr for group in self.param_groups]
-        if rates != self._rates:
-            self._rates = rates
-            self._set_steps()
-        return super().step(closure)
+        self._steps, self._lr, self._scaling = steps, steps.to(self._solution), scaling
+        largest = float(network.max(steps))
+        self._unit = self.defaults["lr"] = largest if torch.as_tensor(lr).ndim else float(lr)
+        """What a group's lr is at a factor of 1."""
+        self._is_even = bool((steps == self._unit).all())
+        self._factors = [self._factor(group["lr"]) for group in self.param_groups]
+        for group, factor in zip(self.param_groups, self._factors, strict=True):
+            group["lr"] = (
+                factor * self._unit if isinstance(group["lr"], Tensor | np.ndarray | list) else float(group["lr"])
+            )
+        self._raise_peaks()
+        self._follow()
+        self._followed = self._wishes()
 
     @classmethod
     def tuned(
@@ -89,25 +109,143 @@ class FirstOrder(Solver):
         """For each agent, the step below which the method converges."""
         return 2 / smoothness
 
-    def _set_steps(self) -> None:
-        factors = [self._per_agent(rate) / self._lr for rate in self._rates]
-        if not all(torch.allclose(factor, factor[0]) for factor in factors):
-            raise InputError("a group's lr must be the solver's lr times one factor for all agents")
-        factor = factors[0][:1]
-        if len(factors) > 1:
-            widths = [(part.group, part.columns.stop - part.columns.start) for part in self._layout.parts]
-            factor = torch.cat([factors[group][:1].expand(width) for group, width in widths])
-        if self._scaling is not None:
-            factor = factor * self._scaling.flatten()
-        self._tau = torch.outer(self._lr, factor)
-        self._unscale = None if (factor == 1).all() else (1 / factor).where(factor > 0, 0)
+    def _follow(self) -> None:
+        every = [parameter for group in self.param_groups for parameter in group["params"]]
+        held = {part.number for part in self._layout.parts}
+        if any(parameter.requires_grad and number not in held for number, parameter in enumerate(every)):
+            self._widen(held)
+        self._take_penalties()
+        if self._scaling is not None and not all(proximal.separable for proximal in self._proximals):
+            raise InputError("scaling needs a penalty that works entry by entry, such as l1, l2 or a box")
+        before, self._factors = self._factors, [self._factor(group["lr"]) for group in self.param_groups]
+        if len(before) < len(self._factors) or any(map(operator.gt, self._factors, before)):
+            self._raise_peaks()
+        self._frozen = [part.columns for part in self._layout.parts if not part.parameter.requires_grad]
+        for name in ("_tau", "_unscale"):
+            vars(self).pop(name, None)
+
+    def _factor(self, rate: Any) -> float:
+        if not torch.as_tensor(rate).ndim:
+            factors = torch.tensor([float(rate) / self._unit], dtype=torch.float64)
+        elif not torch.allclose(factors := self._per_agent(rate) / self._steps, factors[0]):
+            raise InputError("a group's lr must be one number, or the solver's lr times one factor for all agents")
+        if not 0 <= factors[0] < torch.inf:
+            raise InputError(f"a group's lr must be finite and at least 0, not {rate}")
+        return float(factors[0])
+
+    def _raise_peaks(self) -> None:
+        """A collective, which all ranks reach together if their schedules rise in the same rounds."""
+        own = [
+            max(group.get("peak_factor", 0), factor)
+            for group, factor in zip(self.param_groups, self._factors, strict=True)
+        ]
+        peaks = self.network.transport.reduce(torch.tensor(own, dtype=torch.float64), "max")
+        for group, peak in zip(self.param_groups, peaks.tolist(), strict=True):
+            group["peak_factor"] = peak
+
+    @cached_property
+    def _tau(self) -> Tensor:
+        return torch.outer(self._lr, self._by_entry(self._factors))
+
+    @cached_property
+    def _unscale(self) -> Tensor | None:
+        peaks = self._by_entry([group["peak_factor"] for group in self.param_groups])
+        return None if (peaks == 1).all() else (1 / peaks).where(peaks > 0, 0)
+
+    def _by_entry(self, by_group: list[float]) -> Tensor:
+        """With the `scaling`; or one number for all."""
+        factors = self._lr.new_tensor(by_group)
+        if len(set(by_group)) > 1:
+            parts = self._layout.parts
+            factors = torch.cat([factors[part.group].expand(part.columns.stop - part.columns.start) for part in parts])
+        else:
+            factors = factors[:1]
+        return factors if self._scaling is None else factors * self._scaling.flatten()
 
     def _dual(self, values: Tensor) -> Tensor:
         """A dual step, shrunk in place by the factor with which the primal step has grown."""
         return values if self._unscale is None else values.mul_(self._unscale)
 
     def _per_agent(self, lr: Any) -> Tensor:
-        steps = torch.as_tensor(lr, dtype=torch.float64).to(self._solution).flatten()
-        if len(steps) not in (1, len(self._solution)):
-            raise InputError(f"lr has {len(steps)} values, but this process holds {len(self._solution)} agents")
-        return steps.expand(len(self._solution))
+        steps, agents = torch.as_tensor(lr, dtype=torch.float64).detach().flatten().clone(), len(self.network.agents)
+        if len(steps) not in (1, agents):
+            raise InputError(f"lr has {len(steps)} values, but this process holds {agents} agents")
+        return steps.expand(agents)
+
+    def _advance(self) -> None:
+        self._compare_steps()
+        before = [
+            (name, columns, state[:, columns].clone()) for columns in self._frozen for name, state in self._matrices()
+        ]
+        super()._advance()
+        for name, columns, values in before:
+            getattr(self, name)[:, columns] = values
+
+    def _compare_steps(self) -> None:
+        if self.has_common_step and self.network.transport.size > 1 and self.rounds % _COMPARE_EVERY == 0:
+            factors = torch.tensor(self._factors, dtype=torch.float64)
+            highest, lowest = self.network.transport.reduce(torch.stack([factors, -factors]), "max").abs()
+            if not torch.allclose(highest, lowest):
+                warnings.warn(
+                    f"the ranks' schedules have parted, so {type(self).__name__} weighs their data unequally: give "
+                    "each scheduler the same numbers, such as network.mean of the losses",
+                    stacklevel=2,
+                )
+
+    def _gradient(self) -> Tensor:
+        pairs = zip(self._layout.parts, self._gradients(), strict=True)
+        return self._layout.join([torch.zeros_like(part.parameter) if each is None else each for part, each in pairs])
+
+    def _gradients(self) -> list[Tensor | None]:
+        """By part, with the groups' options; None where a parameter takes no step of its own."""
+        self._count_gradients(self._awake)
+        trained = [part.parameter for part in self._layout.parts if part.parameter.requires_grad]
+        if trained and all(parameter.grad is None for parameter in trained):
+            raise InputError("there is no gradient: call backward() before step(), or pass a closure that does")
+        return [None if self._has_overflown() else self._gradient_of(part) for part in self._layout.parts]
+
+    def _gradient_of(self, part: Part) -> Tensor | None:
+        parameter, group, scale = part.parameter, self.param_groups[part.group], vars(self).get("grad_scale")
+        if (gradient := parameter.grad) is None or not parameter.requires_grad:
+            return None
+        gradient = gradient.to_dense() if gradient.is_sparse else gradient
+        gradient = gradient if scale is None else gradient / scale
+        gradient = -gradient if group["maximize"] else gradient
+        return gradient.add(parameter, alpha=group["weight_decay"]) if group["weight_decay"] else gradient
+
+    def _matrices(self) -> list[tuple[str, Tensor]]:
+        """The state that has a column for each entry of the parameters."""
+        own = ((name, getattr(self, name)) for _, owner, name in self._leaves("") if owner is self)
+        return [
+            (name, each) for name, each in own if isinstance(each, Tensor) and each.shape[1:] == (self._layout.width,)
+        ]
+
+    def _widen(self, kept: Collection[int]) -> None:
+        """Make room for more parameters. Their state starts at 0."""
+        if self._scaling is not None:
+            raise InputError("scaling has a value for each entry that was trained at first: make a new optimizer")
+        old, matrices = self._layout, self._matrices()
+        self._layout = self._agreed_layout(kept)
+        places = {part.number: part.columns for part in self._layout.parts}
+        for name, state in matrices:
+            is_solution = name == "_solution"
+            wider = self._layout.values().clone() if is_solution else state.new_zeros(len(state), self._layout.width)
+            for part in (part for part in old.parts if part.number in places):
+                wider[:, places[part.number]] = state[:, part.columns]
+            setattr(self, name, wider)
+
+    def _outline(self) -> dict[str, Any]:
+        return {"parameters": [part.number for part in self._layout.parts]}
+
+    def _load(self, stored: dict[str, Any]) -> None:
+        if not {*stored.get("parameters", ())} <= {part.number for part in self._layout.parts}:
+            self._widen(stored["parameters"])
+            self._take_penalties()
+        if "parameters" not in stored:  # format 1 had the warm starts of a layer's weights the other way round
+            warm = {name: each for name, each in self.snapshot().items() if name.startswith("proximals")}
+            turned = {name: each for name, each in warm.items() if stored["state"].get(name, each).shape != each.shape}
+            stored["state"] = stored["state"] | turned
+        super()._load(stored)
+        for group in (group for group in self.param_groups if isinstance(group["lr"], Tensor)):
+            group["lr"] = self._factor(group["lr"]) * self._unit
+        self._followed = []

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from dtrain.network.network import Network
 from dtrain.optim.dsgd import DSGD
+from dtrain.optim.layout import Part
 
 
 class GradientTracking(DSGD):
@@ -19,18 +20,20 @@ class GradientTracking(DSGD):
     problem, provided that all agents have the same penalty.
     """
 
+    honours = DSGD.honours - {"dampening", "nesterov"}
     saved = ("_tracker",)
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
-        self._tracker = torch.zeros_like(self._velocity)
+        self._tracker = self._layout.zeros()
 
-    def _round(self, x: Tensor) -> Tensor:
-        velocity = self._momentum * self._velocity + self._gradient()
-        d = self._tracker + velocity - self._velocity
-        v, self._tracker = self._mix(torch.cat([x - self._tau * d, d], 1)).chunk(2, 1)
-        self._velocity = velocity
-        return self._penalise(v)
+    def _direction(self, part: Part, gradient: Tensor | None) -> list[Tensor | None]:
+        velocity, d = self._own("_velocity", part), self._own("_tracker", part)
+        momentum = self.param_groups[part.group]["momentum"]
+        if gradient is None:
+            gradient = velocity.new_zeros(()).expand_as(velocity)
+        d.sub_(velocity).add_(torch.add(gradient, velocity, alpha=momentum, out=velocity))
+        return [d, d]
 
     @classmethod
     def _step_bound(cls, smoothness: Tensor, network: Network, options: dict[str, Any]) -> Tensor:

@@ -138,7 +138,7 @@ class HessianProducts(Hessian):
 
     def take(self, P: Tensor, changed: Tensor | None = None) -> None:
         self._P = P + self.ridge()
-        self.quadratic.take(lambda v: self._times(v).addcmul_(self._P, v), self.H + self._stiffness + self._P)
+        self.quadratic.take(self._whole_times, self.H + self._stiffness + self._P)
 
     def curvatures(self, step: Tensor) -> tuple[Tensor, Tensor]:
         own = dots(step, self._times(step))
@@ -153,6 +153,9 @@ class HessianProducts(Hessian):
     def rebuild(self) -> None:
         diagonal, self._product = self._loss.hessian_products(self._loss.shaped(self._anchor), float(self._caution))
         self.H = diagonal.flatten(1).double()
+
+    def _whole_times(self, v: Tensor) -> Tensor:
+        return self._times(v).addcmul_(self._P, v)
 
     def _times(self, v: Tensor) -> Tensor:
         return self._product(self._loss.shaped(v)).flatten(1).double().addcmul_(self._stiffness, v)

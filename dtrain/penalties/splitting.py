@@ -1,5 +1,6 @@
 """Any penalty as `r(x) + h(Dx)`, the form that inner solvers take, and the mean of it over agents."""
 
+import hashlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -81,6 +82,21 @@ def is_separable(penalty: Penalty | None, features: int) -> bool:
     """Whether the prox works entry by entry, so that each entry may have a step of its own."""
     chain, rest = _chain(penalty.terms(features) if penalty else [])
     return not rest and all(function.separable for function in chain)
+
+
+def fingerprints(penalty: Penalty, features: int) -> list[str]:
+    """One for each different penalty among the local agents."""
+    terms = penalty.terms(features)
+
+    def of(agent: int) -> str:
+        digest = hashlib.sha256()
+        for function, matrices in terms:
+            values = [each[agent % len(each)] if each.ndim else each for each in function.parameters()]
+            entries = [part for m in matrices[agent % max(len(matrices), 1) :][:1] for part in (m.indices, m.data)]
+            digest.update(repr([each.tolist() for each in (*values, *entries)]).encode())
+        return digest.hexdigest()
+
+    return sorted({of(agent) for agent in range(max((n for term in terms for n in _agent_counts(term)), default=1))})
 
 
 class Pooled(Penalty):

@@ -61,9 +61,7 @@ def check_settings(config: Config) -> None:
     if config.loss not in ("logistic", "softmax", "squared", "poisson"):
         raise InputError(f"the {config.loss} loss is no likelihood: --standard-errors needs another --loss")
     if config.class_weight:
-        raise InputError(
-            "class weights do not count rows, so standard errors would mislead: drop --class-weight or --standard-errors"
-        )
+        raise InputError("class weights do not count rows, so standard errors would mislead: drop one of the two flags")
 
 
 def check_columns(task: Task) -> None:

@@ -73,9 +73,9 @@ class Neural(Task):
         x, y = zip(*((x[own], y[own]) for (x, y), own in zip(self._shards, rows, strict=True)), strict=True)
         return torch.stack(x), torch.stack(y)
 
-    def _losses(self) -> Tensor:
+    def _differentiate(self) -> None:
         x, y = self._batch(self.solver.rounds + 1, self.config.batch_size)
-        return self._shares * cross_entropy(self.module(x).mT, y, reduction="none").mean(1)
+        (self._shares @ cross_entropy(self.module(x).mT, y, reduction="none").mean(1)).backward()
 
     def _measure(self) -> dict[str, float]:
         names = [name for name, _ in self._template.named_parameters()]

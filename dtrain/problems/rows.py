@@ -26,7 +26,7 @@ from dtrain.problems.penalty import build_penalty, nearest_feasible
 from dtrain.problems.reference import column_scaling, solve_pooled
 from dtrain.problems.row_measures import MeasuredRows
 from dtrain.problems.solvers import solver_options
-from dtrain.problems.task import COUNTS
+from dtrain.problems.task import COUNTS, SHARED_COUNTS
 from dtrain.settings.config import Config
 
 _COPIES = 12  # about how many tensors of the weights' size a first-order run holds at its peak
@@ -79,7 +79,8 @@ class RowSplit(MeasuredRows):
             "inner.capped": capped,
         }
         solver.restore(solver.snapshot() | {name: torch.tensor(count) for name, count in counts.items()})
-        self.solver, self.network.bytes_sent = solver, sent
+        self.solver = solver
+        self.network.traffic.go_on_from(sent, *(int(row.get(name, 0)) for name in SHARED_COUNTS))
 
     def retune(self, model: Mapping[str, np.ndarray], **weights: float) -> None:
         """Go to round 0 with another `l1` or `l2`, and a warm start from a model's parameters: a collective."""

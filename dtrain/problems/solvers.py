@@ -4,7 +4,8 @@ from typing import Any
 
 from dtrain.errors import InputError, listing
 from dtrain.network.network import Network
-from dtrain.settings.config import Config, Group
+from dtrain.settings.choices import THRIFT
+from dtrain.settings.config import Config, Group, flag
 
 _STEPS = ("step", "dual_step", "kappa", "c")
 _MISMATCHES = {
@@ -47,6 +48,17 @@ def unused_settings(config: Config) -> list[str]:
     ]
 
 
+def without_foreign_thrift(config: Config) -> Config:
+    """In a comparison, `--compress` and `--exchange-chance` are for the solvers that take them."""
+    return config.changed(
+        **{
+            key: each.default
+            for key, each in THRIFT.items()
+            if key not in settings_of(config) or config.solver == "auto"
+        }
+    )
+
+
 def solver_options(config: Config) -> dict[str, Any]:
     return config.arguments(config.table.solvers[config.solver])
 
@@ -68,8 +80,15 @@ def _check(config: Config, network: Network) -> None:
     if config.problem not in solvers[config.solver].takes:
         able = [name for name, each in solvers.items() if config.problem in each.takes]
         raise InputError(_MISMATCHES[config.problem].format(config.solver, " or ".join(able)))
+    for key in (key for key in THRIFT if key not in solvers[config.solver].settings):
+        if getattr(config, key) != THRIFT[key].default:
+            raise InputError(
+                f"{config.solver} sends whole messages in every round: {flag(key)} needs --solver prox-lead"
+            )
     if missing := faults - solvers[config.solver].kind.tolerates:
         able = [name for name, each in solvers.items() if each.kind.tolerates >= faults]
+        if not able:
+            raise InputError(f"no solver has a guarantee with both {' and '.join(sorted(faults))}: leave one out")
         raise InputError(
             f"{config.solver} has no guarantee with {listing(sorted(missing))}: use {listing(able)}"
             + " (dc-admm needs --partition features)" * ("dc-admm" in able)

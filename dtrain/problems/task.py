@@ -21,6 +21,7 @@ from dtrain.problems.testing import Tester
 from dtrain.settings.config import Config
 
 COUNTS = ("inner_iterations", "inner_capped", "bytes_sent", "gradient_evaluations")
+SHARED_COUNTS = ("exchanges", "busiest_link_bytes")
 
 
 class Obstacle(NamedTuple):
@@ -63,7 +64,7 @@ class Task(ABC):
         self.config, reason = choose_solver(
             self._with_groups(config).changed(agents=len(self.network.graph)), self.network, self.separable
         )
-        self.network.bytes_sent = 0
+        self.network.traffic.go_on_from(0, 0, 0)
         self._prepare()
         self.module.zero_grad()
         with torch.no_grad():
@@ -72,7 +73,11 @@ class Task(ABC):
         return reason
 
     def step(self) -> None:
-        self.solver.step(self._backward if self.solver.reads_gradient else None)
+        if self.solver.reads_gradient:
+            self.solver.zero_grad()
+            with torch.enable_grad():
+                self._differentiate()
+        self.solver.step()
 
     def measure(self) -> dict[str, float]:
         """How things stand over all ranks: a collective."""
@@ -81,7 +86,8 @@ class Task(ABC):
 
     def snapshot(self) -> dict[str, Tensor]:
         parameters = {f"parameter.{name}": tensor for name, tensor in self.module.state_dict().items()}
-        return self.solver.snapshot() | parameters | {"bytes_sent": torch.tensor(self.network.bytes_sent)}
+        traffic = {f"traffic.{name}": tensor for name, tensor in self.network.traffic.snapshot().items()}
+        return self.solver.snapshot() | parameters | traffic | {"bytes_sent": torch.tensor(self.network.bytes_sent)}
 
     def shape_for(self, state: Mapping[str, Tensor]) -> None:  # noqa: B027
         """Get ready to `restore` a state whose size the settings do not decide: a collective."""
@@ -89,7 +95,10 @@ class Task(ABC):
     def restore(self, state: Mapping[str, Tensor]) -> None:
         self.solver.restore(state)
         self.module.load_state_dict({name: state[f"parameter.{name}"] for name in self.module.state_dict()})
-        self.network.bytes_sent = int(state["bytes_sent"])
+        traffic, sent = self.network.traffic, int(state["bytes_sent"])
+        traffic.go_on_from(sent, self.solver.rounds, sent // max(len(self.network.tails), 1))  # all that format 1 tells
+        if "traffic.exchanges" in state:
+            traffic.restore({name: state[f"traffic.{name}"] for name in traffic.snapshot()})
 
     @abstractmethod
     def solve_reference(self) -> None:
@@ -126,12 +135,8 @@ class Task(ABC):
     def mean_target(self) -> float:
         return 0.0
 
-    def _losses(self) -> Tensor:
-        return self.module()  # type: ignore[no-any-return]
-
-    def _backward(self) -> None:
-        self.solver.zero_grad()
-        self._losses().sum().backward()
+    def _differentiate(self) -> None:
+        self.module.backward()  # type: ignore[operator]
 
     def _sums(self, **local: float | Tensor) -> dict[str, Tensor]:
         """Numbers and tensors summed over the ranks, in float64 and by one collective."""
@@ -144,10 +149,14 @@ class Task(ABC):
         solver = self.solver
         counts = solver.inner_iterations, solver.inner_capped, self.network.bytes_sent, solver.gradient_evaluations
         tests = torch.from_numpy(np.array([self._tester.sums(model, self.mean_target) for model in models]))
-        return self._sums(**local, tests=tests, counts=torch.tensor(counts), stop_wishes=self.stop_wishes)
+        busiest = self.network.traffic.busiest * (torch.arange(self.transport.size) == self.transport.rank)
+        return self._sums(
+            **local, busiest=busiest, tests=tests, counts=torch.tensor(counts), stop_wishes=self.stop_wishes
+        )
 
     def _reports(self, sums: Mapping[str, Tensor], stored: int = 0) -> dict[str, float]:
         counts = dict(zip(COUNTS, sums["counts"].tolist(), strict=True))
+        counts |= {"exchanges": self.network.traffic.exchanges, "busiest_link_bytes": float(sums["busiest"].max())}
         counts |= {"active_agents": self.network.size} if self.config.survive else {}
         self.stop_wishes = int(sums["stop_wishes"])
         return self._tester.figures(self.model, sums["tests"][stored].numpy()) | counts

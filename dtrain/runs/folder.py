@@ -14,7 +14,7 @@ from dtrain.files import write_text
 from dtrain.network.transport import Transport
 from dtrain.problems.coefficients import coefficient_table, with_uncertainty
 from dtrain.problems.model import FORMAT_VERSION
-from dtrain.problems.task import COUNTS, Task
+from dtrain.problems.task import COUNTS, SHARED_COUNTS, Task
 from dtrain.runs.board import EVENT_FILES, Board
 from dtrain.runs.checkpoints import Checkpoint, Checkpoints
 from dtrain.runs.loop import Observer, Outcome
@@ -27,7 +27,7 @@ _CHECKPOINTS = "checkpoints/round-*.npz"
 _PATH_CHECKPOINTS = f"{CHECKPOINTS}/round-*.npz"
 _OWN_FILES = ("result.json", "model.npz", "coefficients.csv", "history.csv", EVENT_FILES, _CHECKPOINTS)
 _PATH_FILES = ("path.csv", "path.png", _PATH_CHECKPOINTS)
-_COUNTS = ("round", "active_agents", *COUNTS)
+_COUNTS = ("round", "active_agents", *COUNTS, *SHARED_COUNTS)
 
 
 def check_free(path: Path, config: Config, transport: Transport) -> None:

@@ -29,6 +29,7 @@ from dtrain.runs.loop import Outcome
 from dtrain.runs.loop import train as loop
 from dtrain.runs.path import placeholder
 from dtrain.runs.run import Run
+from dtrain.runs.threads import suited_threads
 from dtrain.runs.tuning import tune
 from dtrain.settings.config import Config, Group, flag
 
@@ -42,13 +43,18 @@ def train(config: Config, transport: Transport, display: Display) -> Run:
         warnings.warn("train runs one solver once: the recipe's solvers, seeds and vary are for compare", stacklevel=2)
     check_free(path, config, transport)
     task, facts = prepare(placeholder(config), transport)
-    start(task, placeholder(config), path, display)
+    with suited_threads(task):
+        return _train(task, facts, config, display)
+
+
+def _train(task: Task, facts: dict[str, Any], config: Config, display: Display) -> Run:
+    start(task, placeholder(config), path := Path(config.out or ""), display)
     if unused := unused_settings(task.config):
         warnings.warn(f"{task.config.solver} does not use {listing(map(flag, sorted(unused)))}", stacklevel=2)
     choice = None
     if config.tuned:
         if not config.resume:
-            transport.together(lambda: RunFolder.clear(path, keeps_run=False))
+            task.transport.together(lambda: RunFolder.clear(path, keeps_run=False))
         with _resumable(config):
             choice = tune(task, config, problem_of(task.config, facts), path, display)
     if config.stop_at_error:

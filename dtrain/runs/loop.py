@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import torch
 
+from dtrain.network.traffic import modelled_seconds
 from dtrain.problems.task import Obstacle, Task
 from dtrain.runs.stopping import History, Status, is_check, shortfall, verdict
+from dtrain.settings.config import Config
 
 _POLL_ROUNDS = 10  # how often ranks ask each other whether one was told to stop
 
@@ -37,11 +39,11 @@ def train(
     task: Task, observers: Sequence[Observer] = (), past: Sequence[dict[str, float]] = (), seconds: float = 0.0
 ) -> Outcome:
     """Run a started task to its end. A restored one goes on from its `past` history and `seconds`."""
-    config, history, began = task.config, list(past), time.perf_counter() - seconds
+    config, history, began = task.config, [_timed(row, task.config) for row in past], time.perf_counter() - seconds
 
     def record() -> Status | None:
         row = {"round": task.solver.rounds} | task.measure()
-        history.append(row := row | {"seconds": time.perf_counter() - began})
+        history.append(row := _timed(row | {"seconds": time.perf_counter() - began}, config))
         for observer in observers:
             observer.record(row)
         return verdict(history, config, task.obstacle)
@@ -62,7 +64,7 @@ def train(
     if not history:
         status = record()
     elif history[-1]["round"] == task.solver.rounds:
-        history[-1] = history[-1] | task.measure()
+        history[-1] = _timed(history[-1] | task.measure(), config)
         status = verdict(history, config, task.obstacle)
     else:
         status = record() if task.solver.rounds >= (config.max_rounds or 0) or config.survive else None
@@ -81,3 +83,12 @@ def train(
         obstacle = Obstacle(doubt, is_certain=status == "converged")
         status = "stalled" if obstacle.is_certain else status
     return Outcome(status, history, shortfall(status, history, config, obstacle))
+
+
+def _timed(row: dict[str, float], config: Config) -> dict[str, float]:
+    """With the time on each modelled network, which a resumed run may have changed."""
+    row = {name: value for name, value in row.items() if not name.startswith("modelled_")}
+    if "exchanges" not in row:  # of format 1
+        return row
+    counts = row["exchanges"], row["busiest_link_bytes"]
+    return row | {name: modelled_seconds(*counts, *network) for name, network in config.networks.items()}

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
 from dtrain.setting import Setting
-from dtrain.settings.kinds import BelowOne, Interval, Tolerance, Weights
+from dtrain.settings.kinds import BelowOne, Chance, Interval, Tolerance, Weights
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,10 @@ _JACOBI = _ADMM | {"proximal_weight": Setting(NonNegativeFloat, "the weight p of
 _PRIMAL_DUAL = FIRST_ORDER | {"dual_step": Setting(PositiveFloat, "one beta for all links, as a multiple of 1/max tau")}
 _EDGES = FIRST_ORDER | {"kappa": Setting(PositiveFloat, "the dual step")}
 _MOMENTUM = FIRST_ORDER | {"momentum": Setting(BelowOne, "by default 0, or 0.9 for cnn")}
+THRIFT = {
+    "compress": Setting(Literal["8bit", "4bit", "2bit"], "send this many bits per entry"),
+    "exchange_chance": Setting(Chance, "the chance that a round has an exchange", 1.0),
+}
 _DUAL_CONSENSUS = {"c": Setting(PositiveFloat, "the penalty on disagreement")} | _INNER
 
 _SOLVERS = {
@@ -68,6 +72,7 @@ _SOLVERS = {
     "dipgm": Choice("optim.DIPGM", _PRIMAL_DUAL, merit="it takes a step size"),
     "nids": Choice("optim.NIDS", _PRIMAL_DUAL),
     "pg-extra": Choice("optim.PGExtra", _PRIMAL_DUAL),
+    "prox-lead": Choice("optim.ProxLEAD", FIRST_ORDER | THRIFT),
     "djp-admm": Choice("optim.DJPADMM", _JACOBI),
     "jp-admm": Choice("optim.JPADMM", _JACOBI),
     "pg-admm": Choice("optim.PGADMM", FIRST_ORDER | _RHO),
@@ -76,7 +81,10 @@ _SOLVERS = {
     "dc-admm": Choice("optim.DCADMM", _DUAL_CONSENSUS, ("columns",), "the agents hold different columns"),
     "dsgd": Choice("optim.DSGD", _MOMENTUM, ("rows", "network")),
     "gradient-tracking": Choice(
-        "optim.GradientTracking", _MOMENTUM, ("rows", "network"), "it trains on minibatches of data that may differ"
+        "optim.GradientTracking",
+        _MOMENTUM,
+        ("rows", "network"),
+        "it suits minibatches and a changing graph, and data that may differ",
     ),
 }
 

@@ -1,5 +1,6 @@
 """Every setting of a run: those below, and those of the table. Each is a flag, a recipe key and part of the result."""
 
+import math
 from collections.abc import Mapping
 from enum import StrEnum
 from functools import cache
@@ -21,7 +22,7 @@ from pydantic import (
 
 from dtrain.errors import InputError, unknown
 from dtrain.settings.choices import Choice, Table
-from dtrain.settings.kinds import LISTED, Axes, BelowOne, Bit, Chances, Names, Tunable
+from dtrain.settings.kinds import LISTED, Axes, Bandwidths, BelowOne, Bit, Chances, Names, Tunable, Weights
 from dtrain.settings.plugins import Plugin, table_with
 
 
@@ -32,6 +33,7 @@ class Group(StrEnum):
     NETWORK = "network"
     SOLVER = "solver"
     STOPPING = "stopping"
+    TIME = "modelled time"
     RUN = "run"
     COMPARE = "comparison"
 
@@ -40,7 +42,7 @@ def _setting(group: Group, default: Any, about: str) -> Any:
     return Field(default, description=about, title=group)
 
 
-DATA, OBJECTIVE, CV, NETWORK, SOLVER, STOPPING, RUN, COMPARE = Group
+DATA, OBJECTIVE, CV, NETWORK, SOLVER, STOPPING, TIME, RUN, COMPARE = Group
 
 
 class Config(BaseModel):
@@ -91,7 +93,9 @@ class Config(BaseModel):
         NETWORK, None, "by default as many as the graph file or the site files have, else 10"
     )
     topology: str = _setting(
-        NETWORK, "random:0.3", "ring, path, star, grid, complete, exponential, random:SHARE, an edge list or GraphML"
+        NETWORK,
+        "random:0.3",
+        "ring, path, star, grid, complete, exponential, one-peer, random:SHARE, or a file of links",
     )
     partition: str = _setting(NETWORK, "iid", "iid, by-label, dirichlet:ALPHA or features")
     awake: Chances = _setting(NETWORK, 1.0, "chance per round that an agent acts; one or one per agent")
@@ -120,6 +124,9 @@ class Config(BaseModel):
         STOPPING, None, "rounds between measurements; by default 20, growing to 100"
     )
     checkpoint_every: NonNegativeInt = _setting(STOPPING, 1000, "rounds between checkpoints; 0 for none at all")
+
+    latency: Weights | None = _setting(TIME, None, "milliseconds one way on a link; several, for several networks")
+    bandwidth: Bandwidths | None = _setting(TIME, None, "megabits per second on a link, each way; one or several")
 
     out: str | None = _setting(RUN, None, "the folder of the run; by default a new one under runs/")
     standard_errors: bool = _setting(RUN, False, "add standard errors, intervals and p-values to coefficients.csv")
@@ -191,6 +198,18 @@ class Config(BaseModel):
         return "network" if self.model == "cnn" else "columns" if self.partition == "features" else "rows"
 
     @property
+    def networks(self) -> dict[str, tuple[float, float]]:
+        """The latency and the bandwidth of each modelled network, by the name of its time in the history."""
+        if self.latency is None and self.bandwidth is None:
+            return {}
+        given = self.latency or 0.0, self.bandwidth or math.inf
+        count = max(len(each) if isinstance(each, list) else 1 for each in given)
+        lists = [each if isinstance(each, list) else [each] * count for each in given]
+        if len(lists[0]) != len(lists[1]):
+            raise InputError("--latency and --bandwidth have lists of different lengths: give each network one of both")
+        return {"modelled_seconds" + f"_{n}" * (n > 1): pair for n, pair in enumerate(zip(*lists, strict=True), 1)}
+
+    @property
     def tuned(self) -> str | None:
         """The penalty whose weight is left to cross-validation."""
         return next((key for key in ("l1", "l2") if getattr(self, key) == "cv"), None)
@@ -257,6 +276,7 @@ class Config(BaseModel):
                 raise InputError(
                     f"{flag(key)}{' cv' * (key == self.tuned)} needs a linear model on whole rows: drop it, or {other}"
                 )
+        self.networks  # noqa: B018
         if self.tuned and self.l1 == self.l2:
             raise InputError("cross-validation chooses one weight at a time: give --l1 or --l2 a number")
         if (self.meet, self.rank, self.ranks).count(None) in (1, 2) or (self.meet and self.processes > 1):

@@ -3,7 +3,7 @@
 import csv
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
 
-from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeFloat
+from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeFloat, PositiveFloat
 
 from dtrain.inner.schedules import parse_schedule
 
@@ -34,14 +34,15 @@ def _axes(value: Any) -> Any:
 
 
 LISTED = BeforeValidator(_listed)
-_Chance: TypeAlias = Annotated[float, Field(gt=0, le=1)]
+Chance: TypeAlias = Annotated[float, Field(gt=0, le=1)]
 _End: TypeAlias = Annotated[float, Field(allow_inf_nan=True)]
 
 Axes: TypeAlias = Annotated[dict[str, Annotated[list[Any], Field(min_length=1)]], BeforeValidator(_axes)]
 BelowOne: TypeAlias = Annotated[float, Field(ge=0, lt=1)]
 Bit: TypeAlias = Annotated[int, Field(ge=0, le=1)]
-Chances: TypeAlias = Annotated[_Chance | list[_Chance], BeforeValidator(_one_or_listed)]
+Chances: TypeAlias = Annotated[Chance | list[Chance], BeforeValidator(_one_or_listed)]
 Names: TypeAlias = Annotated[list[str], BeforeValidator(_names)]
+Bandwidths: TypeAlias = Annotated[PositiveFloat | list[PositiveFloat], BeforeValidator(_one_or_listed)]
 Interval: TypeAlias = Annotated[tuple[_End, _End], LISTED]
 Tolerance: TypeAlias = Annotated[NonNegativeFloat | str, AfterValidator(_schedule)]
 if TYPE_CHECKING:  # "cv" is replaced by a number before anything computes with it

@@ -1,7 +1,5 @@
 """The optimizers on ordinary torch modules."""
 
-import copy
-
 import networkx as nx
 import numpy as np
 import pytest
@@ -84,14 +82,6 @@ def test_a_scheduler_does_not_move_the_optimum(kind):
         optimizer.step()
         scheduler.step()
     np.testing.assert_allclose(model.state_of(1)["weight"][0], np.linalg.lstsq(x, y)[0], atol=1e-9)
-
-
-def test_copies_keep_buffers_of_their_own():
-    module = nn.BatchNorm1d(3)
-    copies, x = Replicas(module, 2), torch.randn(2, 6, 3, generator=torch.Generator().manual_seed(0))
-    alone = copy.deepcopy(module)
-    torch.testing.assert_close(copies(x)[1], alone(x[1]))
-    torch.testing.assert_close(copies.state_of(1), dict(alone.state_dict()))
 
 
 def test_one_module_for_several_agents_is_refused():

@@ -1,6 +1,8 @@
 """One table takes every consensus solver through the same checks."""
 
+import copy
 import io
+import pickle
 
 import networkx as nx
 import numpy as np
@@ -15,10 +17,14 @@ from dtrain.penalties import L1, FusedLasso
 from tests.ranks import on_ranks
 from tests.samples import advance, classification, regression, settle, shards
 
-SOLVERS = {  # the class, and the network's faults
+SOLVERS = {  # the class, the network's faults, and any options
     "dipgm": (optim.DIPGM, {}),
     "nids": (optim.NIDS, {}),
     "pg-extra": (optim.PGExtra, {}),
+    "prox-lead": (optim.ProxLEAD, {}),
+    "prox-lead 8bit": (optim.ProxLEAD, {}, {"compress": "8bit"}),
+    "prox-lead 4bit, skipping": (optim.ProxLEAD, {}, {"compress": "4bit", "exchange_chance": 0.5}),
+    "prox-lead 2bit": (optim.ProxLEAD, {}, {"compress": "2bit"}),
     "djp-admm": (optim.DJPADMM, {}),
     "jp-admm": (optim.JPADMM, {}),
     "pg-admm": (optim.PGADMM, {}),
@@ -35,10 +41,10 @@ EXACT = [name for name in SOLVERS if name != "dsgd"]
 
 
 def build(name, graph, kind, data, penalty):
-    method, faults = SOLVERS[name]
+    method, faults, *options = SOLVERS[name]
     network = Network(graph, **faults, seed=1)
     loss = kind([shards(*data, network.size)[agent] for agent in network.agents], l2=0.1)
-    return method.tuned(loss, network, penalty), loss
+    return method.tuned(loss, network, penalty, **dict(*options)), loss
 
 
 def build_with_inner_state(name):
@@ -81,6 +87,17 @@ def test_resumed_equals_unbroken(name):
         part.load_state_dict(state)
     assert torch.equal(advance(resumed, its_loss, 8), advance(solver, loss, 8))
     assert resumed.inner_iterations == solver.inner_iterations
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))])
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_copy_goes_on_alone_as_the_original_would(name, duplicate):
+    solver, loss = build_with_inner_state(name)
+    before = advance(solver, loss, 10)
+    twin, its_loss = duplicate((solver, loss))
+    copied = advance(twin, its_loss, 8)
+    assert torch.equal(loss.weight, before) and torch.equal(advance(solver, loss, 8), copied)
+    assert twin.network.bytes_sent == solver.network.bytes_sent
 
 
 @pytest.mark.parametrize("name", SOLVERS)

@@ -1,0 +1,86 @@
+"""Prox-LEAD, with compressed and skipped exchanges."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from dtrain.errors import InputError, unknown
+from dtrain.network.network import Network
+from dtrain.optim import quantiser
+from dtrain.optim.first_order import FirstOrder
+from dtrain.penalties.base import Penalty
+from dtrain.penalties.splitting import fingerprints
+
+# Bits, and the steps a and b, which must shrink as the rounding gets rougher.
+_COMPRESSIONS = {"8bit": (8, 0.5, 1.0), "4bit": (4, 0.5, 1.0), "2bit": (2, 0.2, 0.3)}
+
+
+class ProxLEAD(FirstOrder):
+    """Converges for one `tau < 2 / L` and one penalty at all agents. They toss one coin with the chance `p`:
+
+        z = x - tau (grad f(x) + d)
+        on heads:   q = C(z - h) is sent;   e = (I - W)(h + q);   h += a q;   d += p b e / (2 tau);   z -= b e / 2
+        x = prox[tau g](z)
+
+    `C` rounds at random to the bits of `compress`: "8bit", "4bit" or "2bit". What it rounds goes to 0, so
+    the optimum is exact. `p` is `exchange_chance`. The draws depend on the network's seed and the round alone.
+
+    Li and others, "Decentralized Composite Optimization with Compression", with exchanges skipped as in ProxSkip.
+    """
+
+    has_common_step = True
+    saved = ("_d", "_h")
+
+    def __init__(
+        self,
+        params: ParamsT,
+        network: Network,
+        lr: float | Tensor,
+        penalty: Penalty | None = None,
+        *,
+        compress: str | None = None,
+        exchange_chance: float = 1.0,
+        **options: Any,
+    ) -> None:
+        if compress not in (None, *_COMPRESSIONS):
+            raise unknown("compression", str(compress), _COMPRESSIONS)
+        if not 0 < exchange_chance <= 1:
+            raise InputError(f"exchange_chance must be in (0, 1], not {exchange_chance}")
+        super().__init__(params, network, lr, penalty, **options)
+        if network.max(self._steps) != -network.max(-self._steps):
+            raise InputError("ProxLEAD needs one step for all agents: pass the smallest, or use ProxLEAD.tuned")
+        for part, proximal in zip(self._penalised, self._proximals, strict=True):
+            own = fingerprints(proximal.penalty, part.penalised_view(self._solution).shape[1])
+            if len({each for theirs in network.transport.gather(own) for each in theirs}) > 1:
+                raise InputError("Prox-LEAD needs the same penalty at all agents: give them one, or use D-iPGM or NIDS")
+        self._bits, self._a, self._b = _COMPRESSIONS[compress] if compress else (0, 1.0, 1.0)
+        self._chance, self._laplacian = exchange_chance, network.laplacian(network.weights.to(self._lr))
+        self._d = torch.zeros_like(self._solution)
+        # Each agent's `h` and its neighbours'. A running `W h` in their place would drift by rounding.
+        self._h = self._d.new_zeros(self._laplacian.matrix.shape[1] * bool(compress), self._layout.width)
+
+    @classmethod
+    def tuned(cls, *arguments: Any, **options: Any) -> Self:
+        options["common_step"] = True
+        return super().tuned(*arguments, **options)
+
+    def _round(self, x: Tensor) -> Tensor:
+        z = x.addcmul(self._tau, self._gradient() + self._d, value=-1)
+        if self._chance == 1 or np.random.default_rng([self.network.seed, self.rounds, 7]).random() < self._chance:
+            e = self._compressed_disagreement(z) if self._bits else self._laplacian(z)
+            z.sub_(e, alpha=self._b / 2)
+            self._d.add_(self._dual(e), alpha=self._chance * self._b / (2 * float(self._steps[0])))
+        return self._prox(z, self._tau)
+
+    def _compressed_disagreement(self, z: Tensor) -> Tensor:
+        # One stream for the whole graph, in which this process skips to its own agents.
+        stream = np.random.PCG64([self.network.seed, self.rounds, 8]).advance(self.network.agents.start * z.shape[1])
+        draws = torch.from_numpy(np.random.Generator(stream).random(z.shape)).to(z.device)
+        message = quantiser.pack(z - self._h[self.network.own_rows], self._bits, draws)
+        q = quantiser.unpack(self._laplacian.halo(message), self._bits, z)
+        e = self._laplacian.of_halo(self._h + q)
+        self._h.add_(q, alpha=self._a)
+        return e
