@@ -9,7 +9,7 @@ BIN := .venv/bin
 .PHONY: demo test lint test-vision bench
 
 demo: .venv/installed
-	$(BIN)/dtrain compare
+	$(BIN)/dtrain compare recipes/demo.toml
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2
@@ -23,7 +23,10 @@ lint: .venv/installed-dev
 test-vision: .venv-vision/installed
 	.venv-vision/bin/pytest tests/data/test_images.py
 
-bench: .venv/installed .venv-tvopt/installed .venv-decent-bench/installed .venv-skglm/installed
+# A section alone installs only the peers that it needs.
+PEERS_nids_round := .venv-tvopt/installed .venv-decent-bench/installed
+PEERS_wide := .venv-skglm/installed
+bench: .venv/installed-dev $(foreach section,$(or $(ONLY),nids_round wide),$(PEERS_$(section)))
 	$(BIN)/python -m benchmarks $(ONLY)
 
 .venv/installed: pyproject.toml

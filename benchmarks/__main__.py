@@ -10,8 +10,19 @@ from pathlib import Path
 
 import psutil
 
-SECTIONS = ("rounds", "wide", "distance", "nids_round", "saga", "commands", "scale")
-VERDICTS = {True: "yes", False: "**no**", None: ""}
+SECTIONS = (
+    "rounds",
+    "wide",
+    "thrift",
+    "distance",
+    "nids_round",
+    "large_models",
+    "saga",
+    "path",
+    "tables",
+    "commands",
+    "scale",
+)
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 
 
@@ -20,12 +31,14 @@ def introduction() -> str:
     versions = ", ".join(f"{name} {version(name)}" for name in ("torch", "scipy", "scikit-learn"))
     return f"""# Performance
 
-`make bench` measures everything on this page and writes it; `make bench ONLY="rounds wide"` does so for some sections.
-Both sides of a ratio are measured in one run. It needs Linux, Python 3.13 for one peer, and the
-[data sets](../datasets/README.md). Unless a section says otherwise, the problem is the logistic loss in float64
-with `--l1 1e-3 --l2 1e-4 --no-intercept --agents 20`, and every other setting is at its default. Rounds
-repeat from run to run, and memory to within 1%. On shared cores a ratio of times can vary by a factor of two, so a row
-may change sides.
+`make bench` measures everything on this page and writes it, in about an hour. `make bench ONLY=rounds` does so for
+one section, named as its file in `benchmarks/`. It needs Linux, Python 3.13 for one peer, and the
+[data sets](../datasets/README.md).
+
+Unless a section says otherwise, the problem is the logistic loss in float64 with
+`--l1 1e-3 --l2 1e-4 --no-intercept --agents 20`, and every other setting is at its default. Both sides of a ratio are
+measured in one run, taking turns. Rounds and bytes repeat from run to run; on shared cores, a ratio of times can vary
+by a factor of two.
 
 Hardware: {processor[0]}, {psutil.cpu_count()} cores, {psutil.virtual_memory().total / 2**30:.0f} GB, no GPU.
 Python {platform.python_version()}, {versions}.
@@ -38,12 +51,14 @@ def title(name: str) -> str:
 
 def section(name: str) -> Iterator[str]:
     module = import_module(f"benchmarks.{name}")
-    yield f"\n## {module.__doc__}\n| Measure | Measured | Target | Met |\n|---|---|---|---|"
+    yield f"\n## {module.__doc__}\n| Case | Measured |\n|---|---|"
     for row in module.measure():
-        yield f"| {row.measure} | {row.measured} | {row.target} | {VERDICTS[row.met]} |"
+        yield f"| {row.measure} | {row.measured} |"
 
 
 if __name__ == "__main__":
+    if strange := {*sys.argv[1:]} - {*SECTIONS}:
+        sys.exit(f"there is no section {strange.pop()}: choose from {', '.join(SECTIONS)}")
     for name in sys.argv[1:] or SECTIONS:
         lines = [print(line, flush=True) or line for line in section(name)]
         stored = {text.partition("\n")[0]: f"\n## {text}" for text in PAGE.read_text().split("\n## ")[1:]}

@@ -1,8 +1,9 @@
 """The command line
 
-The first rows are the share of the loop's `seconds` that `dtrain train --data a9a`, in a terminal, spends outside
-the solver's steps; that also holds the checkpoints. The next is the loop's own `seconds` for 300 rounds of
-`--solver nids` on covtype. Figures are medians of 5 turns.
+- Overhead is the share of the loop's `seconds` that `dtrain train --data a9a`, in a terminal, spends outside the
+  solver's steps: on stopping checks, test figures, the progress bar, TensorBoard and checkpoints. Medians of 5 turns.
+- Two processes against one are the loop's `seconds` for 300 rounds of `--solver nids`, in nine pairs.
+- The demo is the whole command, alone and beside one process that keeps a core busy. Medians of 3 turns.
 """
 
 import json
@@ -14,11 +15,12 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
 
-from benchmarks.measuring import STANDARD, Row, interleaved, seconds, speed_up
+from benchmarks.measuring import STANDARD, Row, interleaved, seconds
 
 DTRAIN = [sys.executable, "-m", "dtrain"]
 
@@ -30,21 +32,39 @@ def measure() -> Iterator[Row]:
     def covtype(processes: int) -> float:
         return run(data="covtype", solver="nids", max_rounds=300, processes=processes, threads=1)["seconds"]
 
-    times = interleaved({1: lambda: covtype(1), 2: lambda: covtype(2)}, 5)
-    yield speed_up("covtype, 2 gloo processes against 1, one thread each", times[2], times[1], 1.6)
+    ratios = sorted(covtype(1) / covtype(2) for _ in range(9))
+    spread = f"{median(ratios):.2f} times as fast in the median, from {ratios[0]:.2f} to {ratios[-1]:.2f}"
+    yield Row("covtype, 2 gloo processes against 1, one thread each", spread)
+
+    times = interleaved({is_crowded: partial(_demo, is_crowded) for is_crowded in (False, True)}, 3)
+    yield Row(
+        "the demo", f"{times[False]:.1f} s, and {times[True] / times[False]:.2f} times that beside a busy process"
+    )
 
     def show_help() -> None:
         subprocess.run([*DTRAIN, "--help"], check=True, capture_output=True)
 
     taken = interleaved({"help": lambda: seconds(show_help)}, 5)["help"]
-    yield Row("`dtrain --help`", f"{taken:.2f} s", "under 0.5 s", taken < 0.5)
+    yield Row("`dtrain --help`", f"{taken:.2f} s")
+
+
+def _demo(is_crowded: bool) -> float:
+    with (
+        tempfile.TemporaryDirectory() as out,
+        subprocess.Popen([sys.executable, "-c", f"while {is_crowded}: pass"]) as busy,
+    ):
+        command = [*DTRAIN, "compare", Path(__file__).parents[1] / "recipes/demo.toml", "--out", out]
+        try:
+            return seconds(lambda: subprocess.run(command, check=True, capture_output=True))
+        finally:
+            busy.kill()
 
 
 def _overhead(solver: str) -> Row:
     results = [run(data="a9a", solver=solver, max_rounds=3000) for _ in range(5)]
     share, rounds = median(1 - each["in_steps"] / each["seconds"] for each in results), results[0]["rounds"]
-    name = f"progress bar, TensorBoard and stopping checks, `--solver {solver}`"
-    return Row(name, f"{share:.0%} of the loop ({rounds:,} rounds)", "under 15%", share < 0.15)
+    name = f"overhead, `--solver {solver}`"
+    return Row(name, f"{share:.0%} of the loop ({rounds:,} rounds)")
 
 
 def run(threads: int | None = None, **settings: Any) -> dict[str, Any]:

@@ -20,8 +20,6 @@ STANDARD = {"l1": 1e-3, "l2": 1e-4, "intercept": False, "agents": 20}
 class Row(NamedTuple):
     measure: str
     measured: str
-    target: str = ""
-    met: bool | None = None
 
 
 def configure(**settings: Any) -> Config:
@@ -44,10 +42,10 @@ def interleaved(timers: Mapping[Any, Callable[[], float]], repeats: int) -> dict
     return {name: median(turn[name] for turn in turns) for name in timers}
 
 
-def speed_up(measure: str, ours: float, theirs: float, target: float | None) -> Row:
+def speed_up(measure: str, ours: float, theirs: float) -> Row:
     unit, scale = ("s", 1) if ours > 0.2 else ("ms", 1e3)
     measured = f"{theirs / ours:.3g} times as fast ({ours * scale:.3g} {unit} against {theirs * scale:.3g} {unit})"
-    return Row(measure, measured, f"at least {target:g}", theirs / ours >= target) if target else Row(measure, measured)
+    return Row(measure, measured)
 
 
 def peak_megabytes() -> float:

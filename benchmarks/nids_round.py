@@ -1,11 +1,13 @@
 """One NIDS round against the peers
 
-a9a at 50 agents of 651 rows on `random:0.3`, with l1 = 1e-3, a common step of `1 / L`, and a leading column
-of ones, which tvopt always adds. dtrain's round is `zero_grad`, the loss, `backward` and `step`. Both sides may
-use all cores, and then one; a figure is the median of 15 turns. Before any timing, each peer's iterates after 5 rounds
-must equal dtrain's to 1e-10. decent-bench 0.3.0 has no prox, so it is checked and timed without the l1 penalty.
-The SciPy loop has a gradient written by hand, one block-diagonal CSR matrix and its stored transpose; it computes
-no loss value, and its products use one core whatever it is given.
+The round of `dtrain train --solver nids`, on one core: the gradient through autograd, the prox and the exchange. There
+are 50 agents with equally many rows on `random:0.3` (20 for the generated 200,000 x 40 dense rows), l1 = 1e-3, a common
+step of `1 / L`, and a leading column of ones, which tvopt always adds. A figure is the median of 15 turns. Before any
+timing, each peer's iterates after 5 rounds must equal dtrain's to 1e-10.
+
+decent-bench 0.3.0 has no prox, so it runs without the l1 penalty. The SciPy loop has a gradient written by hand, one
+block-diagonal CSR matrix with the labels folded in, and its stored transpose. "Your own loop" is the README's, which
+also computes the loss's value.
 """
 
 import tempfile
@@ -15,84 +17,106 @@ from pathlib import Path
 
 import networkx as nx
 import numpy as np
-import torch
 from scipy import sparse, special
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import Row, configure, interleaved, prepared, speed_up
 from benchmarks.peers import Runner, peer
-from dtrain import Network
-from dtrain.losses import LinearLoss, Logistic, Squared
-from dtrain.optim import NIDS
-from dtrain.penalties import L1
+from dtrain.data.schema import Schema
+from dtrain.data.table import Rows
+from dtrain.network.graphs import named_graph
+from dtrain.problems.dataset import Dataset
+from dtrain.problems.tasks import build_task
 
-_AGENTS, _ROWS, _L1 = 50, 651, 1e-3
+_L1 = 1e-3
+
+
+class _Problem:
+    def __init__(self, features: np.ndarray, labels: np.ndarray) -> None:
+        """By agent, row and column; the labels are -1 and 1."""
+        self.features, self.labels = np.concatenate([np.ones((*labels.shape, 1)), features], 2), labels
+        self.graph = named_graph("random:0.3", len(labels))
+
+    @classmethod
+    def named(cls, data: str) -> "_Problem":
+        shards = prepared(configure(data=data, agents=50)).dataset.shards
+        rows = min(len(shard.labels) for shard in shards)
+        return cls(
+            np.stack([s.features[:rows].toarray() for s in shards]),
+            np.stack([2.0 * s.labels[:rows] - 1 for s in shards]),
+        )
+
+    def dtrain(self, loss: str = "logistic", l1: float = _L1, by_hand: bool = False) -> Runner:
+        config = configure(loss=loss, l1=l1, l2=0, agents=len(self.graph), solver="nids", step=1, common_step=True)
+        labels, classes = (1 * (self.labels > 0), [-1, 1]) if loss == "logistic" else (self.labels, None)
+        task = build_task(
+            config,
+            self.graph,
+            Dataset(Schema(self.features.shape[2], classes=classes), [*map(Rows, self.features, labels)]),
+        )
+        task.start(config)
+        self.step, first = task.solver.param_groups[0]["lr"], {k: v.clone() for k, v in task.snapshot().items()}
+        self.data = task.module.data
+
+        def own_loop() -> None:
+            task.solver.zero_grad()
+            task.module().sum().backward()
+            task.solver.step()
+
+        def run(rounds: int) -> tuple[float, np.ndarray]:
+            task.restore(first)
+            began = time.perf_counter()
+            for _ in range(rounds):
+                own_loop() if by_hand else task.step()
+            return time.perf_counter() - began, task.module.weight.detach().numpy().copy()
+
+        return run
+
+    def saved(self, folder: str, loss: str) -> Path:
+        path, adjacency = Path(folder, f"{loss}.npz"), nx.to_numpy_array(self.graph, range(len(self.graph)))
+        np.savez(
+            path, features=self.features, labels=self.labels, adjacency=adjacency, loss=loss, l1=_L1, step=self.step
+        )
+        return path
 
 
 def measure() -> Iterator[Row]:
-    task = prepared(configure(data="a9a", agents=_AGENTS))
-    graph, shards = task.network.graph, task.dataset.shards
-    features = np.stack([np.hstack([np.ones((_ROWS, 1)), a[:_ROWS].toarray()]) for a, _ in shards])
-    labels = np.stack([2.0 * y[:_ROWS] - 1 for _, y in shards])
-    logistic, squared = (kind([*zip(features, labels, strict=True)], intercept=False) for kind in (Logistic, Squared))
-
-    with tempfile.TemporaryDirectory() as folder:
-
-        def saved(name: str, loss: LinearLoss) -> Path:
-            path, adjacency = Path(folder, f"{name}.npz"), nx.to_numpy_array(graph, range(_AGENTS))
-            np.savez(path, features=features, labels=labels, adjacency=adjacency, loss=name, l1=_L1, step=_step(loss))
-            return path
-
-        def races(threads: int) -> Iterator[Row]:
-            ours = _dtrain(logistic, graph, _L1)
-            with peer("decent-bench", saved("logistic", logistic), threads) as theirs:
-                yield _race("logistic, against decent-bench", ours, theirs, 30, 10, _dtrain(logistic, graph, 0))
-            with peer("tvopt", saved("logistic", logistic), threads) as theirs:
-                yield _race("logistic, against tvopt", ours, theirs, 3, 200)
-            theirs = _scipy(features, labels, graph, _step(logistic))
-            yield _race("logistic, against a SciPy loop", ours, theirs, 300, 1)
-            with peer("tvopt", saved("squared", squared), threads) as theirs:
-                yield _race("squared, against tvopt", _dtrain(squared, graph, _L1), theirs, 50, 10)
-
-        for cores, threads in (("all cores", torch.get_num_threads()), ("one core", 1)):
-            with threadpool_limits(threads):
-                yield from (row._replace(measure=f"{row.measure}, {cores}") for row in races(threads))
+    a9a, rng = _Problem.named("a9a"), np.random.default_rng(0)
+    with threadpool_limits(1), tempfile.TemporaryDirectory() as folder:
+        ours = a9a.dtrain()
+        yield _race("a9a, against a SciPy loop", ours, _scipy(a9a), 300)
+        yield _race("a9a, your own loop against it", a9a.dtrain(by_hand=True), _scipy(a9a), 300)
+        with peer("decent-bench", a9a.saved(folder, "logistic"), 1) as theirs:
+            yield _race("a9a, against decent-bench", ours, theirs, 30, a9a.dtrain(l1=0))
+        for loss, rounds in ("logistic", 3), ("squared", 50):
+            ours = a9a.dtrain(loss)
+            with peer("tvopt", a9a.saved(folder, loss), 1) as theirs:
+                yield _race(f"a9a, {loss} loss, against tvopt", ours, theirs, rounds)
+        dense = _Problem(rng.standard_normal((20, 10_000, 39)), rng.choice([-1.0, 1.0], (20, 10_000)))
+        for name, problem, rounds in ("ijcnn1", _Problem.named("ijcnn1"), 300), ("200,000 x 40 dense", dense, 20):
+            yield _race(f"{name}, against a SciPy loop", problem.dtrain(), _scipy(problem), rounds, own_rounds=rounds)
+        yield Row("200,000 x 40 dense: the rows in the loss", f"{dense.data.matrix.nbytes / 1e6:.0f} MB")
 
 
-def _race(name: str, ours: Runner, theirs: Runner, rounds: int, target: float, twin: Runner | None = None) -> Row:
+def _race(
+    name: str, ours: Runner, theirs: Runner, rounds: int, twin: Runner | None = None, own_rounds: int = 300
+) -> Row:
     np.testing.assert_allclose(theirs(5)[1], (twin or ours)(5)[1], rtol=0, atol=1e-10)
-    times = interleaved({"ours": lambda: ours(300)[0] / 300, "theirs": lambda: theirs(rounds)[0] / rounds}, 15)
-    return speed_up(name, times["ours"], times["theirs"], target)
+    timers = {"ours": lambda: ours(own_rounds)[0] / own_rounds, "theirs": lambda: theirs(rounds)[0] / rounds}
+    times = interleaved(timers, 15)
+    return speed_up(name, times["ours"], times["theirs"])
 
 
-def _step(loss: LinearLoss) -> float:
-    return 1 / float(loss.smoothness().max())
-
-
-def _dtrain(loss: LinearLoss, graph: nx.Graph, l1: float) -> Runner:
-    step = _step(loss)
-
-    def run(rounds: int) -> tuple[float, np.ndarray]:
-        loss.weight.data.zero_()
-        optimizer = NIDS(loss.parameters(), Network(graph), step, L1(l1))
-        began = time.perf_counter()
-        for _ in range(rounds):
-            optimizer.zero_grad()
-            loss().sum().backward()
-            optimizer.step()
-        return time.perf_counter() - began, loss.weight.detach().numpy().copy()
-
-    return run
-
-
-def _scipy(features: np.ndarray, labels: np.ndarray, graph: nx.Graph, step: float) -> Runner:
+def _scipy(problem: _Problem) -> Runner:
+    features, labels, graph, step = problem.features, problem.labels, problem.graph, problem.step
+    agents, rows = labels.shape
     margins = sparse.block_diag([sparse.csr_array(block) for block in -labels[..., None] * features], "csr")
-    transpose = (margins.T * (step / _ROWS)).tocsr()
+    transpose = (margins.T * (step / rows)).tocsr()
     weighted = nx.Graph((i, j, {"weight": 1 / (1 + max(graph.degree[i], graph.degree[j]))}) for i, j in graph.edges)
-    mixing = sparse.csr_array(sparse.eye_array(_AGENTS) - nx.laplacian_matrix(weighted, range(_AGENTS)) / 2)
+    mixing = sparse.csr_array(sparse.eye_array(agents) - nx.laplacian_matrix(weighted, range(agents)) / 2)
 
     def run(rounds: int) -> tuple[float, np.ndarray]:
-        x = z = last = np.zeros((_AGENTS, features.shape[2]))
+        x = z = last = np.zeros((agents, features.shape[2]))
         began = time.perf_counter()
         for round in range(rounds):
             descent = x - (transpose @ special.expit(margins @ x.ravel())).reshape(x.shape)

@@ -2,7 +2,8 @@
 
 Rounds to a relative error of 1e-5, checked in every round, and the megabytes that all agents send until
 then, swapped matrices included. Every row has the default intercept unless it says otherwise. dna.scale has the
-softmax loss and 10 agents. For scale, the last row is D-iPGM at its default step.
+softmax loss and 10 agents. For scale, the last row is D-iPGM at its default step, which the intercept slows down: it
+nearly depends on a9a's columns.
 """
 
 from collections.abc import Iterator
@@ -18,32 +19,31 @@ from dtrain.problems.tasks import build_task
 from dtrain.runs.loop import train
 from dtrain.settings.config import Config
 
-_CASES: list[tuple[str, dict[str, Any], tuple[int, ...]]] = [  # the limits are for random:0.3 and for a ring
-    *((data, {"data": data}, (50, 130)) for data in ("a9a", "ijcnn1", "covtype")),
-    *(
-        (f"{data}, `--no-intercept`", {"data": data, "intercept": False}, (50, 130))
-        for data in ("a9a", "ijcnn1", "covtype")
-    ),
-    *(
-        (f"{data}, `--partition by-label`", {"data": data, "partition": "by-label"}, (100, 300))
-        for data in ("a9a", "ijcnn1")
-    ),
-    ("a9a, `--awake 0.5`", {"awake": 0.5}, (200, 300)),
-    ("a9a, `--link-failure 0.5`", {"link_failure": 0.5}, (200, 300)),
-    ("a9a, `--delay 3`", {"delay": 3}, (200, 300)),
-    ("dna.scale", {"data": "dna.scale", "loss": "softmax", "agents": 10}, (200,)),
-    ("a9a, `--fused-lasso 1e-3`", {"fused_lasso": 1e-3}, (200,)),
+_DATA, _BOTH = ("a9a", "ijcnn1", "covtype"), ("random:0.3", "ring")
+_CASES: list[tuple[str, dict[str, Any]]] = [
+    *((data, {"data": data}) for data in _DATA),
+    *((f"{data}, `--no-intercept`", {"data": data, "intercept": False}) for data in _DATA),
+    *((f"{data}, `--partition by-label`", {"data": data, "partition": "by-label"}) for data in _DATA[:2]),
+    ("a9a, `--awake 0.5`", {"awake": 0.5}),
+    ("a9a, `--link-failure 0.5`", {"link_failure": 0.5}),
+    ("a9a, `--delay 3`", {"delay": 3}),
 ]
 
 
 def measure() -> Iterator[Row]:
-    for name, settings, limits in _CASES:
-        for topology, limit in zip(("random:0.3", "ring"), limits, strict=False):
-            yield _count(f"{name}, {topology}", prepared(_configure(topology=topology, **settings)), limit)
+    for name, settings in _CASES:
+        for topology in _BOTH:
+            yield _count(f"{name}, {topology}", prepared(_configure(topology=topology, **settings)))
+    yield _count("dna.scale", prepared(_configure(data="dna.scale", loss="softmax", agents=10)))
+    yield _count("a9a, `--fused-lasso 1e-3`", prepared(_configure(fused_lasso=1e-3)))
+    yield _count(
+        "a9a, `--l2 0`, where columns depend on each other; to `--tol 1e-5`",
+        prepared(_configure(l2=0, stop_at_error=None, tol=1e-5)),
+    )
     yield _count("a9a, all three faults at once", prepared(_configure(awake=0.5, link_failure=0.5, delay=3)))
     yield _count("a9a, columns scaled by factors from 1e-2 to 1e3", _rescaled(prepared(_configure())))
     yield _count("a9a, `--no-refresh` (matrices are swapped once)", prepared(_configure(refresh=False)))
-    yield _count("a9a, `--solver dipgm`", prepared(_configure(solver="dipgm")))
+    yield _count("a9a, `--solver dipgm`", prepared(_configure(solver="dipgm", check_every=100)))
 
 
 def _configure(**settings: Any) -> Config:
@@ -56,13 +56,12 @@ def _rescaled(task: Task) -> Task:
     return build_task(task.config, task.network.graph, replace(task.dataset, shards=shards))
 
 
-def _count(name: str, task: Task, limit: int | None = None) -> Row:
+def _count(name: str, task: Task) -> Row:
     task.start(task.config)
-    task.solve_reference()
+    if task.config.stop_at_error:
+        task.solve_reference()
     outcome = train(task)
     rounds, converged = task.solver.rounds, outcome.status == "converged"
     measured = f"{rounds:,} rounds, {outcome.history[-1]['bytes_sent'] / 1e6:.0f} MB"
     measured += "" if converged else ", and not there yet"
-    if limit:
-        return Row(name, measured, f"at most {limit}", converged and rounds <= limit)
-    return Row(name, measured, "converges", converged)
+    return Row(name, measured)

@@ -51,6 +51,6 @@ def measure() -> Iterator[Row]:
         timers = {"ours": lambda: seconds(lambda: ours(rounds)), "one": on_one_thread}
         times = interleaved(timers | {"saga": lambda: seconds(lambda: saga(epochs))}, 3)
     yield speed_up(
-        f"`auto`, {rounds} rounds, against scikit-learn's SAGA, {epochs} epochs", times["ours"], times["saga"], 3
+        f"`auto`, {rounds} rounds, against scikit-learn's SAGA, {epochs} epochs", times["ours"], times["saga"]
     )
-    yield speed_up("the same with one thread", times["one"], times["saga"], None)
+    yield speed_up("the same with one thread", times["one"], times["saga"])

@@ -37,12 +37,12 @@ def measure() -> Iterator[Row]:
         small, large = np.median(turns, 0)
         for what, unit, before, after in zip(("time per round", "memory"), ("ms", "MB"), small, large, strict=True):
             measured = f"{after / before:.1f} times ({before:.3g} to {after:.3g} {unit})"
-            yield Row(f"{name}: {what}", measured, "at most 12", after <= 12 * before)
+            yield Row(f"{name}: {what}", measured)
 
     with tempfile.TemporaryDirectory() as out:
         flags = ["--data", "covtype", "--agents", "20", "--l1", "1e-3", "--l2", "1e-4", "--out", out]
         used = peak_of([*DTRAIN, "train", *flags]) - idle_megabytes()
-    yield Row("peak memory, covtype", f"{used:,.0f} MB", "at most 700 MB", used <= 700)
+    yield Row("peak memory, covtype", f"{used:,.0f} MB")
 
 
 def _cost(size: tuple[int, int]) -> tuple[float, float]:

@@ -1,15 +1,15 @@
 """Wide, sparse and many-class data
 
-All rows have an intercept and the default solver, and each runs once, on one thread of a fresh process.
-Seconds hold the partition and the set-up, and memory
-is the peak above a process that only imports torch, reading included. The two-class
-problems have 10 agents and stop at a relative error of 1e-4, checked every 10 rounds: sector has classes to 52 against
-the rest, l1 = 1e-4 and l2 = 1e-5; news20 has classes to 10 against the rest, l1 = 1e-3 and l2 = 1e-4. The softmax
-problems have the same weights and stop at a residual of 1e-6; news20 is too slow for that.
-The peers get the pooled data: skglm its loosest tolerance that reaches the error, after it has compiled, and SAGA
-twice the epochs until it has the same objective or has taken longer than dtrain.
-The generated rows have 100 standard normal entries each, half of them among the first 10,000 columns, which hold the
-1,000 true coefficients.
+Each case has an intercept and the default solver, and runs once, on one thread of a fresh process. Seconds include the
+partition and the set-up. Memory is the peak above a process that only imports torch, reading included.
+
+- The two-class problems have 10 agents and stop at a relative error of 1e-4, checked every 10 rounds. sector has its
+  classes up to 52 against the rest, l1 = 1e-4 and l2 = 1e-5; news20 those up to 10, l1 = 1e-3 and l2 = 1e-4.
+- The softmax problems have the same weights. sector stops at a residual of 1e-6; news20 is too slow for that.
+- The peers get the pooled data. skglm runs at its loosest tolerance that reaches the error, after it has compiled.
+  SAGA's epochs are doubled until it has the same objective or has taken longer than dtrain.
+- The generated rows have 100 standard normal entries each. Half of them are among the first 10,000 columns, which hold
+  the 1,000 true coefficients.
 """
 
 import multiprocessing
@@ -46,18 +46,16 @@ _GENERATED = {"data": "generated", "l1": 1e-4, "l2": 1e-5, "agents": 20}
 def measure() -> Iterator[Row]:
     idle = idle_megabytes()
 
-    def row(name: str, run: dict[str, Any], target: str = "converges", met: bool = True) -> Row:
+    def row(name: str, run: dict[str, Any]) -> Row:
         cost = f"{run['round']:,} rounds, {run['seconds']:.1f} s, {run['bytes_sent'] / 1e6:,.0f} MB sent"
-        return Row(name, f"{cost}, {run['peak'] - idle:,.0f} MB of memory", target, met and run["converged"])
+        return Row(name, f"{cost}, {run['peak'] - idle:,.0f} MB of memory" + ", not converged" * (not run["converged"]))
 
     for name, settings, cut in ("sector", _SECTOR, 52), ("news20", _NEWS, 10):
         run = _fresh(_run, settings | _TO_ERROR, cut)
-        yield row(
-            f"{name}, two classes", run, "500 rounds, 300 MB sent", run["round"] <= 500 and run["bytes_sent"] <= 3e8
-        )
+        yield row(f"{name}, two classes", run)
         theirs = _skglm(settings, cut, run["optimum"])
         ratio = run["seconds"] / theirs
-        yield Row("the same against skglm", f"{ratio:.1f} times its {theirs:.2f} s", "at most 4 times", ratio <= 4)
+        yield Row("the same against skglm", f"{ratio:.1f} times its {theirs:.2f} s")
         yield _against_saga(settings, cut, run)
         yield Row("the same: its pooled optimum, for `compare`", f"{run['reference']:.1f} s")
 
@@ -68,20 +66,18 @@ def measure() -> Iterator[Row]:
         yield row(f"the same with {name}" if solver == "dipgm" else name, _fresh(_run, settings, 52))
 
     run = _fresh(_run, _SECTOR | _SOFTMAX | {"agents": 4, "topology": "ring"})
-    is_lean = run["peak"] - idle <= 1000 and run["bytes_sent"] <= 2e9
-    yield row("sector, softmax, a ring of 4", run, "1 GB of memory, 2 GB sent", is_lean)
+    yield row("sector, softmax, a ring of 4", run)
     yield _against_saga(_SECTOR, 0, run)
     yield row("news20, softmax, 10 agents, to 1e-4", _fresh(_run, _NEWS | _SOFTMAX | {"agents": 10, "tol": 1e-4}))
 
     run = _fresh(_run, _GENERATED, 10**6)
-    yield row("generated, 100,000 x 1,000,000, 20 agents", run, "2 GB of memory", run["peak"] - idle <= 2000)
+    yield row("generated, 100,000 x 1,000,000, 20 agents", run)
     narrow, wide = (_fresh(_round_seconds, columns) for columns in (10**5, 10**6))
     measured = f"{wide / narrow:.2f} times ({1e3 * narrow:.0f} to {1e3 * wide:.0f} ms)"
-    yield Row("100,000 to 1,000,000 columns: mean of 100 rounds", measured, "at most 2 times", wide <= 2 * narrow)
+    yield Row("100,000 to 1,000,000 columns: mean of 100 rounds", measured)
 
     run = _fresh(_run, _TO_ERROR | {"data": "a9a", "agents": 1000, "topology": "exponential", "stop_at_error": 1e-5})
-    is_lean = run["round"] <= 1000 and run["peak"] - idle <= 2000
-    yield row("a9a, 1,000 agents on `exponential`, to 1e-5", run, "1,000 rounds, 2 GB of memory", is_lean)
+    yield row("a9a, 1,000 agents on `exponential`, to 1e-5", run)
 
 
 def _fresh(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -163,6 +159,4 @@ def _against_saga(settings: dict[str, Any], cut: int, run: dict[str, Any]) -> Ro
         if excess <= 1e-9 or taken > run["seconds"]:
             break
     state = "has the same objective" if excess <= 1e-9 else f"is {excess:.0e} above the objective"
-    return Row(
-        "the same against SAGA", f"after {epochs} epochs and {taken:.1f} s it {state}", "slower", taken > run["seconds"]
-    )
+    return Row("the same against SAGA", f"after {epochs} epochs and {taken:.1f} s it {state}")

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from dtrain import __version__
+from dtrain.cli.help import opening, value_name
 from dtrain.errors import InputError, unknown
 from dtrain.settings.config import Config, Group, flag
 
@@ -20,9 +21,14 @@ _SETTING = "setting:"  # marks the arguments that are settings
 _READING = ("target", "encoding", "decimal", "header", "na", "missing")
 
 
+class _Formatter(argparse.RawDescriptionHelpFormatter):
+    def __init__(self, prog: str) -> None:
+        super().__init__(prog, max_help_position=34)
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
-        super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
+        super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, formatter_class=_Formatter, **options)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
@@ -57,28 +63,31 @@ def _plugins(words: list[str]) -> Any:
 
 
 def _parser(known: type[Config]) -> _Parser:
-    parser = _Parser(
-        prog="dtrain", description="Decentralized machine learning: agents on a graph reach the pooled model."
-    )
+    about = "decentralized machine learning: agents on a graph reach the pooled model"
+    parser = _Parser(prog="dtrain", description=opening("dtrain", about))
     parser.add_argument("--version", action="version", version=f"dtrain {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(parent: Any, name: str, handler: str, about: str) -> Any:
-        added = parent.add_parser(name, help=about, description=about)
+    def command(parent: Any, name: str, handler: str, about: str, usage: str | None = None) -> Any:
+        added = parent.add_parser(
+            name, help=about, description=opening(name, about), usage=usage and f"%(prog)s {usage} [flags]"
+        )
         added.set_defaults(handler=f"dtrain.cli.{handler}", command=name)
         return added
 
     for name, about in _JOBS.items():
-        job = command(commands, name, "jobs:start", about)
-        job.add_argument("recipe", nargs="?", default=None, help="a TOML file of settings; flags override it")
+        job = command(commands, name, "jobs:start", about, "[RECIPE]")
+        job.add_argument(
+            "recipe", nargs="?", metavar="RECIPE", default=None, help="a TOML file of settings; flags override it"
+        )
         for group in Group:
             if name == "compare" or group != Group.COMPARE:
                 _add_settings(job.add_argument_group(group), known, known.keys(group))
 
-    predict = command(commands, "predict", "predict:predict", "print one prediction per row")
-    predict.add_argument("run", help="the folder of a run, or its model.npz")
+    predict = command(commands, "predict", "predict:predict", "print one prediction per row", "RUN --data FILE")
+    predict.add_argument("run", metavar="RUN", help="the folder of a run, or its model.npz")
     predict.add_argument(
-        "--data", dest=f"{_SETTING}data", metavar="X", required=True, help="the rows; they need no labels"
+        "--data", dest=f"{_SETTING}data", metavar="FILE", required=True, help="the rows; they need no labels"
     )
     predict.add_argument(
         "--proba", action="store_true", default=False, help="print a CSV table with each class's probability"
@@ -90,10 +99,14 @@ def _parser(known: type[Config]) -> _Parser:
     )
     command(data, "list", "data:show", "show the data sets that have a name")
     command(data, "fetch", "data:fetch", "download a data set and check it").add_argument("name")
-    split = command(data, "split", "data:split", "write one file per site")
-    split.add_argument("--data", dest=f"{_SETTING}data", metavar="X", required=True, help="a file or a catalogue name")
-    split.add_argument("--agents", dest=f"{_SETTING}agents", metavar="X", required=True, help="how many sites")
-    split.add_argument("--out", default="site-{agent}.svm", help="the files, LIBSVM or .csv (default: %(default)s)")
+    split = command(data, "split", "data:split", "write one file per site", "--data FILE --agents N")
+    split.add_argument(
+        "--data", dest=f"{_SETTING}data", metavar="FILE", required=True, help="a file or a catalogue name"
+    )
+    split.add_argument("--agents", dest=f"{_SETTING}agents", metavar="N", required=True, help="how many sites")
+    split.add_argument(
+        "--out", metavar="FILES", default="site-{agent}.svm", help="the files, LIBSVM or .csv (default: %(default)s)"
+    )
     _add_settings(split, known, ("partition", "seed", *_READING, "positive", "drop", "features", "categorical"))
     return parser
 
@@ -112,7 +125,9 @@ def _add_settings(parser: Any, known: type[Config], keys: Iterable[str]) -> None
         else:
             about += f" (default: {field.default})" if field.default else ""
             action = "append" if key in ("vary", "plugin") else "store"
-            parser.add_argument(flag(key), dest=_SETTING + key, action=action, metavar="X", help=about)
+            parser.add_argument(
+                flag(key), dest=_SETTING + key, action=action, metavar=value_name(key, field.annotation), help=about
+            )
 
 
 def _joined(argv: Sequence[str]) -> list[str]:

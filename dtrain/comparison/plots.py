@@ -19,7 +19,7 @@ _COSTS = {
 }
 _MARKERS = "os^DvPX*<>"
 _MARKS = 6  # on each curve, and at other places than on the others: so curves that coincide all show
-_APART = 30  # runs whose costs differ by more get a logarithmic axis, or the cheapest would lie on the edge
+_APART = 15  # runs whose costs differ by more get a logarithmic axis, or the cheapest would lie on the edge
 _LAYOUT_AGENTS = 300  # beyond this, a force-directed layout is slow and shows nothing
 
 
@@ -39,17 +39,17 @@ def _errors_against(costs: dict[str, str], title: str, labels: Labels) -> Figure
     rows, columns = (len(costs) + 1) // 2, min(len(costs), 2)
     figure = Figure(figsize=(3 + 4 * columns, 1.5 + 3 * rows), layout="constrained")
     for place, (cost, name) in enumerate(costs.items(), 1):
-        axes, ends = figure.add_subplot(rows, columns, place, sharey=next(iter(figure.axes), None)), []
-        for index, (label, runs) in enumerate(labels.items()):
-            curves = [np.array([[row.get(cost, 0), row.get(measure, np.nan)] for row in run.history]).T for run in runs]
-            diverged = any(run.status == "diverged" for run in runs)
-            _draw(axes, curves, index, len(labels), label + " (diverged)" * diverged)
-            ends.append(curves[0][0, -1])
-        axes.set(xlabel=name, yscale="log")
+        axes = figure.add_subplot(rows, columns, place, sharey=next(iter(figure.axes), None), xlabel=name, yscale="log")
+        ends = [runs[0].history[-1].get(cost, 0) for runs in labels.values()]
         if min(ends) > 0 and max(ends) > _APART * min(ends):
-            axes.set(xscale="log", xlim=(min(ends) / _APART, None))
+            axes.set_xscale("log")
         elif "seconds" not in cost:
             axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+        for index, (label, runs) in enumerate(labels.items()):
+            histories = [run.history[axes.get_xscale() == "log" :] or run.history for run in runs]
+            curves = [np.array([[row.get(cost, 0), row.get(measure, np.nan)] for row in each]).T for each in histories]
+            diverged = any(run.status == "diverged" for run in runs)
+            _draw(axes, curves, index, len(labels), label + " (diverged)" * diverged)
     start = next(iter(labels.values()))[0].history[0].get(measure, 1)
     values = [row.get(measure, 0) for runs in labels.values() for run in runs for row in run.history]
     if start > 0 and not all(value <= 100 * start for value in values):  # keep a divergence from flattening the rest
@@ -95,14 +95,11 @@ def _draw(axes: Axes, curves: list[np.ndarray], index: int, count: int, label: s
         logs = [np.log(np.where((curve[1] > 0) & (curve[1] < 1e100), curve[1], np.nan)) for curve in curves]
         spread = np.exp([np.interp(x, curve[0], log) for curve, log in zip(curves, logs, strict=True)])
     color = f"C{index % 10}"
-    gap = 1 / _MARKS  # of the axes' diagonal; earlier curves are wider, and so show beside the later ones on top
-    marks = {
-        "marker": _MARKERS[index % len(_MARKERS)],
-        "markevery": (gap * (index + 0.5) / count, gap),
-        "markersize": 6,
-    }
-    width = 3.0 - 2.0 * index / max(count - 1, 1)
-    axes.plot(x, np.median(spread, 0), color=color, label=label, linewidth=width, markeredgecolor="white", **marks)  # type: ignore[arg-type]
+    along, shares = axes.xaxis.get_transform().transform(x), (np.arange(_MARKS) + (index + 0.5) / count) / _MARKS
+    marked = np.searchsorted(along, along[0] + shares * (along[-1] - along[0])).clip(max=len(x) - 1) if len(x) else x
+    width = 3.2 - 2.0 * index / max(count - 1, 1)  # an earlier curve is wider, and so shows beside one on top of it
+    style = {"color": color, "linewidth": width, "marker": _MARKERS[index % len(_MARKERS)], "markeredgecolor": "white"}
+    axes.plot(x, np.median(spread, 0), label=label, markevery=marked.tolist(), markersize=7, **style)  # type: ignore[arg-type]
     if len(curves) > 1:
         axes.fill_between(x, spread.min(0), spread.max(0), color=color, alpha=0.2, linewidth=0)
     axes.grid(alpha=0.3)

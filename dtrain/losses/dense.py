@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from dtrain.blocks import BlockMatrix, to_scipy
 from dtrain.data.design import DENSE
 from dtrain.data.table import Features, row_chunks
 
+_SQUARED = 8  # columns at a time, so that the squares need no second matrix
 _CALL = 10_000  # so many entries cost as much as starting a product
 
 
@@ -45,6 +47,7 @@ class DenseBlocks(BlockMatrix):
         heights = [block.shape[0] for block in blocks]
         self.agents, self.width, self.starts = len(blocks), blocks[0].shape[1] + intercept, np.cumsum([0, *heights])
         self._runs = [(len([*run]), height) for height, run in groupby(heights)]
+        self._views: tuple[Tensor | None, list[Tensor]] = None, []
         self.register_buffer("matrix", torch.empty(sum(heights) * self.width, dtype=torch.float64), persistent=False)
         for own, block in zip(self._blocks(), blocks, strict=True):
             own[:, block.shape[1] :], start = 1, 0
@@ -55,44 +58,59 @@ class DenseBlocks(BlockMatrix):
     def stored(self) -> int:
         return len(self.matrix)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_views": (None, [])}
+
     def rows(self, x: Tensor) -> Tensor:
-        scores = x.new_empty(int(self.starts[-1]), *x.shape[2:])
-        for matrices, own, out in self._batches(x, scores):
-            if x.ndim == 2:  # a row times a matrix is the faster product
-                torch.bmm(own.mT, matrices, out=out.mT)
-            else:
-                torch.bmm(matrices.mT, own, out=out)
-        return scores
+        # For one score, a row times a matrix is the faster product, and needs no reordering.
+        parts = [_product(own.unsqueeze(1) if x.ndim == 2 else own.mT, matrices) for matrices, own in self._by_agent(x)]
+        return _joined([part.mT.reshape(-1, *x.shape[2:]) for part in parts])
 
     def columns(self, u: Tensor) -> Tensor:
-        sums = u.new_empty(self.agents, self.width, *u.shape[1:])
-        for matrices, out, own in self._batches(sums, u):
-            if u.ndim == 1:
-                torch.bmm(own.mT, matrices.mT, out=out.mT)
-            else:
-                torch.bmm(matrices, own, out=out)
-        return sums
+        parts = [_product(own, matrices.mT) for matrices, own in self._by_row(u)]
+        return _joined(parts).mT.reshape(self.agents, self.width, *u.shape[1:])
 
     def squared_columns(self, weights: Tensor | None = None) -> Tensor:
         weights = self.matrix.new_ones(int(self.starts[-1])) if weights is None else weights
-        sums = weights.new_empty(self.agents, self.width, *weights.shape[1:])
-        for matrices, out, own in self._batches(sums, weights):
-            for some, result in zip(matrices.split(8, 1), out.split(8, 1), strict=True):  # to square few at a time
-                result.copy_(some.square() @ own)
-        return sums
+        parts = [
+            torch.cat([own @ some.square().mT for some in matrices.split(_SQUARED, 1)], 2)
+            for matrices, own in self._by_row(weights)
+        ]
+        return _joined(parts).mT.reshape(self.agents, self.width, *weights.shape[1:])
 
-    def _batches(self, by_agent: Tensor, by_row: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """For each run, its matrices and its parts of two tensors, all with three dimensions."""
-        agent = row = 0
-        for agents, height in self._runs:
-            rows, outputs = agents * height, by_row.shape[1:].numel()
+    def _matrices(self) -> list[Tensor]:
+        """For each run, by agent, column and row."""
+        if self._views[0] is not self.matrix:  # it is replaced for another dtype
+            pieces = self.matrix.split([agents * height * self.width for agents, height in self._runs])
+            self._views = self.matrix, [p.view(a, self.width, h) for p, (a, h) in zip(pieces, self._runs, strict=True)]
+        return self._views[1]
+
+    def _by_agent(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        parts = x.split([agents for agents, _ in self._runs]) if self._runs[1:] else [x]
+        return zip(self._matrices(), parts, strict=True)
+
+    def _by_row(self, u: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each run's part of `u`, by agent, score and row."""
+        parts = u.split([agents * height for agents, height in self._runs]) if self._runs[1:] else [u]
+        for matrices, own, (agents, height) in zip(self._matrices(), parts, self._runs, strict=True):
             yield (
-                self.matrix[row * self.width : (row + rows) * self.width].view(agents, self.width, height),
-                by_agent[agent : agent + agents].reshape(agents, self.width, outputs),
-                by_row[row : row + rows].reshape(agents, height, outputs),
+                matrices,
+                own.reshape(agents, 1, height) if u.ndim == 1 else own.reshape(agents, height, u.shape[1]).mT,
             )
-            agent, row = agent + agents, row + rows
 
     def _blocks(self) -> Iterator[np.ndarray]:
         for own in self.matrix.cpu().tensor_split((self.starts[1:-1] * self.width).tolist()):
             yield own.view(self.width, -1).T.numpy()
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return torch.cat(parts) if parts[1:] else parts[0]
+
+
+def _product(rows: Tensor, matrices: Tensor) -> Tensor:
+    """On one thread, NumPy's product of a row and a matrix took two thirds of torch's time on AMD processors."""
+    is_tracked = rows.requires_grad and torch.is_grad_enabled()
+    if rows.shape[1] > 1 or is_tracked or not rows.is_cpu or torch.get_num_threads() > 1:
+        return torch.bmm(rows, matrices)
+    with np.errstate(all="ignore"):  # a diverging run overflows
+        return torch.from_numpy(rows.detach().numpy() @ matrices.numpy())

@@ -5,6 +5,7 @@ from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from dtrain.blocks import multiply
@@ -22,7 +23,11 @@ class Laplacian:
         return self.of_halo(self.halo(x))
 
     def of_halo(self, rows: Tensor) -> Tensor:
-        return multiply(self.matrix, rows)
+        return (
+            self.matrix @ rows
+            if rows.ndim == 2 and self.matrix.layout == torch.strided
+            else multiply(self.matrix, rows)
+        )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return replace(self, halo=deepcopy(self.halo, memo))  # torch cannot copy a sparse matrix, and it never changes

@@ -20,6 +20,7 @@ from dtrain.network.graphs import ONE_PEER, named_graph, numbered, spectrum
 from dtrain.network.laplacian import Laplacian
 from dtrain.network.traffic import Traffic
 
+_CROWDED, _FEW = 0.15, 10  # the share of all pairs beyond which a dense product is faster, and its least count
 _SHORT = 16  # a vector of fewer entries is smaller than a packet's header, and always goes whole
 
 
@@ -119,6 +120,7 @@ class Network:
         columns = np.concatenate([tails + self.own_rows.start, self._halo_heads.numpy()])
         entries = np.concatenate([values, -values]), (np.tile(tails, 2), columns)
         matrix = to_torch(sparse.csr_array(entries, (len(self.agents), self._halo_size))).to(weights.device)
+        matrix = matrix.to_dense() if len(values) > _CROWDED * len(self.agents) * self._halo_size > _FEW else matrix
         return Laplacian(matrix, self._sparse_halo if compact else self._halo)
 
     def average(self, x: Tensor, round: int) -> None:

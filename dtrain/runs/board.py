@@ -1,13 +1,16 @@
 """TensorBoard's event file."""
 
 import json
+import math
+import os
 import re
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.text.metadata import create_summary_metadata
 from tensorboard.summary.writer.record_writer import RecordWriter
@@ -15,8 +18,11 @@ from tensorboard.util.tensor_util import make_tensor_proto
 
 from dtrain.files import writing
 
-EVENT_FILES = "events.out.tfevents.*"
-_CONVERGENCE = ("objective", "relative_error", "residual", "consensus_error", "active_agents")
+_EVENT_FILES = "events.out.tfevents.*"
+_READ_WITHIN = 600  # seconds after which any TensorBoard has moved on to a newer file
+_ERRORS = ("relative_error", "residual", "consensus_error")
+_CONVERGENCE = ("objective", *_ERRORS, "active_agents")
+_FIRST = "base-10 logarithm of the errors"  # it sorts before the other sections
 
 
 class Board:
@@ -28,16 +34,35 @@ class Board:
         text = "\n".join(f"    {key} = {json.dumps(value, ensure_ascii=False)}" for key, value in settings.items())
         tensor = make_tensor_proto(text.encode(errors="backslashreplace"))
         self._write(file_version="brain.Event:2")
+        for _ in range(
+            2
+        ):  # an open TensorBoard then forgets what earlier files said; it passes over its first such mark
+            self._write(step=0, session_log=SessionLog(status=SessionLog.START))
         page = Summary.Value(tag="settings", tensor=tensor, metadata=create_summary_metadata("", ""))
         self._write(summary=Summary(value=[page]))
 
     def add(self, row: Mapping[str, float]) -> None:
         values = [Summary.Value(tag=_tag(name), simple_value=value) for name, value in row.items() if name != "round"]
+        # TensorBoard opens on linear axes, where an error soon lies on 0.
+        errors = {name: row[name] for name in _ERRORS if 0 < row.get(name, 0) < math.inf}
+        values += [
+            Summary.Value(tag=f"{_FIRST}/{name}", simple_value=math.log10(error)) for name, error in errors.items()
+        ]
         self._write(step=int(row["round"]), summary=Summary(value=values))
 
     def _write(self, **fields: Any) -> None:
         with writing(self._path), self._path.open("ab") as file:
             RecordWriter(file).write(Event(wall_time=time.time(), **fields).SerializeToString())
+
+
+def retire_events(folder: Path) -> None:
+    """Empty the event files. An open TensorBoard stops for good if the one that it reads is deleted."""
+    for path in folder.glob(_EVENT_FILES):
+        with suppress(FileNotFoundError):  # another rank may share the folder
+            if path.stat().st_size:
+                os.truncate(path, 0)
+            elif path.stat().st_mtime < time.time() - _READ_WITHIN:
+                path.unlink()
 
 
 def _tag(name: str) -> str:

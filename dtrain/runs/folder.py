@@ -15,7 +15,7 @@ from dtrain.network.transport import Transport
 from dtrain.problems.coefficients import coefficient_table, with_uncertainty
 from dtrain.problems.model import FORMAT_VERSION
 from dtrain.problems.task import COUNTS, SHARED_COUNTS, Task
-from dtrain.runs.board import EVENT_FILES, Board
+from dtrain.runs.board import Board, retire_events
 from dtrain.runs.checkpoints import Checkpoint, Checkpoints
 from dtrain.runs.loop import Observer, Outcome
 from dtrain.runs.run import Run
@@ -25,7 +25,7 @@ from dtrain.settings.config import Config, Group
 
 _CHECKPOINTS = "checkpoints/round-*.npz"
 _PATH_CHECKPOINTS = f"{CHECKPOINTS}/round-*.npz"
-_OWN_FILES = ("result.json", "model.npz", "coefficients.csv", "history.csv", EVENT_FILES, _CHECKPOINTS)
+_OWN_FILES = ("result.json", "model.npz", "coefficients.csv", "history.csv", _CHECKPOINTS)
 _PATH_FILES = ("path.csv", "path.png", _PATH_CHECKPOINTS)
 _COUNTS = ("round", "active_agents", *COUNTS, *SHARED_COUNTS)
 
@@ -87,7 +87,8 @@ class RunFolder(Observer):
     def clear(path: Path, *, keeps_run: bool, keeps_path: bool = False) -> None:
         try:
             path.mkdir(parents=True, exist_ok=True)
-            for pattern in [EVENT_FILES] if keeps_run else _OWN_FILES + _PATH_FILES * (not keeps_path):
+            retire_events(path)
+            for pattern in () if keeps_run else _OWN_FILES + _PATH_FILES * (not keeps_path):
                 for stale in path.glob(pattern):
                     stale.unlink(missing_ok=True)
         except OSError as error:

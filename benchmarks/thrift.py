@@ -1,0 +1,31 @@
+"""Compressed and skipped exchanges
+
+a9a to a relative error of 1e-5, checked every 10 rounds, with one step of `1.9 / L` at all agents.
+"""
+
+from collections.abc import Iterator
+
+from benchmarks.measuring import Row, configure, prepared
+from dtrain.runs.loop import train
+
+_CASES = [(None, 1), ("8bit", 1), ("4bit", 1), ("2bit", 1), (None, 0.1), ("4bit", 0.1), ("2bit", 0.1)]
+
+
+def measure() -> Iterator[Row]:
+    config = configure(data="a9a", solver="nids", step=1.9, common_step=True, stop_at_error=1e-5, check_every=10)
+    task = prepared(config)
+    task.solve_reference()
+
+    def run(**settings: object) -> tuple[float, str]:
+        task.start(config.changed(**settings))
+        end = train(task).history[-1]
+        return end[
+            "bytes_sent"
+        ], f"{end['round']:,} rounds, {end['exchanges']:,} exchanges, {end['bytes_sent'] / 1e6:.1f} MB"
+
+    whole, measured = run()
+    yield Row("NIDS", measured)
+    for compress, chance in _CASES:
+        sent, measured = run(solver="prox-lead", compress=compress, exchange_chance=chance)
+        flags = f" `--compress {compress}`" * bool(compress) + f" `--exchange-chance {chance}`" * (chance < 1)
+        yield Row(f"Prox-LEAD{flags}", f"{measured}: {whole / sent:.0f} times fewer bytes" if flags else measured)
