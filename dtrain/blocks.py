@@ -101,7 +101,7 @@ class BlockMatrix(nn.Module):
         """The matrices never change, so a copy shares them; torch cannot copy sparse ones."""
         shared = {id(buffer): buffer for buffer in self.buffers()}
         twin = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(self.__getstate__(), shared))
+        vars(twin).update(copy.deepcopy(self.__getstate__(), shared))  # type: ignore[no-untyped-call]
         return twin
 
     @property

@@ -11,17 +11,13 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_consistent_length, check_is_fitted, column_or_1d, validate_data
+from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
-from dtrain.data.frames import sheet_in_memory
-from dtrain.data.gaps import unusable_rows, without
-from dtrain.data.schema import Schema, summarise
-from dtrain.data.table import ReadOptions, Rows
-from dtrain.data.tabular import read_table
-from dtrain.errors import DtrainError, InputError, listing
+from dtrain.errors import DtrainError, InputError
 from dtrain.network.transport import Transport
-from dtrain.problems.agreement import check_classes, one_below_another
+from dtrain.problems.agreement import check_classes
 from dtrain.problems.dataset import Dataset, adjusted, partitioned
+from dtrain.problems.given import COLUMN_OPTIONS, checked_sites, checked_weights, encoded, is_frame
 from dtrain.problems.model import Model
 from dtrain.problems.tasks import build_task
 from dtrain.problems.topology import DEFAULT_AGENTS, load_graph
@@ -29,8 +25,6 @@ from dtrain.runs.loop import train
 from dtrain.runs.path import cross_validate, placeholder, settle_on
 from dtrain.runs.threads import suited_threads
 from dtrain.settings.config import Config
-
-_COLUMNS = ("drop", "features", "categorical", "missing", "na", "weights", "offset", "exposure")
 
 
 class _Decentralized(BaseEstimator):  # type: ignore[misc]
@@ -87,7 +81,7 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
 
     def _validated(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
         """A table stays as it is, for its categories and gaps."""
-        if not (_is_frame(X) or self._settings().keys() & {*_COLUMNS}):
+        if not (is_frame(X) or self._settings().keys() & {*COLUMN_OPTIONS}):
             return validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, **checks)  # type: ignore[no-any-return]
         y = validate_data(self, y=y, **checks)
         check_consistent_length(X, y)
@@ -105,13 +99,13 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         if config.loss not in (suited := [name for name in losses if losses[name].kind.classifies == bool(classes)]):
             kind = "classifier" if classes else "regressor"
             raise InputError(f"a {kind}'s loss is {' or '.join(suited)}, not {config.loss!r}")
-        rows, schema, kept = _encoded(X, y, weights, config)
+        rows, schema, kept = encoded(X, y, weights, config)
         schema = replace(schema, classes=classes)
         check_classes(schema, config, "y", len(y))
 
         owners = None
         if sites is not None:
-            names, owners = np.unique(_checked_sites(sites, y)[kept], return_inverse=True)
+            names, owners = np.unique(checked_sites(sites, y)[kept], return_inverse=True)
             if config.agents not in (None, len(names)) or config.partition != "iid":
                 raise InputError(f"the {len(names)} sites are the agents and the partition: leave both unset")
             config = config.changed(agents=len(names))
@@ -156,56 +150,6 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         return np.asarray(X @ self.coef_.T + self.intercept_)
 
 
-def _is_frame(X: Any) -> bool:
-    return hasattr(X, "columns") and not hasattr(X, "sparse")
-
-
-def _encoded(
-    X: Any, y: np.ndarray, weights: np.ndarray | None, config: Config
-) -> tuple[Rows, Schema, np.ndarray | slice]:
-    """The rows as the model takes them, and which of the given ones they are."""
-    if not (_is_frame(X) or config.model_fields_set & {*_COLUMNS}):
-        rows, schema = Rows(X if isinstance(X, np.ndarray) else sparse.csr_array(X), y, weights), Schema(X.shape[1])
-        if weights is None or weights.all():
-            return rows, schema, slice(None)
-        return rows.take(kept := np.flatnonzero(weights)), schema, kept
-    if sparse.issparse(X):
-        raise InputError(f"the options {listing(_COLUMNS)} need a table: pass a DataFrame or a dense matrix")
-    table = replace(read_table(sheet_in_memory(X), ReadOptions.of(config, labelled=False)), labels=y)
-    if weights is not None:
-        table = replace(table, weights=weights if table.weights is None else weights * table.weights)
-    table = without(table, unusable_rows(table, config.missing))
-    schema = one_below_another([summarise(table, classify=False)], 1, config)
-    return schema.rows(table, is_training=True), schema, slice(None) if table.kept is None else table.kept
-
-
-def _checked_weights(weights: Any, y: np.ndarray) -> np.ndarray | None:
-    if weights is None:
-        return None
-    weights = np.asarray(weights, dtype=np.float64)
-    if weights.shape not in ((), y.shape):
-        raise InputError(f"sample_weight has the shape {weights.shape}: give one for each of the {len(y)} rows")
-    weights = np.ones(len(y)) * weights
-    for row in np.flatnonzero(~(np.isfinite(weights) & (weights >= 0))):
-        raise InputError(f"sample_weight is {weights[row]} in row {row} (counted from 0): give a number of at least 0")
-    if not weights.any():
-        raise InputError("every sample_weight is zero: give some rows a positive one")
-    return weights  # type: ignore[no-any-return]
-
-
-def _checked_sites(sites: Any, y: np.ndarray) -> np.ndarray:
-    check_consistent_length(y, sites)
-    cells = np.asarray(sites, dtype=object).ravel().tolist()
-    for row in (row for row, site in enumerate(cells) if str(site).strip() in ("", "None", "nan", "<NA>", "NaT")):
-        raise InputError(f"row {row} (counted from 0) has no site: name one, or leave the row out")
-    names = np.asarray(column_or_1d(sites))
-    if names.dtype.kind == "f" and (names % 1).any():
-        warnings.warn(
-            "the third argument of fit is sites, but these look like weights: pass sample_weight=", stacklevel=4
-        )
-    return names
-
-
 class DecentralizedClassifier(ClassifierMixin, _Decentralized):  # type: ignore[misc]
     """Logistic regression for two classes and softmax regression for more, trained by agents on a graph."""
 
@@ -237,7 +181,7 @@ class DecentralizedClassifier(ClassifierMixin, _Decentralized):  # type: ignore[
         """`sites` names each row's site; each site is one agent, in sorted order."""
         X, y = self._validated(X, y)
         check_classification_targets(y)
-        weights, by_class = _checked_weights(sample_weight, y), self._settings()["class_weight"]
+        weights, by_class = checked_weights(sample_weight, y), self._settings()["class_weight"]
         self.classes_ = np.unique(y if weights is None else y[weights > 0])
         if by_class not in (None, "balanced"):
             weights = compute_sample_weight(by_class, y) * (1 if weights is None else weights)
@@ -270,7 +214,7 @@ class DecentralizedRegressor(RegressorMixin, _Decentralized):  # type: ignore[mi
     def fit(self, X: Any, y: Any, sites: Any = None, sample_weight: Any = None) -> Self:
         """`sites` names each row's site; each site is one agent, in sorted order."""
         X, y = self._validated(X, y, y_numeric=True)
-        return self._fit(X, y.astype(np.float64), sites, _checked_weights(sample_weight, y), "squared", None)
+        return self._fit(X, y.astype(np.float64), sites, checked_weights(sample_weight, y), "squared", None)
 
     def predict(self, X: Any) -> np.ndarray:
         scores = self._scores(X)

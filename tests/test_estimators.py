@@ -105,3 +105,12 @@ def test_a_cross_validated_fit_is_the_lasso_at_the_chosen_weight():
     fitted = DecentralizedRegressor(l1="cv", agents=2, options={"path_length": 6, "folds": 3}).fit(x, y)
     assert fitted.l1_ == min(fitted.path_, key=lambda row: row["held_out_loss"])["l1"]
     np.testing.assert_allclose(fitted.coef_, Lasso(fitted.l1_, tol=1e-14).fit(x, y).coef_, atol=1e-6)
+
+
+def test_every_column_of_a_frame_is_a_feature():
+    x, y = regression()
+    expected = DecentralizedRegressor().fit(x, y).coef_
+    for first in ("Unnamed: 0", ""):
+        np.testing.assert_allclose(
+            DecentralizedRegressor().fit(pd.DataFrame(x, columns=[first, *"abcd"]), y).coef_, expected
+        )

@@ -37,7 +37,9 @@ def read_delimited(content: Content, options: ReadOptions) -> Sheet:
         rows = (record for first, piece in pieces for record in records(piece.decode(), delimiter, source, first))
         return next(islice(rows, row, None))[0]
 
-    return Sheet(source, top.header, top.width, partial(_batches, opener, top, delimiter, source), line, delimiter)
+    return Sheet(
+        source, top.header, top.width, partial(_batches, opener, top, delimiter, source), line, delimiter, top.spare
+    )
 
 
 def find_delimiter(text: str) -> str:

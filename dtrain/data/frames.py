@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from dtrain.data.headers import SAMPLE, check_width, find_top, no_rows
-from dtrain.data.sheet import Record, Sheet, batch_of, text_of, tidy
+from dtrain.data.sheet import IN_MEMORY, Record, Sheet, batch_of, text_of, tidy
 from dtrain.data.table import ReadOptions
 from dtrain.data.text import Content
 from dtrain.errors import InputError, LocalWarning
@@ -85,9 +85,10 @@ def sheet_in_memory(data: Any) -> Sheet:
         array = np.atleast_2d(np.asarray(data, dtype=None if isinstance(data, np.ndarray) else object))
         names, columns = [], [_from_objects(cells) for cells in array.reshape(len(array), -1).T]
     if not (columns and len(columns[0])):
-        raise no_rows("the data")
-    header = None if all(isinstance(name, int) for name in names) else [tidy(str(name)) for name in names]
-    return Sheet("the data", header, len(columns), lambda: iter([[*map(_plain, columns)]]))
+        raise no_rows(IN_MEMORY)
+    header = [tidy(str(name)) for name in names]
+    is_named = not all(isinstance(name, int) for name in names) and len({*header} - {""}) == len(header)
+    return Sheet(IN_MEMORY, header if is_named else None, len(columns), lambda: iter([[*map(_plain, columns)]]))
 
 
 def _records(sheet: Any) -> Iterator[Record]:

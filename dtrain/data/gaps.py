@@ -24,7 +24,13 @@ def unusable_rows(table: Table, missing: str) -> np.ndarray:
     if missing == "refuse" and gappy.any():
         first = table.only(np.flatnonzero(gappy)[:1])
         raise gap_error(first, int(np.isnan(first.features[0]).argmax()))
-    _warn(table, gappy, "with a gap", "")
+    counts = np.isnan(table.features).sum(0)
+    _warn(
+        table,
+        gappy,
+        "with a gap",
+        f"; column {table.roles.features[counts.argmax()]!r} has the most" if gappy.any() else "",
+    )
     return np.flatnonzero(unused | gappy)
 
 

@@ -23,6 +23,8 @@ class Top(NamedTuple):
     width: int
     line: int
     """That of the first row of data."""
+    spare: int = 0
+    """Without a header, how many empty cells end every row: gaps, or only a last delimiter."""
 
 
 def find_top(rows: Sequence[Record], source: str, options: ReadOptions) -> Top:
@@ -60,7 +62,9 @@ def find_top(rows: Sequence[Record], source: str, options: ReadOptions) -> Top:
         return Top([tidy(name) for name in header[: _end(header)]], _end(header), rows[first + 1][0])
     # Without a header, only a row that is like no other can be a title.
     first = next((i for i in range(first) if any(map(is_number, body[i])) or any(_recurs(body[i], below))), first)
-    return Top(None, min(max(map(_end, body[first:])), len(body[first])), rows[first][0])
+    width = min(max(map(_end, body[first:])), len(body[first]))
+    spare = max(min(map(len, body[first:])) - width, 0)
+    return Top(None, width + spare, rows[first][0], spare)
 
 
 def no_rows(source: str) -> InputError:
@@ -102,9 +106,11 @@ def _is_named(cells: list[str], options: ReadOptions, is_first: bool) -> bool:
     present = {tidy(cell).casefold() for cell in cells}
     asked = [options.target, options.weights, options.exposure, *options.offset]
     for name in filter(None, [*asked, *options.drop, *options.features, *options.categorical]):
-        is_place = name.isdecimal() and int(name) <= len(cells)
-        if tidy(name).casefold() in present and not is_place and (is_first or not is_number(name)):
+        if tidy(name).casefold() in present and not is_number(name):
             return True
+    target = options.target or ""
+    if is_first and options.labelled and not options.model and target and target in present:
+        return not (target.isdecimal() and 0 < int(target) <= len(cells))  # a number that can be no place
     roles = options.model and options.model.design.roles
     if not (roles and roles.is_named):
         return False

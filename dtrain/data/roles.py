@@ -56,6 +56,12 @@ def training_roles(columns: list[str], is_named: bool, source: str, options: Rea
         target = names.one(options.target, "target column", source)
     elif options.target:  # in a feature split, one site's copy of the labels must not become a feature
         target = names.named(tidy(options.target))
+        if target and not is_named and options.of_a_site:
+            warnings.warn(
+                f"{source}: column {target} is taken for a copy of the labels; if it is none, add a header",
+                LocalWarning,
+                stacklevel=2,
+            )
     weights, exposure = (each and names.one(each, "column", source) for each in (options.weights, options.exposure))
     offset = [names.one(each, "column", source) for each in options.offset]
     if target and target in (weights, exposure, *offset):
@@ -110,28 +116,45 @@ def _keeps_places(known: Roles, description: str, found: str) -> bool:
     return found.isdecimal() and Names(known.columns).find(description) == [known.target]
 
 
+def fits_by_place(width: int, options: ReadOptions) -> bool:
+    """Whether a file of this width, without a header, could be one for the model, if there is any."""
+    if not options.model:
+        return True
+    layouts = _layouts(options.model.design.roles, options.labelled)
+    return width in (*map(len, layouts), len(_used(options.model.design.roles)) + bool(options.target))
+
+
+def _used(known: Roles, *others: str | None) -> list[str]:
+    used = {*known.features, *known.offset, known.exposure, *others}
+    return [name for name in known.columns if name in used]
+
+
+def _layouts(known: Roles, labelled: bool) -> list[list[str]]:
+    """All of the training file's columns, or only those that count; for prediction, also without the target."""
+    without_target = [name for name in known.columns if name != known.target]
+    return [known.columns, *([] if labelled else [_used(known), without_target]), _used(known, known.target)]
+
+
 def _by_place(columns: list[str], source: str, options: ReadOptions) -> list[str]:
-    """Where the file or the model has no names: all of the training file's columns, or only those that count."""
+    """The model's names, where the file or the model has none."""
     assert options.model
     known = options.model.design.roles
-    used = {*known.features, *known.offset, known.exposure}
-    needed = [name for name in known.columns if name in used]
-    target = Names(columns).find(options.target or "")
+    needed, target = _used(known), Names(columns).find(options.target or "")
     if target and len(columns) == len(needed) + 1 and not _keeps_places(known, options.target or "", target[0]):
         place = columns.index(target[0])
         return [*needed[:place], known.target or _TARGET, *needed[place:]]
-    without_target = [name for name in known.columns if name != known.target]
-    with_target = [name for name in known.columns if name in used or name == known.target]
-    layouts = [known.columns, with_target] if options.labelled else [known.columns, needed, without_target, with_target]
+    if options.labelled and not (known.target or options.target):
+        raise InputError(f"{source}: name the label column with --target; there are {listing(columns[::-1])}")
+    layouts = _layouts(known, options.labelled)
     fitting = [layout for layout in layouts if len(layout) == len(columns)]
     if not fitting:
         raise InputError(
-            f"{source} has {len(columns)} columns where {len(layouts[options.labelled ^ 1])} are expected: "
+            f"{source} has {len(columns)} columns where {len(layouts[not options.labelled])} are expected: "
             "give all files the same columns"
         )
     if any(layout != fitting[0] for layout in fitting):
         warnings.warn(
-            f"{source} has no names to go by, so it is taken to have the training file's columns without the target",
+            f"{source} has no names to go by, so its columns are taken to be {listing(fitting[0])}",
             LocalWarning,
             stacklevel=2,
         )

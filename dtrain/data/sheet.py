@@ -18,6 +18,7 @@ from dtrain.data.table import place
 Record: TypeAlias = tuple[int, list[str]]
 """A row that is not empty: its line, and its trimmed cells."""
 
+IN_MEMORY = "the data"
 _EITHER_MARK = r"^\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*$"
 
 
@@ -32,6 +33,8 @@ class Sheet:
     line: Callable[[int], int] | None = None
     delimiter: str | None = None
     """Where the numbers are text, whose decimal mark is to be found."""
+    spare: int = 0
+    """How many of the last columns seem to be empty, and perhaps no columns at all."""
 
     def where(self, row: int) -> str:
         return place(self.source, self.line, row)

@@ -16,6 +16,7 @@ from dtrain.data.frames import is_workbook, read_parquet, read_workbook, sheet_i
 from dtrain.data.headers import no_rows
 from dtrain.data.images import IMAGE_SETS, read_image_folder, read_image_set
 from dtrain.data.libsvm import read_libsvm
+from dtrain.data.sheet import IN_MEMORY
 from dtrain.data.table import ReadOptions, Table
 from dtrain.data.tabular import read_table
 from dtrain.data.text import Content
@@ -73,7 +74,7 @@ def read_file(path: Path, options: ReadOptions) -> Table:
         if is_workbook(content):
             return read_table(read_workbook(content, options), options)
         return read_npz(content.whole(), path, options)
-    start = re.sub(rb"#.*", b"", content.start[:100_000].replace(b"\0", b""))
+    start = re.sub(rb"#[^\r\n]*", b"", content.start[:100_000].replace(b"\0", b""))
     indexed = re.search(rb"(?m)^[^\sA-DF-Za-df-z;,|]*[ \t]+(\d+|qid):\S*\s|^\d+:", start + b"\n")
     tabular = {".csv", ".tsv"} & {suffix.lower() for suffix in path.suffixes}
     if tabular or (not indexed and re.search(rb'[,;\t|"]', start)):
@@ -85,7 +86,7 @@ def in_memory(data: Any, options: ReadOptions) -> Table:
     """Rows without labels, from a dense or sparse matrix or a DataFrame."""
     if sparse.issparse(data):
         return Table(
-            "the data", finite(sparse.csr_array(data.reshape(data.shape[0], -1), dtype=np.float64), "the data"), None
+            IN_MEMORY, finite(sparse.csr_array(data.reshape(data.shape[0], -1), dtype=np.float64), IN_MEMORY), None
         )
     if not hasattr(data, "columns") and options.model:
         with suppress(TypeError, ValueError):  # numbers in the model's own columns
@@ -93,7 +94,7 @@ def in_memory(data: Any, options: ReadOptions) -> Table:
             array, design = array.reshape(len(array), -1), options.model.table
             is_encoded = not design or (array.shape[1] == options.model.width != len(design.inputs))
             if is_encoded and np.isfinite(array).all():
-                return Table("the data", array, None)
+                return Table(IN_MEMORY, array, None)
     return read_table(sheet_in_memory(data), options)
 
 

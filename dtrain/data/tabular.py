@@ -12,8 +12,8 @@ import pyarrow as pa
 from dtrain.data.headers import is_row_names, no_rows
 from dtrain.data.labels import labels_of, spelt
 from dtrain.data.numbers import fault, is_number
-from dtrain.data.roles import scoring_roles, training_roles
-from dtrain.data.sheet import Sheet, Spelling, distinct
+from dtrain.data.roles import fits_by_place, scoring_roles, training_roles
+from dtrain.data.sheet import IN_MEMORY, Sheet, Spelling, distinct
 from dtrain.data.table import ReadOptions, Roles, Table
 from dtrain.errors import InputError, LocalWarning
 
@@ -45,13 +45,22 @@ def is_unlabelled(labels: np.ndarray) -> np.ndarray:
 def _named_columns(sheet: Sheet, options: ReadOptions) -> tuple[dict[str, int], bool]:
     """Each column's place in the sheet, and whether row names come first."""
     if sheet.header is None:
-        return {str(place + 1): place for place in range(sheet.width)}, False
+        width = sheet.width - sheet.spare
+        spare = (batch[place] for batch in sheet.batches() for place in range(width, sheet.width))
+        if sheet.spare and (not fits_by_place(width, options) or any(any(distinct([cells])[0]) for cells in spare)):
+            width = sheet.width
+        return {str(place + 1): place for place in range(width)}, False
     header, first = dict(enumerate(sheet.header)), next(sheet.batches(), None)
     if first is None:
         raise no_rows(sheet.source)
     header = {place: name for place, name in header.items() if name or any(distinct([first[place]])[0])}
     wanted = {*options.features, *(options.model.design.roles.features if options.model else ())}
-    if has_row_names := 0 in header and is_row_names(header[0]) and header[0] not in wanted:
+    if (
+        has_row_names := 0 in header
+        and is_row_names(header[0])
+        and header[0] not in wanted
+        and sheet.source != IN_MEMORY
+    ):
         warnings.warn(
             f"{sheet.source}: the first column has no name, so it is ignored as row names", LocalWarning, stacklevel=2
         )

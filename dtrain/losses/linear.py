@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dtrain.blocks import BlockMatrix, Matrix, align, dots, to_scipy
+from dtrain.blocks import BlockMatrix, Matrix, align, to_scipy
 from dtrain.errors import InputError
 from dtrain.losses.base import Loss, WithIntercept, penalised_rows
 from dtrain.losses.dense import block_matrix
+from dtrain.losses.totals import Totals
 from dtrain.network.gloo import Group, transport_of
 from dtrain.network.transport import Transport
 
@@ -175,12 +176,12 @@ class LinearLoss(Loss):
         return self._weighed(self._slopes(self.scores(x))) * self._share
 
     def value(self, x: Tensor) -> Tensor:
-        return _Totals.apply(x, self, True)  # type: ignore[no-any-return, no-untyped-call]
+        return Totals.apply(x, self, True)  # type: ignore[no-any-return, no-untyped-call]
 
     def backward(self) -> None:
         if type(self).value is not LinearLoss.value:
             return super().backward()
-        _Totals.apply(self.weight, self, False).backward()  # type: ignore[no-untyped-call]
+        Totals.apply(self.weight, self, False).backward()  # type: ignore[no-untyped-call]
 
     def smoothness(self, scaling: Tensor | None = None) -> Tensor:
         """With `scaling`, the constants for a step that is multiplied by it, feature by feature."""
@@ -304,30 +305,3 @@ def _by_row(shards: Shards, place: int, name: str) -> Tensor | None:
     if not values.isfinite().all() or (name == "weights" and (values < 0).any()):
         raise InputError(f"the {name} must be finite" + " and at least 0" * (name == "weights") + ": correct them")
     return values
-
-
-class _Totals(torch.autograd.Function):
-    """The loss as one node of the graph. Through a sparse product, torch would transpose in every backward pass.
-
-    Unless its values are `wanted`, which cost a logarithm per row, it stands for their sum and returns 0.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, loss: LinearLoss, wanted: bool) -> Tensor:
-        ctx.loss, ctx.wanted = loss, wanted
-        ridge = x * align(loss._ridge[None], x) if loss.l2 else None
-        if not wanted:
-            ctx.save_for_backward(loss._weighed(loss._slopes(loss.scores(x))), ridge)
-            return x.new_zeros(())
-        by_row, slopes = map(loss._weighed, loss._values_and_slopes(loss.scores(x)))
-        totals = loss._by_agent(by_row).mul_(loss._share)
-        ctx.save_for_backward(slopes, ridge)
-        return totals if ridge is None else totals.add_(dots(ridge, x), alpha=0.5)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> Any:
-        slopes, ridge = ctx.saved_tensors
-        sums, share = ctx.loss.data.columns(slopes), ctx.loss._share
-        gradient = sums.mul_(share) if ridge is None else ridge.add(sums, alpha=share)
-        return gradient.mul_(align(upstream, gradient)) if ctx.wanted else gradient, None, None

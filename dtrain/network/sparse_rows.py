@@ -9,8 +9,7 @@ _INDEX = torch.int32
 
 def stored_counts(x: Tensor) -> np.ndarray | None:
     """For each row, how many entries go with their index; -1 where the row goes whole. None if all do."""
-    is_stored = x.detach().cpu().numpy() != 0  # torch takes five times as long
-    counts, size = is_stored.sum(1), x.element_size()
+    counts, size = (x.detach().cpu().numpy() != 0).sum(1), x.element_size()  # torch takes five times as long
     is_thin = counts * max(size + _INDEX.itemsize, 2 * size) < x.shape[1] * size
     return np.where(is_thin, counts, -1) if is_thin.any() else None
 

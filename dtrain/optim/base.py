@@ -192,7 +192,7 @@ class Solver(NamedStateOptimizer):
         y = v.clone()
         for part, proximal in zip(self._penalised, self._proximals, strict=True):
             own = tau[:, part.columns] if tau.shape[1] > 1 else tau
-            self._prox_of(part, proximal, y[:, part.columns], own, active)
+            self._prox_of(part, proximal, y[:, part.columns] if self._layout.parts[1:] else y, own, active)
         self._subgradient = select(active, v.sub_(y).div_(tau), self._subgradient)
         self._solution = select(active, y, self._solution)
         return self._solution

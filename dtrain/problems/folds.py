@@ -15,6 +15,8 @@ from dtrain.problems.rows import RowSplit
 from dtrain.settings.config import Config
 
 _RATIOS = {"l1": 1e-3, "wide l1": 1e-2, "l2": 1e-6}  # further down, the fit hardly changes or has no one optimum
+# The path reaches a tenth of the weight that holds back any column with this share of the best one's promise.
+_PROMISING, _BEYOND = 0.3, 0.1
 _SHRUNK = 100  # an l2 weight of this many times a column's curvature leaves it 1% of its coefficient
 
 
@@ -65,9 +67,12 @@ def grid(task: RowSplit, config: Config) -> Grid:
     first = float(_SHRUNK * curvatures.max() if kind == "l2" else slopes.abs().max())
     if not first > 0:
         raise InputError("no column has any bearing on the target, so there is no weight to choose: check the data")
-    promises = (slopes.abs().view(len(slopes), -1) / curvatures.sqrt().unsqueeze(1)).nan_to_num(0, 0).T.flatten()
-    weights = np.geomspace(first, first * (config.path_ratio or _RATIOS[kind]), config.path_length)
-    return Grid(weights, promises.numpy(), intercept.numpy())
+    promises = (slopes.abs().view(len(slopes), -1) / curvatures.sqrt().unsqueeze(1)).nan_to_num(0, 0).T
+    last = first * (config.path_ratio or _RATIOS[kind])
+    if not config.path_ratio and kind != "wide l1":  # a column of small units needs a small weight to get its turn
+        sizes = curvatures.expand_as(promises) / _SHRUNK if kind == "l2" else slopes.abs().view(len(slopes), -1).T
+        last = min(last, _BEYOND * float(sizes[promises >= _PROMISING * promises.max()].min()))
+    return Grid(np.geomspace(first, last, config.path_length), promises.flatten().numpy(), intercept.numpy())
 
 
 def _at_the_intercept(task: RowSplit) -> tuple[Tensor, Tensor]:

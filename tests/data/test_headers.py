@@ -54,6 +54,7 @@ def test_row_names_in_the_narrowest_tables(text, new, train, dtrain):
         ("0,1,y\n", "y", "0,1\n1,0\n2,2\n"),
         ("0,1,y\n", "y", "1,0\n2,2\n"),
         ("", "3", "1,0\n2,2\n"),
+        ("", "3", "3,4\n2,2\n"),
         ("", "3", "1,0,9\n2,2,9\n"),
         ("", "3", "p,q\n1,0\n2,2\n"),
         ("a,b,y\n", "y", "1,0,9\n2,2,9\n"),
@@ -79,3 +80,11 @@ def test_row_names_must_agree_in_a_feature_split(dtrain):
 def test_site_files_are_numbered_from_0(dtrain):
     Path("s1.csv").write_text(ROWS)
     assert "numbered from 0" in dtrain("train --data s{agent}.csv --target 3").err
+
+
+@pytest.mark.parametrize(("new", "expected"), [("3,\n", 5.25), ("3,1,\n", 5)])
+def test_an_empty_last_cell_is_a_gap_or_only_a_delimiter(new, expected, train, dtrain):
+    Path("d.txt").write_text(ROWS)
+    Path("new.csv").write_text(new)
+    train(f"{FIT} --target 3")
+    assert float(dtrain("predict run --data new.csv").out) == pytest.approx(expected)

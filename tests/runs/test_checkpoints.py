@@ -91,7 +91,8 @@ def test_a_checkpoint_of_format_1_resumes(name, train):
     shutil.copytree(VERSION_1, ".", dirs_exist_ok=True)
     stored = history(name)
     result, model, _ = train(f"recipe.toml --solver {name} --resume", name)
-    assert history(name)[: len(stored) - 1] == stored[:-1]
+    kept = [{column: row[column] for column in stored[0]} for row in history(name)]
+    assert kept[: len(stored) - 1] == stored[:-1]
     assert result["status"] == "converged"
     np.testing.assert_allclose(model["coef"], train("recipe.toml").model["coef"], atol=1e-6)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from sklearn.base import clone
@@ -49,6 +50,17 @@ def test_a_model_and_a_result_of_format_2_load():
     assert (run.result["format_version"], run.status, run.result["lost_agents"]) == (2, "converged", [])
     np.testing.assert_allclose(run.predict(X), OPTIMUM.predict(X), atol=1e-6)
     assert dtrain.load(FIXTURES / "version-1/dipgm").history[-1]["round"] == 20
+
+
+@pytest.mark.filterwarnings("ignore:.*gaps are", "ignore:Trying to unpickle")
+def test_a_model_a_path_and_an_estimator_of_a_table_in_format_2_load(train):
+    shutil.copytree(FIXTURES / "version-2/table", ".", dirs_exist_ok=True)
+    frame, expected = pd.read_csv("rows.csv"), np.loadtxt("probabilities.txt")
+    np.testing.assert_allclose(dtrain.load("model.npz").predict_proba("rows.csv")[:, 1], expected, rtol=1e-12)
+    resumed = train("recipe.toml --resume", "halfway")
+    np.testing.assert_allclose(resumed.model["coef"], dtrain.load("model.npz").model.coef, atol=1e-6)
+    fitted = pickle.loads(Path("classifier.pickle").read_bytes())
+    np.testing.assert_allclose(fitted.predict_proba(frame.drop(columns="outcome"))[:, 1], expected, atol=1e-6)
 
 
 def test_a_run_that_auto_began_keeps_its_solver(train):

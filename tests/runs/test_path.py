@@ -129,3 +129,9 @@ def test_a_path_over_gloo_resumes_after_a_kill(ending, status, train):
 def test_what_is_refused(line, message, dtrain):
     status, _, said = dtrain(line)
     assert status == 2 and message in said
+
+
+@pytest.mark.parametrize("key", ["l1", "l2"])
+def test_a_column_of_large_units_does_not_keep_the_others_off_the_path(key, train):
+    sites(X * [1, 1e6, 1, 1, 1], Y, False)
+    assert train(f"{SITES} --loss squared --{key} cv").model["coef"][4] == pytest.approx(-2, abs=0.4)
