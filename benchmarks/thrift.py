@@ -1,6 +1,6 @@
 """Compressed and skipped exchanges
 
-a9a to a relative error of 1e-5, checked every 10 rounds, with one step of `1.9 / L` at all agents.
+a9a to a relative error of 1e-5, checked every 20 rounds, with one step of `1.9 / L` at all agents.
 """
 
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ _CASES = [(None, 1), ("8bit", 1), ("4bit", 1), ("2bit", 1), (None, 0.1), ("4bit"
 
 
 def measure() -> Iterator[Row]:
-    config = configure(data="a9a", solver="nids", step=1.9, common_step=True, stop_at_error=1e-5, check_every=10)
+    config = configure(data="a9a", solver="nids", step=1.9, common_step=True, stop_at_error=1e-5, check_every=20)
     task = prepared(config)
     task.solve_reference()
 

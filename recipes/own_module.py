@@ -11,7 +11,7 @@ from sklearn.datasets import load_digits
 from torch import nn
 from torch.utils.data import DataLoader, RandomSampler, TensorDataset
 
-from dtrain import Network
+from dtrain import Network, mean_model
 from dtrain.optim import GradientTracking
 from dtrain.penalties import L1
 
@@ -39,4 +39,6 @@ for inputs, labels in DataLoader(own, 32, sampler=RandomSampler(own, num_samples
     optimizer.step()
     scheduler.step()
 
-print(f"agent {agent}: test accuracy {(model(x[1400:]).argmax(1) == y[1400:]).float().mean():.3f}")
+shipped = mean_model(model, network)
+if agent == 0:
+    print(f"test accuracy of the mean model: {(shipped(x[1400:]).argmax(1) == y[1400:]).float().mean():.3f}")

@@ -16,6 +16,10 @@ SAMPLE = 1000
 """So many rows are enough to judge by."""
 _TITLES = 100  # the most rows above a header
 _SURELY_COUNTED = 5  # so many cells that count up from 0 are pandas' column names, and hardly data
+_DOUBTS = {
+    True: "may be data, but is taken as the header: pass --no-header if it is data",
+    False: "looks like a header, but is taken as data: pass --header if it is one",
+}
 
 
 class Top(NamedTuple):
@@ -47,15 +51,7 @@ def find_top(rows: Sequence[Record], source: str, options: ReadOptions) -> Top:
     if is_header is None:
         is_header, is_sure = (True, True) if named else _judge(header, below, options)
         if not is_sure:
-            taken, other = (
-                ("the header", "--no-header if it is data") if is_header else ("data", "--header if it is one")
-            )
-            looks = "may be data" if is_header else "looks like a header"
-            warnings.warn(
-                f"{source}, line {rows[first][0]} {looks}, but is taken as {taken}: pass {other}",
-                LocalWarning,
-                stacklevel=2,
-            )
+            warnings.warn(f"{source}, line {rows[first][0]} {_DOUBTS[is_header]}", LocalWarning, stacklevel=2)
     if is_header:
         if not below:
             raise no_rows(source)
@@ -104,7 +100,7 @@ def _heads_row_names(cells: list[str], below: Sequence[list[str]]) -> bool:
 def _is_named(cells: list[str], options: ReadOptions, is_first: bool) -> bool:
     """Whether a row holds names that the settings or the model know."""
     present = {tidy(cell).casefold() for cell in cells}
-    asked = [options.target, options.weights, options.exposure, *options.offset]
+    asked = [options.target if options.labelled else None, options.weights, options.exposure, *options.offset]
     for name in filter(None, [*asked, *options.drop, *options.features, *options.categorical]):
         if tidy(name).casefold() in present and not is_number(name):
             return True
@@ -124,6 +120,7 @@ def _judge(cells: list[str], below: Sequence[list[str]], options: ReadOptions) -
     """Whether a row is a header, by how it differs from the rows below; and whether that is sure."""
     gaps = GAPS | {word.lower() for word in options.na or ()}
     levels = {level for each in options.model.design.inputs for level in each.levels or ()} if options.model else set()
+    # Its numbers; its words above numbers; and its words above words, by whether they occur there too.
     numbers, words, strangers, known = [], 0, 0, 0
     for column, cell in enumerate(cells):
         others = (row[column] for row in below if column < len(row))
@@ -145,7 +142,9 @@ def _judge(cells: list[str], below: Sequence[list[str]], options: ReadOptions) -
         return True, bool(words)
     if _counts(numbers, 2 if numbers[0] == "0" else 3):
         has_row_names = not cells[0] and _are_row_names(below)
-        is_header = bool(words or strangers) or has_row_names or (numbers[0] == "0" and len(numbers) >= _SURELY_COUNTED)
+        is_header = (
+            words + strangers // 2 > 0 or has_row_names or (numbers[0] == "0" and len(numbers) >= _SURELY_COUNTED)
+        )
         return is_header, has_row_names or bool(words)
     if words and words + strangers > 1:
         return True, words + strangers > len(numbers)

@@ -56,9 +56,9 @@ def training_roles(columns: list[str], is_named: bool, source: str, options: Rea
         target = names.one(options.target, "target column", source)
     elif options.target:  # in a feature split, one site's copy of the labels must not become a feature
         target = names.named(tidy(options.target))
-        if target and not is_named and options.of_a_site:
+        if target and options.of_a_site and (not is_named or target != options.target):
             warnings.warn(
-                f"{source}: column {target} is taken for a copy of the labels; if it is none, add a header",
+                f"{source}: column {target} is taken for a copy of the labels; if it is none, give it another name",
                 LocalWarning,
                 stacklevel=2,
             )

@@ -28,7 +28,6 @@ def summarise(table: Table, classify: bool) -> Summary:
         "indexed": table.indexed,
         "names": table.names,
         "image": table.image,
-        "row_names": table.row_names,
         "labels": np.unique(table.labels).tolist() if classify and table.labels is not None else None,
     } | (describe(table) if table.roles else {})
 

@@ -55,12 +55,8 @@ def _named_columns(sheet: Sheet, options: ReadOptions) -> tuple[dict[str, int], 
         raise no_rows(sheet.source)
     header = {place: name for place, name in header.items() if name or any(distinct([first[place]])[0])}
     wanted = {*options.features, *(options.model.design.roles.features if options.model else ())}
-    if (
-        has_row_names := 0 in header
-        and is_row_names(header[0])
-        and header[0] not in wanted
-        and sheet.source != IN_MEMORY
-    ):
+    has_row_names = 0 in header and is_row_names(header[0]) and header[0] not in wanted and sheet.source != IN_MEMORY
+    if has_row_names:
         warnings.warn(
             f"{sheet.source}: the first column has no name, so it is ignored as row names", LocalWarning, stacklevel=2
         )

@@ -8,7 +8,7 @@ import numpy as np
 _ERROR = 1e-4
 _BINS = 2**12  # in each pass
 _PASSES = 5  # scores that these do not part are as good as tied
-_REACH = 20.0  # of the inverse hyperbolic sine of a log-odds
+_REACH = 1e9  # log-odds beyond this are tied
 
 
 class Ranking(NamedTuple):
@@ -25,23 +25,25 @@ class Ranking(NamedTuple):
 
 
 def rankings(
-    log_odds: np.ndarray, labels: np.ndarray, weights: np.ndarray, totals: np.ndarray
+    log_odds: np.ndarray, labels: np.ndarray, weights: np.ndarray | None, totals: np.ndarray
 ) -> tuple[Ranking, Ranking]:
     """`totals` is each class's weight among all rows that are ranked together; each side's shares sum to 1."""
     classes = np.flatnonzero((totals > 0) & (totals < totals.sum()))[-log_odds.shape[1] :]
-    places = np.arcsinh(log_odds[:, classes % log_odds.shape[1]]).clip(-_REACH, _REACH) / (2.1 * _REACH)
-    places += np.arange(len(classes)) + 0.5
-    is_in, sides = labels[:, None] == classes, []
+    odds = log_odds.T[classes % log_odds.shape[1]].clip(-_REACH, _REACH)
+    places = odds / (2 + 2 * abs(odds)) + (np.arange(len(classes)) + 0.5)[:, None]
+    is_in, sides = labels == classes[:, None], []
     for chosen, total in (is_in, totals[classes]), (~is_in, totals.sum() - totals[classes]):
-        order = np.argsort(own := places[chosen])
-        sides.append(Ranking(own[order], np.r_[0, (weights[:, None] / total)[chosen][order].cumsum()]))
+        own, shares = np.compress(chosen.ravel(), places), np.repeat(1 / total, np.count_nonzero(chosen, axis=1))
+        if weights is not None:
+            shares = (shares * np.compress(chosen.ravel(), np.tile(weights, len(classes))))[np.argsort(own)]
+        sides.append(Ranking(np.sort(own), np.r_[0, shares.cumsum()]))
     return sides[0], sides[1]
 
 
 def exact_auc(inside: Ranking, outside: Ranking) -> float:
     """Where one site has all the rows."""
     beaten = (outside.weight_below(inside.places) + outside.weight_below(inside.places, "right")) / 2
-    return _mean_area(np.diff(inside.below) @ beaten, round(inside.below[-1]))
+    return _mean_area((np.diff(inside.below) * beaten).sum(), round(inside.below[-1]))
 
 
 def binned_auc(sites: list[tuple[Ranking, Ranking]], classes: int, summed: Callable[[np.ndarray], np.ndarray]) -> float:
@@ -56,7 +58,7 @@ def binned_auc(sites: list[tuple[Ranking, Ranking]], classes: int, summed: Calla
         cuts = np.linspace(edges[mixed], edges[mixed + 1], max(_BINS // len(mixed), 4) + 1)[1:-1].ravel()
         order = np.argsort(edges := np.r_[edges, cuts])
         edges, below = edges[order], np.c_[below, _counts(sites, cuts, summed)][:, order]
-    return _mean_area(np.diff(below[0]) @ (below[1, 1:] + below[1, :-1]) / 2, round(below[0, -1]))
+    return _mean_area((np.diff(below[0]) * (below[1, 1:] + below[1, :-1])).sum() / 2, round(below[0, -1]))
 
 
 def _counts(

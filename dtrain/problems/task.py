@@ -149,6 +149,7 @@ class Task(ABC):
         """A measurement's last `_sums`, with what `_reports` needs on each model that may be stored."""
         solver = self.solver
         counts = solver.inner_iterations, solver.inner_capped, self.network.bytes_sent, solver.gradient_evaluations
+        models = models if self.transport.size > 1 else ()  # alone, it can wait until it knows which
         tests = torch.from_numpy(np.array([self._tester.sums(model, self.mean_target) for model in models]))
         busiest = self.network.traffic.busiest * (torch.arange(self.transport.size) == self.transport.rank)
         return self._sums(
@@ -160,7 +161,8 @@ class Task(ABC):
         counts |= {"exchanges": self.network.traffic.exchanges, "busiest_link_bytes": float(sums["busiest"].max())}
         counts |= {"active_agents": self.network.size} if self.config.survive else {}
         self.stop_wishes = int(sums["stop_wishes"])
-        return self._tester.figures(self.model, sums["tests"][stored].numpy()) | counts
+        tests = sums["tests"][stored].numpy() if len(sums["tests"]) else self._tester.sums(self.model, self.mean_target)
+        return self._tester.figures(self.model, tests) | counts
 
 
 def relative(squared_error: float | Tensor, squared_size: float | Tensor) -> float:

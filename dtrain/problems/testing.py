@@ -63,7 +63,7 @@ class Tester:
         else:
             surprises = -log_probabilities(scores)[np.arange(len(labels)), labels]
         return np.hstack(
-            [weights.sum(), weights @ surprises, exact_auc(*_rankings(rows, scores, totals)), totals, right]
+            [weights.sum(), (weights * surprises).sum(), exact_auc(*_rankings(rows, scores, totals)), totals, right]
         )
 
     def _figures(self, model: Model, sums: np.ndarray) -> dict[str, float]:
@@ -84,10 +84,10 @@ class Tester:
 
 
 def _number_sums(model: Model, rows: Rows, scores: np.ndarray, mean_target: float) -> np.ndarray:
-    labels, predicted = rows.labels, model.outcomes(scores)
+    labels, predicted, weights = rows.labels, model.outcomes(scores), rows.counts()
     errors, apart = predicted - labels, labels - mean_target
-    deviances = 2 * special.kl_div(labels, predicted) if model.link == "log" else np.zeros_like(errors)
-    return np.array([np.ones_like(errors), errors**2, abs(errors), deviances, apart, apart**2]) @ rows.counts()  # type: ignore[no-any-return]
+    deviances = 2 * special.kl_div(labels, predicted) if model.link == "log" else 0
+    return np.array([(each * weights).sum() for each in (1, errors**2, abs(errors), deviances, apart, apart**2)])
 
 
 def _rankings(rows: Rows, scores: np.ndarray, totals: np.ndarray) -> tuple[Ranking, Ranking]:
@@ -96,4 +96,4 @@ def _rankings(rows: Rows, scores: np.ndarray, totals: np.ndarray) -> tuple[Ranki
     elif scores.shape[1] > 2:
         logs = log_probabilities(scores)
         scores = logs - np.log(-np.expm1(logs))
-    return rankings(np.nan_to_num(scores.astype(np.float64)), rows.labels, rows.counts(), totals)
+    return rankings(np.asarray(scores, np.float64), rows.labels, rows.weights, totals)

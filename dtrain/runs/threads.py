@@ -2,9 +2,10 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import torch
+from threadpoolctl import ThreadpoolController
 
 from dtrain.problems.task import Task
 
@@ -19,11 +20,10 @@ def suited_threads(task: Task) -> Iterator[None]:
     size = task.dataset.schema.width * max(len(task.dataset.schema.classes or ()) - 1, 1)
     is_small = numbers < _SMALL and size < _MATRIX and task.config.model == "linear"
     before = torch.get_num_threads()
-    if not is_small or before == 1 or "OMP_NUM_THREADS" in os.environ:
+    is_lowered = is_small and before > 1 and "OMP_NUM_THREADS" not in os.environ
+    # After each product, the threads of NumPy's BLAS spin on the cores that torch's need.
+    with ThreadpoolController().select(prefix="libscipy_openblas").limit(limits=1), ExitStack() as undo:
+        if is_lowered:
+            torch.set_num_threads(1)
+            undo.callback(torch.set_num_threads, before)
         yield
-        return
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
