@@ -17,9 +17,10 @@ _COSTS = {
     "bytes_sent": "bytes sent",
     "gradient_evaluations": "gradient evaluations",
 }
+_STYLES = ("-", "-", "--", "-.", ":")
 _MARKERS = "os^DvPX*<>"
 _MARKS = 6  # on each curve, and at other places than on the others: so curves that coincide all show
-_APART = 15  # runs whose costs differ by more get a logarithmic axis, or the cheapest would lie on the edge
+_APART = 30  # runs whose costs differ by more get a logarithmic axis, or the cheapest would lie on the edge
 _LAYOUT_AGENTS = 300  # beyond this, a force-directed layout is slow and shows nothing
 
 
@@ -99,7 +100,15 @@ def _draw(axes: Axes, curves: list[np.ndarray], index: int, count: int, label: s
     marked = np.searchsorted(along, along[0] + shares * (along[-1] - along[0])).clip(max=len(x) - 1) if len(x) else x
     width = 3.2 - 2.0 * index / max(count - 1, 1)  # an earlier curve is wider, and so shows beside one on top of it
     style = {"color": color, "linewidth": width, "marker": _MARKERS[index % len(_MARKERS)], "markeredgecolor": "white"}
-    axes.plot(x, np.median(spread, 0), label=label, markevery=marked.tolist(), markersize=7, **style)  # type: ignore[arg-type]
+    axes.plot(
+        x,
+        np.median(spread, 0),
+        _STYLES[index % len(_STYLES)],
+        label=label,
+        markevery=marked.tolist(),
+        markersize=7,
+        **style,
+    )  # type: ignore[arg-type]
     if len(curves) > 1:
         axes.fill_between(x, spread.min(0), spread.max(0), color=color, alpha=0.2, linewidth=0)
     axes.grid(alpha=0.3)
