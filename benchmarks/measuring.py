@@ -4,10 +4,14 @@ import re
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
+
+import torch
+from threadpoolctl import threadpool_limits
 
 from dtrain.network.transport import Transport
 from dtrain.problems.task import Task
@@ -28,6 +32,16 @@ def configure(**settings: Any) -> Config:
 
 def prepared(config: Config) -> Task:
     return job.prepare(config, Transport())[0]
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """threadpoolctl alone does not reach the MKL inside torch."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    with threadpool_limits(1):
+        yield
+    torch.set_num_threads(before)
 
 
 def seconds(work: Callable[[], object]) -> float:

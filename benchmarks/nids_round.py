@@ -18,9 +18,8 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 from scipy import sparse, special
-from threadpoolctl import threadpool_limits
 
-from benchmarks.measuring import Row, configure, interleaved, prepared, speed_up
+from benchmarks.measuring import Row, configure, interleaved, one_thread, prepared, speed_up
 from benchmarks.peers import Runner, peer
 from dtrain.data.schema import Schema
 from dtrain.data.table import Rows
@@ -82,7 +81,7 @@ class _Problem:
 
 def measure() -> Iterator[Row]:
     a9a, rng = _Problem.named("a9a"), np.random.default_rng(0)
-    with threadpool_limits(1), tempfile.TemporaryDirectory() as folder:
+    with one_thread(), tempfile.TemporaryDirectory() as folder:
         ours = a9a.dtrain()
         yield _race("a9a, against a SciPy loop", ours, _scipy(a9a), 300)
         yield _race("a9a, your own loop against it", a9a.dtrain(by_hand=True), _scipy(a9a), 300)

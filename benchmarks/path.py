@@ -6,23 +6,21 @@ rows, the same folds and grid, and SAGA at its default tolerance of 1e-4 with en
 """
 
 import time
-from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 from sklearn.linear_model import LogisticRegressionCV
 from sklearn.model_selection import PredefinedSplit
-from threadpoolctl import threadpool_limits
 
-from benchmarks.measuring import Row, configure, prepared, seconds
+from benchmarks.measuring import Row, configure, one_thread, prepared, seconds
 from dtrain.problems.folds import draw_folds
 from dtrain.problems.tasks import build_task
 from dtrain.runs.loop import train
 from dtrain.runs.path import cross_validate, placeholder, settle_on
 
 
-@threadpool_limits.wrap(1)
-def _rows() -> list[Row]:
+@one_thread()
+def measure() -> list[Row]:
     config = configure(data="a9a", l1="cv", l2=0, intercept=True, agents=10)
     task, began = prepared(placeholder(config)), time.perf_counter()
     task.start(placeholder(config))
@@ -56,7 +54,3 @@ def _rows() -> list[Row]:
             f"{np.median(apart):.0e} in the median, and {apart.max():.0e} at most",
         ),
     ]
-
-
-def measure() -> Iterator[Row]:
-    yield from _rows()

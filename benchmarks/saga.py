@@ -13,9 +13,8 @@ import numpy as np
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
-from threadpoolctl import threadpool_limits
 
-from benchmarks.measuring import STANDARD, Row, configure, interleaved, prepared, seconds, speed_up
+from benchmarks.measuring import STANDARD, Row, configure, interleaved, one_thread, prepared, seconds, speed_up
 from dtrain import DecentralizedClassifier
 
 _GOAL = 1e-5
@@ -41,7 +40,7 @@ def measure() -> Iterator[Row]:
         return np.linalg.norm(model.coef_ - optimum) <= _GOAL * np.linalg.norm(optimum)
 
     def on_one_thread() -> float:
-        with threadpool_limits(1):
+        with one_thread():
             return seconds(lambda: ours(rounds))
 
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dtrain.errors import InputError
+from dtrain.network.graphs import ONE_PEER
 from dtrain.problems.solvers import settings_of, without_foreign_thrift
 from dtrain.settings.config import Config, Group, flag
 
@@ -60,7 +61,7 @@ def plan(config: Config) -> list[list[Entry]]:
 def _default_solvers(config: Config) -> list[str]:
     if "solver" in config.model_fields_set:
         return [config.solver]
-    if config.model == "cnn" or config.topology == "one-peer":
+    if config.model == "cnn" or config.topology == ONE_PEER:
         return ["dsgd", "gradient-tracking"]
     if config.partition == "features":
         return ["dc-admm"]

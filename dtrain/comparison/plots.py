@@ -1,6 +1,7 @@
 """The pictures of a comparison."""
 
 from pathlib import Path
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -99,7 +100,12 @@ def _draw(axes: Axes, curves: list[np.ndarray], index: int, count: int, label: s
     along, shares = axes.xaxis.get_transform().transform(x), (np.arange(_MARKS) + (index + 0.5) / count) / _MARKS
     marked = np.searchsorted(along, along[0] + shares * (along[-1] - along[0])).clip(max=len(x) - 1) if len(x) else x
     width = 3.2 - 2.0 * index / max(count - 1, 1)  # an earlier curve is wider, and so shows beside one on top of it
-    style = {"color": color, "linewidth": width, "marker": _MARKERS[index % len(_MARKERS)], "markeredgecolor": "white"}
+    style: dict[str, Any] = {
+        "color": color,
+        "linewidth": width,
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "markeredgecolor": "white",
+    }
     axes.plot(
         x,
         np.median(spread, 0),
@@ -108,7 +114,7 @@ def _draw(axes: Axes, curves: list[np.ndarray], index: int, count: int, label: s
         markevery=marked.tolist(),
         markersize=7,
         **style,
-    )  # type: ignore[arg-type]
+    )
     if len(curves) > 1:
         axes.fill_between(x, spread.min(0), spread.max(0), color=color, alpha=0.2, linewidth=0)
     axes.grid(alpha=0.3)

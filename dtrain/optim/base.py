@@ -19,6 +19,7 @@ from dtrain.network.network import Network
 from dtrain.optim.layout import Layout, Part
 from dtrain.optim.protocol import NamedStateOptimizer
 from dtrain.penalties.base import Penalty
+from dtrain.penalties.splitting import is_separable
 from dtrain.state import Names
 
 SGD_OPTIONS = ("weight_decay", "maximize", "momentum", "dampening", "nesterov", "differentiable")
@@ -136,7 +137,12 @@ class Solver(NamedStateOptimizer):
             raise InputError(
                 f"a penalty cannot be {faulty[0]!r}: give one of dtrain.penalties, such as L1(0.01), or None"
             )
-        self._penalised = [part for part, penalty in zip(self._layout.parts, penalties, strict=True) if penalty]
+        # Only a penalty that ties entries needs the inputs first. Any other may have values in the parameter's shape.
+        self._penalised = [
+            part._replace(has_outputs_first=part.has_outputs_first and not is_separable(penalty, part.shape[1]))
+            for part, penalty in zip(self._layout.parts, penalties, strict=True)
+            if penalty
+        ]
         self._proximals = [
             known.get((part.number, penalty))
             or Proximal(penalty, part.penalised_view(self._solution), self._inner_method, self._inner)

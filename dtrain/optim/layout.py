@@ -48,8 +48,9 @@ class Layout:
         for number in chosen or range(len(every)):
             (group, parameter), layer = every[number], layers[number]
             shape = self._own_shape(parameter, layer)
+            is_turned = bool(layer and layer.has_outputs_first and parameter.ndim == len(shape) + layer.is_replicated)
             columns = slice(self.width, self.width + math.prod(shape))
-            self.parts.append(Part(parameter, number, group, columns, shape, bool(layer and layer.has_outputs_first)))
+            self.parts.append(Part(parameter, number, group, columns, shape, is_turned))
             self.width = columns.stop
         # Half precision would round a dual's small steps away.
         self.dtype = reduce(torch.promote_types, (part.parameter.dtype for part in self.parts), torch.float32)
@@ -104,7 +105,7 @@ class Layout:
 
     def _own_shape(self, parameter: Tensor, layer: Layer | None) -> tuple[int, ...]:
         is_ordinary = layer is not None and not layer.is_replicated
-        if parameter.shape[:1] == (self._agents,) and not is_ordinary:
+        if parameter.shape[:1] == (self._agents,) and (self._agents == 1 or not is_ordinary):
             return tuple(parameter.shape[1:]) or (1,)
         if self._agents == 1:  # an ordinary module, whose parameters have no dimension for the agent
             return tuple(parameter.shape) or (1,)

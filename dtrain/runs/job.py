@@ -12,6 +12,7 @@ import networkx as nx
 from dtrain import __version__
 from dtrain.errors import InputError, InterruptedRunError, PeerLostError, StorageError, listing
 from dtrain.network.agreement import fingerprint, insist_on_same
+from dtrain.network.graphs import ONE_PEER
 from dtrain.network.launcher import job_size
 from dtrain.network.transport import Transport
 from dtrain.problems.coefficients import check_columns, check_settings
@@ -177,7 +178,8 @@ def _resumable(config: Config) -> Iterator[None]:
 
 def _graph_facts(graph: nx.Graph) -> dict[str, Any]:
     links = sorted(map(sorted, graph.edges))
-    return {"the graph (--topology)": f"{len(graph)} agents, {len(links)} links, hash {fingerprint(links)}"}
+    turns = ", in turns" * (ONE_PEER in graph.graph)
+    return {"the graph (--topology)": f"{len(graph)} agents, {len(links)} links{turns}, hash {fingerprint(links)}"}
 
 
 def _settings(config: Config, *groups: Group) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from dtrain.data.schema import Schema
 from dtrain.errors import InputError, PeerLostError, listing
 from dtrain.network.agreement import first_difference
 from dtrain.network.gloo import run_store
+from dtrain.network.graphs import ONE_PEER
 from dtrain.network.launcher import job_rank, job_size
 from dtrain.network.membership import FinalLossError, Membership
 from dtrain.network.transport import Transport
@@ -45,8 +46,8 @@ _FRUITLESS = 6  # so many groups in a row without a measurement mean that the ra
 
 
 def check_settings(config: Config) -> None:
-    has_step = config.step or config.dual_step or config.kappa  # which makes `auto` choose another
-    if config.solver not in ("auto", "curvature-admm") or config.problem != "rows" or has_step:
+    gets_another = config.step or config.dual_step or config.kappa or config.topology == ONE_PEER  # from `auto`
+    if config.solver not in ("auto", "curvature-admm") or config.problem != "rows" or gets_another:
         raise InputError("only curvature-admm, on rows, can lose an agent: drop --survive, or use the default solver")
     if config.tuned:
         raise InputError(

@@ -247,6 +247,15 @@ def test_a_fused_lasso_fuses_a_layers_inputs(outputs, agents):
     torch.testing.assert_close(optimizer.solution()[0], expected.expand_as(optimizer.solution()[0]))
 
 
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_a_weight_per_entry_has_the_layers_shape(outputs):
+    layer, weights = nn.Linear(4, outputs, bias=False), torch.arange(4.0 * outputs).view(outputs, 4)
+    nn.init.constant_(layer.weight, 10)
+    optimizer = optim.DSGD(layer.parameters(), Network(nx.path_graph(1)), 1.0, L1(weights[None].squeeze(1)))
+    optimizer.step(lambda: (0 * layer.weight.sum()).backward())
+    assert torch.equal(layer.weight, 10 - weights)
+
+
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32])
 @pytest.mark.parametrize("kind", [optim.DSGD, optim.GradientTracking, optim.DIPGM])
 def test_half_precision_and_sparse_gradients(kind, dtype):
