@@ -31,7 +31,9 @@ def layers_of(parameters: Sequence[Tensor]) -> list[Layer | None]:
     found = {}
     for module in modules:
         kind = next(base for base in type(module).__mro__ if base.__module__.startswith("torch.nn.modules."))
-        if kind not in _CONTAINERS and type(module).forward is kind.forward:  # a subclass may have reshaped it
+        if kind not in _CONTAINERS and type(module).forward is getattr(
+            kind, "forward", None
+        ):  # a subclass may have reshaped it
             for own in module.parameters(recurse=False):
                 is_matrix = not nn.parameter.is_lazy(own) and own.ndim > 1
                 found[id(own)] = Layer(kind.__name__, is_matrix and not isinstance(module, _INPUTS_FIRST), False)
