@@ -2,7 +2,8 @@
 
 `--l1 cv` on a9a with an intercept, no l2 and 10 agents, on one thread, once. A cold start is a fit of its own at each
 of the 30 weights, on all rows and to the same residual of 1e-5. scikit-learn's `LogisticRegressionCV` gets the pooled
-rows, the same folds and grid, and SAGA at its default tolerance of 1e-4 with enough epochs.
+rows, the same folds and grid, and SAGA with enough epochs at its default tolerance of 1e-4, which limits how well the
+two can agree.
 """
 
 import time

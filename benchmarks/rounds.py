@@ -52,7 +52,7 @@ def _configure(**settings: Any) -> Config:
 
 def _rescaled(task: Task) -> Task:
     factors = np.random.default_rng(0).permutation(np.logspace(-2, 3, task.dataset.schema.width))
-    shards = [(features @ sparse.diags_array(factors), labels) for features, labels, *_ in task.dataset.shards]
+    shards = [shard._replace(features=shard.features @ sparse.diags_array(factors)) for shard in task.dataset.shards]
     return build_task(task.config, task.network.graph, replace(task.dataset, shards=shards))
 
 
