@@ -131,7 +131,8 @@ class Solver(NamedStateOptimizer):
 
     def _take_penalties(self) -> None:
         """Give each penalised parameter a prox. One whose penalty is the same keeps its warm start."""
-        known = {(part.number, each.penalty): each for part, each in zip(self._penalised, self._proximals, strict=True)}
+        pairs = zip(self._penalised, self._proximals, strict=True)
+        known = {(part.number, id(each.penalty)): each for part, each in pairs}  # a penalty need not be hashable
         penalties = [self.param_groups[part.group]["penalty"] for part in self._layout.parts]
         if faulty := [each for each in penalties if not isinstance(each, Penalty | None)]:
             raise InputError(
@@ -144,7 +145,7 @@ class Solver(NamedStateOptimizer):
             if penalty
         ]
         self._proximals = [
-            known.get((part.number, penalty))
+            known.get((part.number, id(penalty)))
             or Proximal(penalty, part.penalised_view(self._solution), self._inner_method, self._inner)
             for part, penalty in zip(self._penalised, filter(None, penalties), strict=True)
         ]

@@ -34,9 +34,8 @@ class Board:
         text = "\n".join(f"    {key} = {json.dumps(value, ensure_ascii=False)}" for key, value in settings.items())
         tensor = make_tensor_proto(text.encode(errors="backslashreplace"))
         self._write(file_version="brain.Event:2")
-        for _ in range(
-            2
-        ):  # an open TensorBoard then forgets what earlier files said; it passes over its first such mark
+        # An open TensorBoard then forgets what earlier files said. It passes over its first such mark.
+        for _ in range(2):
             self._write(step=0, session_log=SessionLog(status=SessionLog.START))
         page = Summary.Value(tag="settings", tensor=tensor, metadata=create_summary_metadata("", ""))
         self._write(summary=Summary(value=[page]))

@@ -285,3 +285,9 @@ def large_model(kind):
 @pytest.mark.parametrize("kind", [optim.DSGD, optim.GradientTracking])
 def test_a_large_model_is_averaged_in_slabs(kind):
     torch.testing.assert_close(torch.cat(on_ranks(2, large_model, kind)), large_model(kind))
+
+
+def test_a_penalty_need_not_be_hashable():
+    solver, loss = solver_of(optim.NIDS, type("Unhashable", (L1,), {"__hash__": None})(0.1))
+    advance(solver, loss, ROUNDS)
+    assert_reaches(solver, optimum(l1=0.1))
