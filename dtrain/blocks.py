@@ -8,7 +8,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, eigsh
 from torch import Tensor, nn
 
 Matrix: TypeAlias = Any
@@ -127,14 +127,7 @@ class BlockMatrix(nn.Module):
 
     def squared_norms(self, scaling: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
         """Each block's largest squared singular value, after scaling its squared columns and weighing its rows."""
-        blocks = self._blocks()
-        if scaling is not None:
-            roots = scaling.sqrt().expand(self.agents, -1).cpu().numpy()
-            blocks = (block @ sparse.diags_array(root) for block, root in zip(blocks, roots, strict=True))
-        if weights is not None:
-            shares = np.split(weights.sqrt().cpu().numpy(), self.starts[1:-1])
-            blocks = (sparse.diags_array(root) @ block for block, root in zip(blocks, shares, strict=True))
-        return self._tensor([_squared_norm(block) for block in blocks])
+        return self._tensor([_squared_norm(block) for block in self._scaled_blocks(scaling, weights)])
 
     def squared_columns(self, weights: Tensor | None = None) -> Tensor:
         """The squared norm of every column, by agent, with a weight for every row."""
@@ -162,6 +155,16 @@ class BlockMatrix(nn.Module):
             arrays = values[own].astype(np.float64, copy=False), columns[own] - agent * self.width
             yield sparse.csr_array((*arrays, rows - rows[0]), (len(rows) - 1, self.width))
 
+    def _scaled_blocks(self, scaling: Tensor | None, weights: Tensor | None) -> Iterator[Any]:
+        blocks = self._blocks()
+        if scaling is not None:
+            roots = scaling.sqrt().expand(self.agents, -1).cpu().numpy()
+            blocks = (block @ sparse.diags_array(root) for block, root in zip(blocks, roots, strict=True))
+        if weights is not None:
+            shares = np.split(weights.sqrt().cpu().numpy(), self.starts[1:-1])
+            blocks = (sparse.diags_array(root) @ block for block, root in zip(blocks, shares, strict=True))
+        return blocks
+
     def _tensor(self, values: Sequence[Any], dtype: torch.dtype | None = None) -> Tensor:
         return torch.as_tensor(np.array(values), dtype=dtype or self.matrix.dtype, device=self.matrix.device)
 
@@ -186,9 +189,20 @@ def _squared_norm(block: sparse.csr_array | np.ndarray) -> float:
     if not (block if isinstance(block, np.ndarray) else block.data).any():
         return 0.0
     tall = block if block.shape[0] >= block.shape[1] else block.T if isinstance(block, np.ndarray) else block.T.tocsr()
-    height, order = tall.shape
+    return largest_eigenvalue(gram_operator(tall))
+
+
+def gram_operator(block: sparse.csr_array | np.ndarray) -> LinearOperator:
+    """`block' block`, which is formed only where it is small."""
+    height, order = block.shape
     if order <= _DENSE_EIGENVALUES:
-        return float(torch.linalg.eigvalsh(torch.from_numpy(_gram(tall, np.ones(height))))[-1])
-    gram = LinearOperator((order, order), lambda v: tall.T @ (tall @ v), dtype=np.float64)
+        return aslinearoperator(_gram(block, np.ones(height)))
+    return LinearOperator((order, order), lambda v: block.T @ (block @ v), dtype=np.float64)
+
+
+def largest_eigenvalue(symmetric: LinearOperator) -> float:
+    order = symmetric.shape[0]
+    if order <= _DENSE_EIGENVALUES:
+        return float(torch.linalg.eigvalsh(torch.from_numpy(symmetric @ np.eye(order)))[-1])
     start = np.random.default_rng(0).standard_normal(order)
-    return float(eigsh(gram, k=1, v0=start, tol=1e-8, return_eigenvectors=False)[0])
+    return float(eigsh(symmetric, k=1, v0=start, tol=1e-8, return_eigenvectors=False)[0])

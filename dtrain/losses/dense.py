@@ -12,22 +12,37 @@ from torch import Tensor, nn
 from dtrain.blocks import BlockMatrix, to_scipy
 from dtrain.data.design import DENSE
 from dtrain.data.table import Features, row_chunks
+from dtrain.losses.centred import CentredMatrix
 
 _SQUARED = 8  # columns at a time, so that the squares need no second matrix
 _CALL = 10_000  # so many entries cost as much as starting a product
 
 
-def block_matrix(blocks: Sequence[Features], intercept: bool, shifts: np.ndarray | None = None) -> BlockMatrix:
-    """Each agent's rows less `shifts`, and ones for the intercept, in the form that is faster to multiply with."""
+def block_matrix(
+    blocks: Sequence[Features], intercept: bool, shifts: np.ndarray | None = None, intercept_scale: float = 1.0
+) -> BlockMatrix:
+    """Each agent's rows less `shifts`, and the intercept's column, in the form that is faster to multiply with."""
     heights = [block.shape[0] for block in blocks]
     stored = sum(np.count_nonzero(b) if isinstance(b, np.ndarray) else b.nnz for b in blocks) + intercept * sum(heights)
     entries, runs = sum(heights) * (blocks[0].shape[1] + intercept), len([*groupby(heights)])
     if entries and stored >= DENSE * (entries + _CALL * runs):
-        return DenseBlocks(blocks, intercept, shifts)
-    ones = [sparse.csr_array(np.ones((height, int(intercept)))) for height in heights]
-    return BlockMatrix(
-        [sparse.hstack([shifted(to_scipy(b), shifts), o], "csr") for b, o in zip(blocks, ones, strict=True)]
-    )
+        return DenseBlocks(blocks, intercept, shifts, intercept_scale)
+    return _sparse_matrix([*map(to_scipy, blocks)], intercept, shifts, intercept_scale)
+
+
+def _sparse_matrix(
+    blocks: list[sparse.csr_array], intercept: bool, shifts: np.ndarray | None, intercept_scale: float
+) -> BlockMatrix:
+    """A column that is mostly filled is shifted as it is stored, which keeps its digits. The others stay sparse."""
+    width = blocks[0].shape[1]
+    if shifts is None:
+        shifts = np.zeros(width)
+    filled = np.bincount(np.concatenate([block.indices for block in blocks]), minlength=width)
+    at_once = np.where(2 * filled > sum(block.shape[0] for block in blocks), shifts, 0)
+    later = shifts - at_once
+    constants = [sparse.csr_array(np.full((block.shape[0], int(intercept)), intercept_scale)) for block in blocks]
+    stored = [sparse.hstack([shifted(b, at_once), c], "csr") for b, c in zip(blocks, constants, strict=True)]
+    return CentredMatrix(stored, later, intercept_scale) if later.any() else BlockMatrix(stored)
 
 
 def shifted(features: Features, shifts: np.ndarray | None) -> Features:
@@ -42,7 +57,9 @@ def shifted(features: Features, shifts: np.ndarray | None) -> Features:
 class DenseBlocks(BlockMatrix):
     """Each agent's matrix is stored transposed. A run of agents with equally many rows takes one batched product."""
 
-    def __init__(self, blocks: Sequence[Features], intercept: bool, shifts: np.ndarray | None) -> None:
+    def __init__(
+        self, blocks: Sequence[Features], intercept: bool, shifts: np.ndarray | None, intercept_scale: float = 1.0
+    ) -> None:
         nn.Module.__init__(self)
         heights = [block.shape[0] for block in blocks]
         self.agents, self.width, self.starts = len(blocks), blocks[0].shape[1] + intercept, np.cumsum([0, *heights])
@@ -50,7 +67,8 @@ class DenseBlocks(BlockMatrix):
         self._views: tuple[Tensor | None, list[Tensor]] = None, []
         self.register_buffer("matrix", torch.empty(sum(heights) * self.width, dtype=torch.float64), persistent=False)
         for own, block in zip(self._blocks(), blocks, strict=True):
-            own[:, block.shape[1] :], start = 1, 0
+            own[:, block.shape[1] :] = intercept_scale
+            start = 0
             for chunk in row_chunks(block if isinstance(block, np.ndarray) else block.toarray()):
                 own[start : (start := start + len(chunk)), : block.shape[1]] = shifted(chunk, shifts)
 

@@ -59,6 +59,7 @@ class LinearLoss(Loss):
         group: Group = None,
         classes: Sequence[Any] = (),
         _shifts: np.ndarray | None = None,
+        _intercept_scale: float = 1.0,
     ) -> None:
         super().__init__()
         self._transport, self._known_labels = transport_of(group), list(classes)
@@ -70,7 +71,7 @@ class LinearLoss(Loss):
                     f"shard {agent} has features of shape {block.shape} and labels of shape {own.shape}: "
                     f"it needs {blocks[0].shape[-1]} columns, as the first has, and one label per row"
                 )
-        self.data = block_matrix(blocks, intercept, _shifts)
+        self.data = block_matrix(blocks, intercept, _shifts, _intercept_scale)
         for place, name in enumerate(("weights", "offsets"), 2):
             self.register_buffer(name, _by_row(shards, place, name), persistent=False)
         if rows_per_agent is None:

@@ -36,6 +36,12 @@ class Coupling:
         """Each local agent's own variable."""
         return [row[: matrix.shape[1]] for row, matrix in zip(x.detach(), self.matrices, strict=True)]
 
+    def _padded(self, width: int) -> BlockMatrix:
+        padded = [matrix.copy() for matrix in self.matrices]
+        for matrix in padded:
+            matrix.resize((len(self.total), width))
+        return BlockMatrix(padded)
+
 
 class CoupledSolver(SubproblemSolver):
     """Minimises `sum_i f_i(x_i) + g_i(x_i)` under a coupling. Each agent has a variable of its own."""
@@ -49,10 +55,8 @@ class CoupledSolver(SubproblemSolver):
             raise InputError(f"the coupling needs {agents} matrices, one per local agent, of at most {width} columns")
         if len(set(network.transport.gather(len(coupling.total)))) > 1:
             raise InputError("the ranks' couplings differ in their number of rows: give all the same total")
-        padded = [matrix.copy() for matrix in coupling.matrices]
-        for matrix in padded:
-            matrix.resize((len(coupling.total), width))
-        self._E, self._q = BlockMatrix(padded).to(self._solution), coupling.total.to(self._solution)
+        self._E = coupling._padded(width).to(self._solution)
+        self._q = coupling.total.to(self._solution)
         self._squared_norms = self._E.squared_norms().unsqueeze(1)
         self._gram_bound = self._squared_norms
         if all(proximal.separable for proximal in self._proximals):

@@ -1,9 +1,10 @@
-"""The offsets in the data, and the change of variables that takes them out.
+"""The means of the data, and the change of variables that takes them out.
 
-With an intercept, `a'w + b - y = (a - s)'w + (b + s'w - t) - (y - t)` for any shifts `s` and `t`. So
-only the intercept changes, and the penalties do not notice.
+With an intercept, `a'w + b - y = (a - m)'w + s c - (y - t)` for `c = (b + m'w - t) / s`, with any shifts `m` and `t`
+and any scale `s`. So only the intercept changes, and the penalties do not notice.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -18,6 +19,7 @@ from dtrain.losses.dense import shifted
 from dtrain.network.transport import Transport
 
 _HARMLESS = 0.5  # a mean within this many standard deviations stays, as does one that an outlier has made
+_CONSTANT = 1e-13  # a deviation below this share of the mean is rounding
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,39 @@ class Moments:
         variances = (squares + zeros * means**2) / rows - correction**2
         return cls(means + correction, np.sqrt(variances.clip(0)), np.append(nonzero[:-1] / rows, 1))
 
+    @property
+    def is_constant(self) -> np.ndarray:
+        return np.asarray(self.deviations <= _CONSTANT * abs(self.means))
+
     def offsets(self) -> np.ndarray:
-        """The means that are worth taking out. A sparse column's is below its deviation, so it stays sparse."""
+        """The means of the columns that are dense and far from 0. Subtracting these fills in few zeros."""
         return np.where((self.densities > 0.5) & (abs(self.means) > _HARMLESS * self.deviations), self.means, 0)
+
+    def intercept_scale(self, ridge: float) -> float:
+        """The value at which the intercept's column curves the loss as much as the most varied column does.
+
+        A larger one would set the smoothness constant, and a much smaller one would make the intercept the slowest
+        coefficient. `ridge` is the l2 weight over the loss's curvature in the score.
+        """
+        deviations = np.where(self.is_constant, 0, self.deviations)[:-1]
+        return math.hypot(deviations.max(initial=0), math.sqrt(ridge)) or 1.0
+
+
+def shared_columns(shards: Sequence[Rows], agents: int, transport: Transport) -> np.ndarray:
+    """Which columns can be centred without filling in sparse messages: a collective.
+
+    An agent's gradient is 0 in the columns in which it has no value, until they are centred. So where the agents
+    lack most columns, those that most agents lack are left as they are.
+    """
+    holders = np.sum([_has_values(shard.features) for shard in shards], axis=0)
+    shares = transport.reduce(torch.from_numpy(holders)).numpy() / agents
+    return np.asarray((shares > 0.5) | (shares.mean() > 0.5))
+
+
+def _has_values(features: Features) -> np.ndarray:
+    if isinstance(features, np.ndarray):
+        return np.asarray(features.any(0))
+    return np.bincount(features.indices, minlength=features.shape[1]) > 0
 
 
 def _powers(features: Features, weights: np.ndarray, means: np.ndarray) -> np.ndarray:
@@ -71,13 +103,17 @@ def _powers(features: Features, weights: np.ndarray, means: np.ndarray) -> np.nd
 
 @dataclass(frozen=True)
 class Centring:
+    """What is subtracted from each column and from the target, and the value in the intercept's column."""
+
     columns: np.ndarray
     target: float = 0.0
+    intercept_scale: float = 1.0
 
     def __bool__(self) -> bool:
-        return bool(self.target or self.columns.any())
+        return bool(self.target or self.columns.any() or self.intercept_scale != 1)
 
     def rows(self, rows: Rows) -> Rows:
+        """A centred copy, in which every shifted column is dense."""
         return self.labels(rows)._replace(features=shifted(rows.features, self.columns))
 
     def labels(self, rows: Rows) -> Rows:
@@ -86,14 +122,20 @@ class Centring:
 
     def to_file(self, x: Tensor, columns: Tensor | slice = slice(None)) -> Tensor:
         """Each agent's weights in some columns, which end in the intercept, in the units of the user's file."""
-        return self._moved(x, columns, 1)
-
-    def from_file(self, x: Tensor) -> Tensor:
-        return self._moved(x, slice(None), -1)
-
-    def _moved(self, x: Tensor, columns: Tensor | slice, sign: int) -> Tensor:
         if not self:
             return x.double()
-        x, shifts = x.to(torch.float64, copy=True), torch.from_numpy(np.append(self.columns, 0))[columns]
-        x[:, -1] += sign * (self.target - x.movedim(1, -1) @ shifts)
+        x = x.to(torch.float64, copy=True)
+        x[:, -1] = self.intercept_scale * x[:, -1] + self._taken_up(x, columns)
         return x
+
+    def from_file(self, x: Tensor) -> Tensor:
+        if not self:
+            return x.double()
+        x = x.to(torch.float64, copy=True)
+        x[:, -1] = (x[:, -1] - self._taken_up(x, slice(None))) / self.intercept_scale
+        return x
+
+    def _taken_up(self, x: Tensor, columns: Tensor | slice) -> Tensor:
+        """What the shifts add to the intercept."""
+        shifts = torch.from_numpy(np.append(self.columns, 0))[columns]
+        return self.target - x.movedim(1, -1) @ shifts

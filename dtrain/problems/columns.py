@@ -13,6 +13,7 @@ from torch import Tensor
 from dtrain.blocks import BlockMatrix, dots
 from dtrain.errors import InputError
 from dtrain.losses.base import Loss
+from dtrain.losses.centred import CentredColumns
 from dtrain.losses.logistic import Logistic
 from dtrain.network.transport import Transport
 from dtrain.optim.base import Solver
@@ -66,6 +67,21 @@ class _OwnTerms(Loss):
         return constants
 
 
+class _CentredCoupling(Coupling):
+    """`sum_i (E_i - 1 means_i') x_i = 0`, for matrices that all have the width of `means`."""
+
+    def __init__(self, matrices: list[sparse.csr_array], means: np.ndarray) -> None:
+        super().__init__(matrices, np.zeros(matrices[0].shape[0]))
+        self._means = means
+
+    def _padded(self, width: int) -> BlockMatrix:
+        return _centred(self.matrices, self._means)
+
+
+def _centred(blocks: list[sparse.csr_array], means: np.ndarray) -> BlockMatrix:
+    return CentredColumns(blocks, means) if means.any() else BlockMatrix(blocks)
+
+
 class ColumnSplit(LinearTask):
     module: _OwnTerms
 
@@ -93,25 +109,28 @@ class ColumnSplit(LinearTask):
     def solve_reference(self) -> None:
         if self.dataset.pooled is None:
             raise InputError("columns that stay at their sites have no centralized solution: stop on --tol instead")
-        centring = self._centring_for(True)
+        centring = self._dense_centring()
         loss = build_loss(self.config, [centring.rows(self.dataset.pooled)], group="local")
         penalty = build_penalty(self.config, self.dataset.schema.width, 1, range(1))
         self.reference = centring.to_file(solve_pooled(loss, penalty, 1, Transport())[None])[0]
 
     def _build_module(self, centring: Centring) -> tuple[float, float]:
         config, width = self.config, self._in_model.shape[1]
-        shards = [
-            Centring(centring.columns[own.start : own.stop], centring.target).rows(shard)
-            for own, shard in zip(self._columns, self.dataset.shards, strict=True)
-        ]
+        # Dense columns are shifted as they are stored. The others stay sparse, and are centred in each product.
+        at_once = self._dense_centring().columns if config.center else centring.columns
+        later = np.zeros((len(self._columns), width))
+        shards = []
+        for agent, (own, shard) in enumerate(zip(self._columns, self.dataset.shards, strict=True)):
+            shards.append(Centring(at_once[own], centring.target).rows(shard))
+            later[agent, : len(own)] = centring.columns[own] - at_once[own]
         blocks = [sparse.csr_array(shard.features) for shard in shards]
         if self._labelled and config.intercept:
             blocks[0] = sparse.hstack([blocks[0], np.ones((self._rows, 1))], "csr")
         blocks = [sparse.hstack([b, sparse.csr_array((self._rows, width - b.shape[1]))], "csr") for b in blocks]
-        self._data = BlockMatrix(blocks).to(self.dtype)
+        self._data = _centred(blocks, later).to(self.dtype)
         if self._labelled:
             blocks[0] = blocks[0] - sparse.eye_array(self._rows, width, k=width - self._rows)
-        self._coupling = Coupling(blocks, np.zeros(self._rows))
+        self._coupling = _CentredCoupling(blocks, later)
         labels = shards[0].labels if self._labelled else None
         self.module = _OwnTerms(config, self._penalised.double(), labels).to(self.dtype)
         curvature = self.module.bound / self._rows * self._data.squared_columns() + config.l2

@@ -20,8 +20,6 @@ from dtrain.problems.agreement import SideBySide, check_classes, one_below_anoth
 from dtrain.problems.centring import Moments
 from dtrain.settings.config import Config
 
-_CONSTANT = 1e-13  # a deviation below this share of the mean is rounding
-
 
 @dataclass(frozen=True)
 class Dataset:
@@ -164,7 +162,7 @@ def _as_sparse(features: Features) -> Iterator[np.ndarray]:
 def _standardized(dataset: Dataset, transport: Transport) -> Dataset:
     if (stored := dataset.schema.scales) is None:
         moments = dataset.moments(transport)
-        stored = np.where(moments.deviations > _CONSTANT * abs(moments.means), moments.deviations, 1)[:-1].tolist()
+        stored = np.where(moments.is_constant, 1, moments.deviations)[:-1].tolist()
     factors = 1 / np.array(stored)
 
     def scaled(rows: Rows, columns: range = range(len(factors))) -> Rows:

@@ -17,8 +17,8 @@ from dtrain.problems.task import Obstacle, Task
 class LinearTask(Task):
     _moments: Moments
     _centring: Centring
-    _kind: tuple[bool, ...] = ()
-    """Whether `module` is centred, uncapped and screened: solvers that agree on that share it."""
+    _kind: tuple[object, ...] = ()
+    """How `module` is centred, and whether it is uncapped and screened: solvers that agree on that share it."""
 
     @property
     def _is_screened(self) -> bool:
@@ -31,11 +31,12 @@ class LinearTask(Task):
         return self.config.loss == "poisson" and self.config.solver == "curvature-admm"
 
     def _prepare(self) -> None:
-        centring = self._centring_for(self.config.center)
-        if (kind := (bool(centring), self._is_uncapped, self._is_screened)) != self._kind:
+        kind = self.config.center, self.config.center_columns, self._is_uncapped, self._is_screened
+        if kind != self._kind:
             for name in {"solver", "module"} & vars(self).keys():
                 delattr(self, name)  # so that the data is not held twice
-            self._centring, self._kind = centring, kind
+            self._centring = centring = self._solver_centring()
+            self._kind = kind
             self._yardstick = self._build_yardstick(centring, *self._build_module(centring))
         self._rounding = self._rounding_obstacle()
         if self._rounding:
@@ -62,12 +63,25 @@ class LinearTask(Task):
         """The typical one of the objective in each column."""
         return self._yardstick.curvatures
 
-    def _centring_for(self, wanted: bool) -> Centring:
-        offsets = self._moments.offsets() * (wanted and self.config.intercept)
+    def _solver_centring(self) -> Centring:
+        """The coordinates in which the solver works."""
+        config = self.config
+        if not (config.center and config.intercept):
+            return Centring(np.zeros(self.dataset.schema.width))
+        if config.center_columns == "dense" or self._is_screened:
+            return self._dense_centring()
+        return self._full_centring()
+
+    def _full_centring(self) -> Centring:
+        return Centring(self._moments.means[:-1], self._dense_centring().target)
+
+    def _dense_centring(self) -> Centring:
+        """Of the columns, and the target, that are dense and far from 0. A method that uses Hessians needs no more."""
+        offsets = self._moments.offsets() * self.config.intercept
         return Centring(offsets[:-1], float(offsets[-1]) * self.config.table.losses[self.config.loss].kind.is_of_errors)
 
     def _build_yardstick(self, centring: Centring, slope: float, curvature: float) -> Yardstick:
-        moments, ones = self._moments, [1.0] * self.config.intercept
+        moments, ones = self._moments, [centring.intercept_scale] * self.config.intercept
         is_number = self.dataset.schema.classes is None
         means = np.r_[moments.means[:-1] - centring.columns, ones, is_number * (moments.means[-1] - centring.target)]
         deviations = np.r_[moments.deviations[:-1], np.zeros(len(ones)), moments.deviations[-1]]

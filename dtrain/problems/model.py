@@ -20,7 +20,7 @@ from dtrain.errors import InputError
 from dtrain.files import atomic
 from dtrain.settings.config import Config
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _NETWORK = "network."  # the prefix of a neural network's parameters
 
 

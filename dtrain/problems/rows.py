@@ -19,7 +19,7 @@ from dtrain.optim.base import Solver
 from dtrain.optim.curvature_admm import CurvatureADMM, Handover
 from dtrain.penalties.base import Penalty, Sum
 from dtrain.penalties.splitting import Splitting, is_separable
-from dtrain.problems.centring import Centring
+from dtrain.problems.centring import Centring, shared_columns
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.matrices import has_room, has_room_on_links, whole_bytes
 from dtrain.problems.penalty import build_penalty, nearest_feasible
@@ -55,7 +55,7 @@ class RowSplit(MeasuredRows):
         self._moments = dataset.moments(self.transport)
 
     def solve_reference(self) -> None:
-        self.reference = self._pooled_optimum(self._centring_for(True))
+        self.reference = self._pooled_optimum(self._dense_centring())
 
     def restore(self, state: Mapping[str, Tensor]) -> None:
         if self.config.solver == "curvature-admm" and "mu" in state:  # format 1 did not centre
@@ -108,7 +108,7 @@ class RowSplit(MeasuredRows):
 
     def exact_loss(self, columns: slice = slice(None)) -> tuple[LinearLoss, Centring]:
         """The loss on some columns: centred, uncapped and in float64, whatever the solver works on."""
-        centring = self._centring_for(True)
+        centring = self._dense_centring()
         centring = Centring(centring.columns[columns], centring.target)
         shards = [
             s if columns == slice(None) else s._replace(features=s.features[:, columns]) for s in self.dataset.shards
@@ -131,7 +131,16 @@ class RowSplit(MeasuredRows):
             config = config.changed(poisson_cap=_FAR * max(float(self._moments.means[-1]), 1))
         classes, shards = range(len(self.dataset.schema.classes or ())), [*map(centring.labels, shards)]
         # The loss shifts the columns as it copies them, so that the rows are never held three times.
-        return build_loss(config, shards, group=self.transport, classes=classes, _shifts=centring.columns)
+        coordinates = {"_shifts": centring.columns, "_intercept_scale": centring.intercept_scale}
+        return build_loss(config, shards, group=self.transport, classes=classes, **coordinates)
+
+    def _full_centring(self) -> Centring:
+        dense = self._dense_centring()
+        is_shared = shared_columns(self.dataset.shards, self.network.size, self.transport)
+        means = np.where(is_shared, self._moments.means[:-1], dense.columns)
+        no_columns = [shard._replace(features=shard.features[:, :0]) for shard in self.dataset.shards]
+        bound = self._build_loss(no_columns, Centring(np.zeros(0)), self._is_uncapped).bound
+        return Centring(means, dense.target, self._moments.intercept_scale(self.config.l2 / bound))
 
     def _build_module(self, centring: Centring) -> tuple[float, float]:
         local, width = len(self.network.agents), self.dataset.schema.width
@@ -144,7 +153,8 @@ class RowSplit(MeasuredRows):
     def _reset(self) -> None:
         weight = self.module.weight.zero_()
         if self.config.center:
-            weight[:, self.module.penalised :] = self.module.baseline(self._moments.means[-1])
+            baseline = self.module.baseline(self._moments.means[-1])
+            weight[:, self.module.penalised :] = baseline / self._centring.intercept_scale
         self._common = weight[0].to(torch.float64, copy=True)
 
     def _build_solver(self) -> Solver:

@@ -8,6 +8,7 @@ from dtrain.settings.choices import THRIFT
 from dtrain.settings.config import Config, Group, flag
 
 _STEPS = ("step", "dual_step", "kappa", "c")
+_ABSOLUTE = ("rho", "kappa", "c", "proximal_weight")  # what suits depends on the coordinates
 _MISMATCHES = {
     "rows": "{} is for agents that hold different columns: add --partition features",
     "columns": "{} needs whole rows at each agent: with --partition features, use {}",
@@ -17,7 +18,7 @@ _MISMATCHES = {
 
 def choose_solver(config: Config, network: Network, separable: bool) -> tuple[Config, str | None]:
     """The configuration with a solver in place of `auto`, and the reason for that choice."""
-    reason, given, has_step = None, config.model_fields_set, any(getattr(config, key) for key in _STEPS)
+    reason, given = None, config.model_fields_set
     if config.solver == "auto":
         name, reason = _automatic(config, network)
         config = config.changed(solver=name)
@@ -25,10 +26,8 @@ def choose_solver(config: Config, network: Network, separable: bool) -> tuple[Co
         if is_free and separable and "scale_columns" in settings_of(config):
             config = config.changed(scale_columns=True)
             reason += "; each column gets a step that suits its scale"
-    # A method that is named keeps the recursion of its paper, unless it has no step to be compared by.
-    if "center" not in given and config.model == "linear":
-        is_free = (bool(reason) or config.problem == "columns") and not has_step
-        config = config.changed(center=is_free or config.scale_columns or config.solver == "curvature-admm")
+    if config.model == "linear":
+        config = _with_coordinates(config, is_automatic=bool(reason))
     _check(config, network)
     return config, reason
 
@@ -38,6 +37,8 @@ def settings_of(config: Config) -> set[str]:
     if config.solver == "auto":
         return {*config.keys(Group.SOLVER)}
     of_task = {"lr", "batch_size"} if config.problem == "network" else {"center"}
+    if "center" in of_task and config.center:
+        of_task.add("center_columns")
     return {"solver", *config.table.solvers[config.solver].settings, *of_task}
 
 
@@ -61,6 +62,37 @@ def without_foreign_thrift(config: Config) -> Config:
 
 def solver_options(config: Config) -> dict[str, Any]:
     return config.arguments(config.table.solvers[config.solver])
+
+
+def centring_note(given: Config, chosen: Config) -> str | None:
+    """What to tell a user whose setting has held the centring back."""
+    is_left_open = not {"center", "center_columns"} & given.model_fields_set
+    absolute = _absolute_settings(chosen)
+    if not (absolute and is_left_open and chosen.intercept and chosen.model == "linear"):
+        return None
+    columns = "only its dense columns" if chosen.center else "no columns"
+    return (
+        f"centring: {chosen.solver} centres {columns}, since that would change what {flag(absolute[0])} means; "
+        "to centre all, add --center-columns all"
+    )
+
+
+def _absolute_settings(config: Config) -> list[str]:
+    """Those that the solver was given in the units of the data, and not as a multiple of what suits them."""
+    return [key for key in _ABSOLUTE if key in settings_of(config) and getattr(config, key) is not None]
+
+
+def _with_coordinates(config: Config, is_automatic: bool) -> Config:
+    """With the centring decided. A setting in absolute units holds it back, since it would mean something else."""
+    if config.center_columns or not config.center:
+        return config
+    if not _absolute_settings(config):
+        return config.changed(center_columns="all")
+    has_step = any(getattr(config, key) for key in _STEPS)
+    adapts = (is_automatic and not has_step) or config.scale_columns or config.solver == "curvature-admm"
+    if adapts or "center" in config.model_fields_set:
+        return config.changed(center_columns="dense")
+    return config.changed(center=False)
 
 
 def _automatic(config: Config, network: Network) -> tuple[str, str]:

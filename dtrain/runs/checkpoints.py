@@ -106,12 +106,7 @@ class Checkpoints:
         except (InputError, KeyError, OSError):
             return None
         check_version(version, path)
-        if version == 1:  # no solver centred; curvature ADMM takes that up, since its links start anew anyway
-            facts["problem"] |= {
-                "--delay": 0,
-                "--survive": False,
-                "--center": facts["problem"]["--solver"] == "curvature-admm",
-            }
+        _upgrade(facts["problem"], version)
         return facts, arrays
 
     def _load(self, round: int) -> Checkpoint | None:
@@ -128,3 +123,12 @@ class Checkpoints:
                 )
         state = {name: torch.from_numpy(array) for name, array in arrays.items()}
         return Checkpoint(state, facts["history"], facts["seconds"])
+
+
+def _upgrade(problem: dict[str, Any], version: int) -> None:
+    if version < 2:  # no solver centred; curvature ADMM takes that up, since its links start anew anyway
+        problem |= {"--delay": 0, "--survive": False, "--center": problem["--solver"] == "curvature-admm"}
+    if version < 3 and problem["--model"] == "cnn":  # it had no effect, and another default
+        del problem["--center"]
+    elif version < 3:
+        problem["--center-columns"] = "dense" if problem["--center"] else None

@@ -18,7 +18,7 @@ from dtrain.network.transport import Transport
 from dtrain.problems.coefficients import check_columns, check_settings
 from dtrain.problems.dataset import Dataset, load_dataset
 from dtrain.problems.penalty import structure_facts
-from dtrain.problems.solvers import unused_settings
+from dtrain.problems.solvers import centring_note, unused_settings
 from dtrain.problems.task import Task
 from dtrain.problems.tasks import build_task
 from dtrain.problems.topology import load_graph
@@ -129,15 +129,17 @@ def start(task: Task, config: Config, path: Path, display: Display) -> None:
         stored = Checkpoints(path / "checkpoints", task.network.agents, {}, task.transport).stored_problem()
         if stored.get("a plug-in") and not config.plugins:
             raise InputError(f"the run in {path} used a plug-in, which is code: if you trust it, name it with --plugin")
-        chosen = ["center", *(["solver", "scale_columns"] if config.solver == "auto" else [])]
+        chosen = ["center", "center_columns", *(["solver", "scale_columns"] if config.solver == "auto" else [])]
         given = config.model_fields_set - {"solver"}
-        config = config.changed(**{key: stored[flag(key)] for key in chosen if stored and key not in given})
+        config = config.changed(**{key: stored[flag(key)] for key in chosen if flag(key) in stored and key not in given})
     reason = task.start(config)
     if "data" not in config.model_fields_set and not display.has_begun:
         display.note("data: no --data was given, so this is the bundled breast-cancer set")
     display.has_begun = True
     if reason:
         display.note(f"solver: auto picked {task.config.solver}, since {reason}")
+    if note := centring_note(config, task.config):
+        display.note(note)
 
 
 def run(

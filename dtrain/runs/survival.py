@@ -83,6 +83,7 @@ def train(config: Config, transport: Transport, display: Display) -> Run:
         "ranks": transport.gather(facts),
         "schema": asdict(task.dataset.schema),
         "out": config.out,
+        "center_columns": task.config.center_columns,  # a resumed run has that of its checkpoint
     }
     transport = site.membership.found(transport)
     site.membership.write("facts", shared)
@@ -102,7 +103,8 @@ def rejoin(config: Config, display: Display) -> Run:
             )
 
     insist(job.agreed_facts(config, "train"), shared["given"])
-    config, graph = config.changed(out=config.out or shared["out"]).resolved(), load_graph(config)
+    config = config.changed(out=config.out or shared["out"], center_columns=shared["center_columns"]).resolved()
+    graph = load_graph(config)
     dataset = load_dataset(config, len(graph), seat, Schema.from_json(shared["schema"]))
     insist(facts := job.facts_of(config, graph, dataset, seat), shared["ranks"][seat.rank])
     return _Site(config, graph, dataset, facts, display).run(None)

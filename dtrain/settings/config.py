@@ -107,8 +107,9 @@ class Config(BaseModel):
     )
 
     solver: str = _setting(SOLVER, "auto", "one of the table's")
-    center: bool = _setting(
-        SOLVER, False, "solve in centred columns; on for auto, --scale-columns, curvature-admm, and dc-admm without --c"
+    center: bool = _setting(SOLVER, True, "solve in centred columns, if there is an intercept")
+    center_columns: Literal["all", "dense"] | None = _setting(
+        SOLVER, None, "all, with the intercept scaled too; or dense, for only the dense columns far from 0"
     )
     lr: PositiveFloat = _setting(SOLVER, 0.05, "the first step of cnn, which falls to 0 at --max-rounds")
     batch_size: PositiveInt = _setting(SOLVER, 32, "rows per agent and round for cnn")

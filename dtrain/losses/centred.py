@@ -1,0 +1,99 @@
+"""Sparse matrices with their columns' means taken out, without a zero being filled in."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
+from torch import Tensor
+
+from dtrain.blocks import BlockMatrix, align, dots, gram_operator, largest_eigenvalue
+
+
+class CentredMatrix(BlockMatrix):
+    """It acts as `A - 1 means'` and stores `A`, whose last column is the intercept's and holds `scale` in every row.
+
+    The products go through that column: the scores are `A w + (scale b - means'w)`, and the gradient is
+    `A'u - means sum(u)`.
+    """
+
+    _multiples: Tensor
+    """How many times the last column is subtracted from each column."""
+
+    def __init__(self, blocks: Sequence[sparse.csr_array], means: np.ndarray, scale: float) -> None:
+        super().__init__(blocks)
+        self._scale = scale
+        self.register_buffer("_multiples", torch.from_numpy(np.append(means / scale, 0)), persistent=False)
+
+    def rows(self, x: Tensor) -> Tensor:
+        uncentred = x.clone()
+        uncentred[:, -1] -= x.movedim(1, -1) @ self._multiples
+        return super().rows(uncentred)
+
+    def columns(self, u: Tensor) -> Tensor:
+        return self._centred(super().columns(u))
+
+    def squared_columns(self, weights: Tensor | None = None) -> Tensor:
+        if weights is None:
+            weights = self._multiples.new_ones(int(self.starts[-1]))
+        squares = super().squared_columns(weights)
+        with_last = self._scale * super().columns(weights)
+        multiples = align(self._multiples[None], squares)
+        return (squares - 2 * multiples * with_last + multiples.square() * squares[:, -1:]).clamp_(min=0)
+
+    def grams(self, weights: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:
+        on_the_left = self._centred(super().grams(weights, dtype))
+        return self._centred(on_the_left.mT).contiguous()
+
+    def squared_norms(self, scaling: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
+        multiples = self._multiples.expand(self.agents, -1)
+        if scaling is not None:
+            multiples = multiples * (scaling / scaling[..., -1:]).sqrt()
+        pairs = zip(self._scaled_blocks(scaling, weights), multiples.double().cpu().numpy(), strict=True)
+        return self._tensor([_squared_norm(block, block[:, [-1]].toarray()[:, 0], own) for block, own in pairs])
+
+    def dense(self) -> Tensor:
+        return self._centred(super().dense().mT).mT
+
+    def _centred(self, products: Tensor) -> Tensor:
+        """Turn products with the stored columns, by agent and column, into those with the centred ones. In place."""
+        return products.addcmul_(align(self._multiples[None], products), products[:, -1:].clone(), value=-1)
+
+
+class CentredColumns(BlockMatrix):
+    """Blocks of one height that have no intercept to go through. Agent i's acts as `A_i - 1 means_i'`."""
+
+    _means: Tensor
+
+    def __init__(self, blocks: Sequence[sparse.csr_array], means: np.ndarray) -> None:
+        super().__init__(blocks)
+        self._ones = np.ones(blocks[0].shape[0])
+        self.register_buffer("_means", torch.from_numpy(means), persistent=False)
+
+    def times(self, x: Tensor) -> Tensor:
+        return super().times(x) - dots(self._means, x).unsqueeze(1)
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        return super().adjoint(u) - self._means * u.sum(1, keepdim=True)
+
+    def squared_columns(self, weights: Tensor | None = None) -> Tensor:
+        assert weights is None
+        return (super().squared_columns() - len(self._ones) * self._means.square()).clamp_(min=0)
+
+    def squared_norms(self, scaling: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
+        assert weights is None
+        means = self._means if scaling is None else self._means * scaling.sqrt()
+        pairs = zip(self._scaled_blocks(scaling, None), means.double().cpu().numpy(), strict=True)
+        return self._tensor([_squared_norm(block, self._ones, own) for block, own in pairs])
+
+
+def _squared_norm(block: sparse.csr_array, left: np.ndarray, right: np.ndarray) -> float:
+    """The largest squared singular value of `block - left right'`."""
+    if not block.data.any():
+        return 0.0
+    if block.shape[0] < block.shape[1]:
+        return _squared_norm(block.T.tocsr(), right, left)
+    overlap = block.T @ left - right * (left @ left) / 2
+    correction = aslinearoperator(np.stack([overlap, right], 1)) @ aslinearoperator(np.stack([right, overlap]))
+    return largest_eigenvalue(gram_operator(block) - correction)
