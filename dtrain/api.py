@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dtrain.errors import InputError
-from dtrain.network.launcher import is_rank, take_seat
+from dtrain.network.launcher import is_rank, local_store, take_seat
 from dtrain.runs.launch import end_with_parent, fresh_folder, launch_quietly
 from dtrain.settings.config import Config
 from dtrain.settings.recipe import configure
@@ -59,7 +59,8 @@ def as_rank(command: str, recipe: str | Path | None, settings: Mapping[str, Any]
     from dtrain.network.gloo import world
     from dtrain.runs import job, survival
 
-    end_with_parent()
+    if local_store():
+        end_with_parent()
     if survival.is_under_way():
         return survival.rejoin(configure(recipe, settings), display)
     try:

@@ -1,14 +1,17 @@
 """A comparison, as one rank runs it."""
 
 import warnings
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import networkx as nx
 
-from dtrain.comparison.plan import plan
+from dtrain.comparison.plan import Entry, plan
+from dtrain.comparison.pool import side_by_side
 from dtrain.comparison.report import by_label, folder_of, markdown, networks_of, title_of
 from dtrain.comparison.result import Comparison
+from dtrain.comparison.worker import Prepared
 from dtrain.data.spreadsheet import write_csv
 from dtrain.errors import InputError
 from dtrain.files import write_text
@@ -17,30 +20,50 @@ from dtrain.problems.task import Task
 from dtrain.runs import job
 from dtrain.runs.display import Display
 from dtrain.runs.folder import check_free
+from dtrain.runs.run import Run
 from dtrain.runs.threads import suited_threads
 from dtrain.settings.config import Config
 
 
 def compare(config: Config, transport: Transport, display: Display) -> Comparison:
-    groups, comparison = plan(config), Comparison(Path(config.out or ""), [])
-    for entry in (entry for group in groups for entry in group):
+    if config.jobs > 1 and transport.size > 1:
+        raise InputError("--jobs gives each run one process: drop it, or start dtrain without a launcher")
+    groups = plan(config)
+    entries = [entry for group in groups for entry in group]
+    for entry in entries:
         check_free(entry.path, config, transport)
     graphs: dict[str, nx.Graph] = {}
-    for group in groups:
-        task, facts = job.prepare(group[0].config, transport)
-        graphs.setdefault(group[0].case, task.network.graph)
-        with suited_threads(task):
-            for entry in group[1:]:
-                task.start(entry.config)  # a solver that cannot run says so before any has
-            _try_reference(task)
-            for entry in group:
-                job.start(task, entry.config, entry.path, display)
-                run = job.run(task, facts, entry.path, f"{entry.case} {entry.label}".strip(), display)
-                comparison.runs.append(replace(run, label=entry.label, case=entry.case))
-                if run.status == "interrupted":
-                    return comparison
-    transport.together(lambda: _write(comparison, graphs) if transport.rank == 0 else None)
+
+    def prepared() -> Iterator[Prepared]:
+        for group in groups:
+            task, facts = _prepare(group, transport)
+            graphs.setdefault(group[0].case, task.network.graph)
+            yield from (Prepared(entry, task, facts) for entry in group)
+
+    jobs = min(config.jobs, len(entries))
+    runs = side_by_side(prepared(), jobs, config, display) if jobs > 1 else _in_turn(prepared(), display)
+    comparison = Comparison(Path(config.out or ""), runs)
+    if runs[-1].status != "interrupted":
+        transport.together(lambda: _write(comparison, graphs) if transport.rank == 0 else None)
     return comparison
+
+
+def _prepare(group: list[Entry], transport: Transport) -> tuple[Task, dict[str, Any]]:
+    task, facts = job.prepare(group[0].config, transport)
+    with suited_threads(task):
+        for entry in group[1:]:
+            task.start(entry.config)  # a solver that cannot run says so before any has
+        _try_reference(task)
+    return task, facts
+
+
+def _in_turn(prepared: Iterable[Prepared], display: Display) -> list[Run]:
+    runs = []
+    for each in prepared:
+        runs.append(each.run(display))
+        if runs[-1].status == "interrupted":
+            break
+    return runs
 
 
 def _try_reference(task: Task) -> None:

@@ -21,6 +21,8 @@ class Entry:
     label: str
     config: Config
     path: Path
+    title: str
+    """What tells it from all other runs, in messages."""
 
 
 def plan(config: Config) -> list[list[Entry]]:
@@ -48,7 +50,10 @@ def plan(config: Config) -> list[list[Entry]]:
             path = Path(config.out or "", _slug(_describe(problem)), _slug(label), f"seed-{seed}" * (len(seeds) > 1))
             own_base = base.changed(solver=name)
             own_base = without_foreign_thrift(own_base) if "prox-lead" in names else own_base
-            entries[label] = Entry(_describe(problem), label, own_base.changed(**settings).resolved(), path)
+            title = f"{_describe(problem)} {label}".strip()
+            if len(seeds) > 1:
+                title += f" seed={seed}"
+            entries[label] = Entry(_describe(problem), label, own_base.changed(**settings).resolved(), path, title)
         groups.append(list(entries.values()))
     paths = [entry.path for group in groups for entry in group]
     if twice := [path for path in paths if paths.count(path) > 1]:

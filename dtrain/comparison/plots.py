@@ -12,6 +12,12 @@ from matplotlib.ticker import EngFormatter
 from dtrain.comparison.report import Labels, networks_of
 from dtrain.files import atomic
 
+_MEASURES = {  # the first that the runs have is shown
+    "relative_error": "relative error",
+    "objective_gap": "objective gap F - F*",
+    "residual": "residual",
+    "objective": "objective",
+}
 _COSTS = {
     "round": "rounds",
     "seconds": "seconds",
@@ -36,14 +42,14 @@ def plot_modelled_time(title: str, labels: Labels) -> Figure:
 
 
 def _errors_against(costs: dict[str, str], title: str, labels: Labels) -> Figure:
-    first = next(iter(labels.values()))[0].history[-1]
-    measure = next(name for name in ("relative_error", "residual", "objective") if name in first)
+    ends = [run.history[-1] for runs in labels.values() for run in runs]
+    measure = next(name for name in _MEASURES if all(name in end for end in ends))
     rows, columns = (len(costs) + 1) // 2, min(len(costs), 2)
     figure = Figure(figsize=(3 + 4 * columns, 1.5 + 3 * rows), layout="constrained")
     for place, (cost, name) in enumerate(costs.items(), 1):
         axes = figure.add_subplot(rows, columns, place, sharey=next(iter(figure.axes), None), xlabel=name, yscale="log")
-        ends = [runs[0].history[-1].get(cost, 0) for runs in labels.values()]
-        if min(ends) > 0 and max(ends) > _APART * min(ends):
+        totals = [runs[0].history[-1].get(cost, 0) for runs in labels.values()]
+        if min(totals) > 0 and max(totals) > _APART * min(totals):
             axes.set_xscale("log")
         elif "seconds" not in cost:
             axes.xaxis.set_major_formatter(EngFormatter(sep=""))
@@ -56,7 +62,7 @@ def _errors_against(costs: dict[str, str], title: str, labels: Labels) -> Figure
     values = [row.get(measure, 0) for runs in labels.values() for run in runs for row in run.history]
     if start > 0 and not all(value <= 100 * start for value in values):  # keep a divergence from flattening the rest
         figure.axes[0].set_ylim(min(value for value in values if value > 0) / 2, 100 * start)
-    figure.supylabel(measure.replace("_", " "), fontsize="medium")
+    figure.supylabel(_MEASURES[measure], fontsize="medium")
     return _finish(figure, title)
 
 

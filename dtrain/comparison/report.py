@@ -20,6 +20,7 @@ _COLUMNS = {  # heading and format, by the name in the history
     "bytes_sent": ("MB sent", ",.1f"),
     "objective": ("objective", ".10g"),
     "relative_error": ("rel. error", ".1e"),
+    "objective_gap": ("F - F*", ".1e"),
     "test_accuracy": ("test acc.", ".4f"),
     "test_auc": ("test AUC", ".4f"),
     "test_rmse": ("test RMSE", ".4g"),
@@ -39,7 +40,9 @@ def table(labels: Labels) -> list[list[str]]:
     ends = [run.history[-1] for runs in labels.values() for run in runs]
     first = next(iter(labels.values()))[0]
     columns = _COLUMNS | {name: (f"s at {words}", ",.2f") for name, words in networks_of(first).items()}
-    names = [name for name in columns if any(end.get(name) for end in ends)]
+    is_shown = {name: any(end.get(name) for end in ends) for name in columns}
+    is_shown["objective_gap"] = _has_many_optima(labels)
+    names = [name for name in columns if is_shown[name]]
     if not networks_of(first) and all(end.get("exchanges", math.inf) >= end["round"] - 1 for end in ends):
         names = [name for name in names if name != "exchanges"]  # the rounds say as much
     rows = [["solver", "status", *(columns[name][0] for name in names)]]
@@ -77,7 +80,14 @@ def markdown(runs: Sequence[Run]) -> str:
         heading, *rows = table(labels)
         lines += [f"`{case.replace('`', ' ')}`", ""] if case else []
         lines += [*(f"| {' | '.join(row)} |" for row in (heading, ["---"] * len(heading), *rows)), ""]
+        if _has_many_optima(labels):
+            lines += ["The optimum is not unique, so the objective gap `F - F*` replaces the relative error.", ""]
     return "\n".join(lines)
+
+
+def _has_many_optima(labels: Labels) -> bool:
+    ends = [run.history[-1] for runs in labels.values() for run in runs]
+    return any("objective_gap" in end and "relative_error" not in end for end in ends)
 
 
 def _cell(name: str, form: str, values: list[Any]) -> str:

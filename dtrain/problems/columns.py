@@ -25,7 +25,7 @@ from dtrain.problems.centring import Centring
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.linear import LinearTask, no_optimum
 from dtrain.problems.penalty import bounds, build_penalty
-from dtrain.problems.reference import solve_pooled
+from dtrain.problems.reference import Optimum, PooledProblem
 from dtrain.problems.rows import build_loss
 from dtrain.problems.solvers import solver_options
 from dtrain.problems.task import relative
@@ -106,13 +106,15 @@ class ColumnSplit(LinearTask):
         self._splitting = Splitting(self._penalty, penalised.to(self.dtype))
         self._moments = dataset.moments(transport)
 
-    def solve_reference(self) -> None:
+    def _find_optimum(self) -> Optimum:
         if self.dataset.pooled is None:
             raise InputError("columns that stay at their sites have no centralized solution: stop on --tol instead")
         centring = self._dense_centring()
         loss = build_loss(self.config, [centring.rows(self.dataset.pooled)], group="local")
         penalty = build_penalty(self.config, self.dataset.schema.width, 1, range(1))
-        self.reference = centring.to_file(solve_pooled(loss, penalty, 1, Transport())[None])[0]
+        problem = PooledProblem(loss, penalty, 1, Transport())
+        x = problem.solve()
+        return problem.optimum(x, centring.to_file(x[None])[0])
 
     def _build_module(self, centring: Centring) -> tuple[float, float]:
         config, width = self.config, self._in_model.shape[1]
@@ -165,7 +167,6 @@ class ColumnSplit(LinearTask):
         ahead = x - self._steps * gradient
         mapping = gradient + (ahead - self._splitting.prox_r(ahead, self._steps)) / self._steps
         sums = self._last_sums(
-            [self.model],
             penalty=self._splitting.value(x).sum(),
             gradient=self._whole(mapping),
             apart=(scores - x[0, -self._rows :]).square().sum() if self._labelled else 0,
@@ -179,10 +180,9 @@ class ColumnSplit(LinearTask):
             "consensus_error": relative(sums["apart"], scores.square().sum()),
             "sparsity": float((coef == 0).double().mean()),
         }
-        if self.reference is not None:
-            measures["relative_error"] = relative(
-                (whole - self.reference).square().sum(), self.reference.square().sum()
-            )
+        if self._reference is not None:
+            error = whole - self._reference
+            measures["relative_error"] = relative(error.square().sum(), self._reference.square().sum())
         return measures | self._reports(sums)
 
     def _whole(self, x: Tensor) -> Tensor:

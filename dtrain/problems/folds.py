@@ -10,7 +10,7 @@ from torch import Tensor
 from dtrain.data.table import label_text
 from dtrain.errors import InputError
 from dtrain.problems.dataset import Dataset
-from dtrain.problems.reference import solve_pooled
+from dtrain.problems.reference import PooledProblem
 from dtrain.problems.rows import RowSplit
 from dtrain.settings.config import Config
 
@@ -83,7 +83,7 @@ def _at_the_intercept(task: RowSplit) -> tuple[Tensor, Tensor]:
         # The solver's accuracy is relative to its first step, so it must not start at the optimum, which is often 0.
         aside = (task.target_deviation or 1) if loss.is_of_errors else 1
         start = loss.baseline(task.mean_target) + aside * torch.linspace(1, 0, x[0].numel()).to(x)[None]
-        x = solve_pooled(loss, None, task.network.size, task.transport, start).expand_as(x)
+        x = PooledProblem(loss, None, task.network.size, task.transport, is_repeated=True).solve(start).expand_as(x)
     by_row = loss.slopes(x).split([len(shard.labels) for shard in task.dataset.shards])
     own = sum(shard.features.T @ slopes.numpy() for shard, slopes in zip(task.dataset.shards, by_row, strict=True))
     slopes = task.transport.reduce(torch.from_numpy(np.asarray(own))) / task.network.size

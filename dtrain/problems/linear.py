@@ -30,6 +30,11 @@ class LinearTask(Task):
         """A Newton step needs no smoothness constant, so the Poisson cap need not limit it."""
         return self.config.loss == "poisson" and self.config.solver == "curvature-admm"
 
+    @property
+    def _reference(self) -> Tensor | None:
+        """The weights that relative errors are measured against."""
+        return self.optimum.weights if self.optimum else None
+
     def _prepare(self) -> None:
         kind = self.config.center, self.config.center_columns, self._is_uncapped, self._is_screened
         if kind != self._kind:

@@ -16,6 +16,7 @@ from dtrain.penalties.base import Sum
 from dtrain.problems.convnet import convnet, pictures
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.model import Model
+from dtrain.problems.reference import Optimum
 from dtrain.problems.solvers import solver_options
 from dtrain.problems.task import Task, relative
 from dtrain.replicas import Replicas
@@ -48,7 +49,7 @@ class Neural(Task):
             group["lr"] = self.config.lr * (1 + math.cos(math.pi * progress)) / 2
         super().step()
 
-    def solve_reference(self) -> None:
+    def _find_optimum(self) -> Optimum:
         raise InputError("a neural network has no one optimum to measure errors against: stop on --max-rounds")
 
     def _reset(self) -> None:
@@ -88,7 +89,6 @@ class Neural(Task):
         x, y = self._batch(0, _SAMPLE)
         scores = torch.func.functional_call(self._template, common, x.flatten(0, 1))
         sums = self._last_sums(
-            [self.model],
             loss=self._shares @ cross_entropy(scores, y.flatten(), reduction="none").view_as(y).mean(1),
             apart=sum((copies[name] - common[name]).square().sum() for name in names),
         )

@@ -1,10 +1,11 @@
-"""The centralized solution, against which relative errors are measured.
+"""The centralized solution, against which errors and objective gaps are measured.
 
 It needs only sums of the agents' gradients and Hessians, so the rows stay where they are.
 """
 
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -16,16 +17,28 @@ from dtrain.inner.products import ProductQuadratic
 from dtrain.inner.quadratic import PenalisedQuadratic
 from dtrain.losses.linear import LinearLoss
 from dtrain.network.transport import Transport
-from dtrain.penalties.base import Penalty
-from dtrain.penalties.splitting import Pooled
+from dtrain.penalties.base import Penalty, Sum
+from dtrain.penalties.splitting import Pooled, Splitting
 from dtrain.problems.matrices import is_worth_factoring
 
 _NEWTON_ENTRIES = 2000  # the most unknowns for which a dense Hessian is formed
 _ACCURACY = 1e-11
-_NO_SOLUTION = (
-    "the centralized solver found no optimum to measure errors against; separable classes and "
-    "dependent columns leave none, or many: add an l2 penalty, such as --l2 1e-4"
-)
+_NUDGE = 1e-2  # the relative distance from an optimum at which the search for another starts
+_SAME = 1e-6  # optima within this relative distance are one
+_ONE_SIDED = 1e-4  # a move that sets rows back by less than this share of its size can go on for ever
+_MOVING = 1e-3  # a smaller change in the scores shows no direction
+
+
+@dataclass(frozen=True)
+class Optimum:
+    objective: float
+    weights: Tensor | None
+    """In the units of the file; None where many weights have this objective."""
+
+
+def is_endless(setbacks: Tensor) -> bool:
+    """Whether the loss falls for ever along any of the moves with these `LinearLoss.setbacks`."""
+    return any(size > _MOVING**2 and against <= _ONE_SIDED**2 * size for against, size in setbacks.tolist())
 
 
 class _PooledLoss:
@@ -49,29 +62,58 @@ class _PooledLoss:
         diagonal, product = self.loss.hessian_products(self.spread(x), caution)
         return self.mean(diagonal.flatten(1)), lambda v: self.mean(product(self.spread(v)).flatten(1))
 
+    def setbacks(self, *moves: Tensor) -> Tensor:
+        return self._transport.reduce(torch.stack([self.loss.setbacks(self.spread(move)) for move in moves]))
 
-def solve_pooled(
-    loss: LinearLoss,
-    penalty: Penalty | None,
-    agents: int,
-    transport: Transport,
-    start: Tensor | None = None,
-    accuracy: float = 0.0,
-) -> Tensor:
-    """The minimiser of the mean objective, shaped as one agent's weight. `penalty` covers all agents.
 
-    A `start` is of a working set, which is solved many times over; `accuracy` then allows a rough answer.
+class PooledProblem:
+    """The mean objective of all agents, in weights shaped as one agent's. Every method is a collective.
+
+    `penalty` covers all agents. A problem that `is_repeated`, as a working set's is, factors only where that pays.
     """
-    pooled, like = _PooledLoss(loss, agents, transport), loss.weight.detach()[:1]
-    density = float(pooled.mean(torch.tensor([len(loss.weight) * loss.density], dtype=torch.float64)))
-    is_whole = like.numel() <= _NEWTON_ENTRIES and (start is None or is_worth_factoring(like.numel(), density))
-    loop = InnerLoop(lambda k, step: (1e-4 if is_whole else 3e-4) * step.clamp(max=1), 20_000, like)
-    kind = PenalisedQuadratic if is_whole else ProductQuadratic
-    subproblem = kind(penalty and Pooled(penalty, agents), like[:, : loss.penalised], loop)
-    with torch.no_grad(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "an inner solver reached its cap")  # judged here
-        x = torch.zeros_like(like).flatten(1) if start is None else start
-        return _newton(pooled, subproblem, loop, x, max(accuracy, _ACCURACY)).view_as(like[0])
+
+    def __init__(
+        self, loss: LinearLoss, penalty: Penalty | None, agents: int, transport: Transport, is_repeated: bool = False
+    ) -> None:
+        self._pooled = _PooledLoss(loss, agents, transport)
+        self._penalty = penalty and Pooled(penalty, agents)
+        self._like = loss.weight.detach()[:1]
+        self._splitting = Splitting(self._penalty or Sum(), self._like[:, : loss.penalised])
+        density = float(self._pooled.mean(torch.tensor([len(loss.weight) * loss.density], dtype=torch.float64)))
+        size = self._like.numel()
+        self._is_whole = size <= _NEWTON_ENTRIES and (not is_repeated or is_worth_factoring(size, density))
+
+    def solve(self, start: Tensor | None = None, accuracy: float = 0.0) -> Tensor:
+        """A minimiser. An `accuracy` allows a rough answer."""
+        like = self._like
+        inner_accuracy = 1e-4 if self._is_whole else 3e-4
+        loop = InnerLoop(lambda k, step: inner_accuracy * step.clamp(max=1), 20_000, like)
+        kind = PenalisedQuadratic if self._is_whole else ProductQuadratic
+        subproblem = kind(self._penalty, like[:, : self._pooled.loss.penalised], loop)
+        x = torch.zeros_like(like) if start is None else start
+        with torch.no_grad(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "an inner solver reached its cap")  # judged here
+            return _newton(self._pooled, subproblem, loop, x.reshape(1, -1), max(accuracy, _ACCURACY)).view_as(like[0])
+
+    def optimum(self, x: Tensor, in_file_units: Tensor) -> Optimum:
+        """What is known of the problem from one minimiser."""
+        pooled, loss = self._pooled, self._pooled.loss
+        with torch.no_grad():
+            mean_loss = pooled.mean(loss.total(pooled.spread(x.reshape(1, -1)))[None])
+            objective = mean_loss + self._splitting.value(x[None, : loss.penalised])
+            is_unique = loss.l2 > 0 or self._is_only_minimiser(x)
+        return Optimum(float(objective), in_file_units if is_unique else None)
+
+    def _is_only_minimiser(self, x: Tensor) -> bool:
+        """If there are others, a start on one of two opposite sides of `x` is nearer to them, and ends there."""
+        bound = self._pooled.products(x.reshape(1, -1), 1.0)[0].view_as(x)
+        scales = column_scaling(bound).rsqrt().nan_to_num(nan=1.0)
+        direction = torch.randn(x.shape, dtype=x.dtype, generator=torch.Generator().manual_seed(0))
+        if self._splitting.separable and self._splitting.matrix is None:
+            direction *= bound > 0  # every solver leaves an empty column at 0
+        size = (scales * x).norm()
+        nudge = _NUDGE * size * direction / scales / x.numel() ** 0.5
+        return not size or all((scales * (self.solve(x + move) - x)).norm() <= _SAME * size for move in (nudge, -nudge))
 
 
 def _newton(
@@ -105,13 +147,27 @@ def _newton(
                 break
             damping *= 10
         x, value, gradient, damping = new, new_value, new_gradient, max(damping / 10, 1e-8)
+        last_movement = loop.movement
         loop.movement = norms(subproblem.metric * step)
         size = norms(subproblem.metric * x)
-        if loop.movement <= accuracy * size.maximum(1e-2 * reach) and loop.capped == capped:
+        is_at_rest = bool(loop.movement <= accuracy * size.maximum(1e-2 * reach))
+        if not is_at_rest and loop.movement > last_movement / 2:
+            # Among many optima, rounding keeps the weights moving, but not the scores.
+            moved, scores = pooled.setbacks(step, x)[:, 1].sqrt()
+            is_at_rest = bool(moved <= accuracy * scores)
+        if is_at_rest and loop.capped == capped:
             return x if size > 10 * _ACCURACY * reach else torch.zeros_like(x)
         if loop.capped > 5:
             break
-    raise InputError(_NO_SOLUTION)
+    if not loss.l2 and is_endless(pooled.setbacks(step, x)):
+        raise InputError(
+            f"the centralized solver found no optimum to measure errors against, as {loss.unbounded}: "
+            "add an l2 penalty, such as --l2 1e-4"
+        )
+    raise InputError(
+        "the centralized solver did not converge, so errors cannot be measured against it: "
+        "add or raise an l2 penalty, such as --l2 1e-4, or stop on --tol"
+    )
 
 
 def column_scaling(diagonal: Tensor) -> Tensor:

@@ -11,10 +11,8 @@ from dtrain.penalties.splitting import Splitting
 from dtrain.problems.linear import LinearTask, no_optimum
 from dtrain.problems.model import Model
 from dtrain.problems.penalty import nearest_feasible
+from dtrain.problems.reference import is_endless
 from dtrain.problems.task import Obstacle, relative
-
-_ONE_SIDED = 1e-4  # a move that sets rows back by less than this share of its size can go on for ever
-_MOVING = 1e-3  # a smaller change in the scores shows no direction
 
 
 class MeasuredRows(LinearTask):
@@ -41,9 +39,7 @@ class MeasuredRows(LinearTask):
         solution, subgradient, inner_steps = self.solver.certificate()
         y = self.module.canonical(solution.view_as(self.module.weight))
         mean, *others = candidates = self._candidates(y)
-        models = [self._model_of(each) for each in candidates]
         sums = self._last_sums(
-            models,
             objectives=torch.stack([self._objective(each) for each in candidates]),
             unsettled=yardstick.distances(self._spread(y - mean.to(y)), self._columns)
             + yardstick.inner_steps(inner_steps),
@@ -55,7 +51,8 @@ class MeasuredRows(LinearTask):
         objectives = means["objectives"].tolist()
         rounding = 8 * torch.finfo(self.dtype).eps * abs(objectives[0])
         best = int(bool(others) and objectives[1] <= objectives[0] + rounding)
-        self._common, self.model = candidates[best], models[best]
+        self._common = candidates[best]
+        self.model = self._model_of(self._common)
         self.obstacle = self._obstacle(sums["setbacks"], objectives[best])
         measures = {
             "objective": objectives[best],
@@ -63,9 +60,9 @@ class MeasuredRows(LinearTask):
             "consensus_error": relative(means["apart"], _squared(self._in_file_units(self._common[None]))),
             "sparsity": 1 - int(self._common[: self.module.penalised].count_nonzero()) / self.model.coef.size,
         }
-        if self.reference is not None:
-            measures["relative_error"] = relative(means["error"], _squared(self.reference))
-        return measures | self._reports(sums, best)
+        if self._reference is not None:
+            measures["relative_error"] = relative(means["error"], _squared(self._reference))
+        return measures | self._reports(sums)
 
     def _spread(self, x: Tensor) -> Tensor:
         """Each agent's weights with a row for each of `_columns`."""
@@ -100,10 +97,10 @@ class MeasuredRows(LinearTask):
     def _errors(self, y: Tensor, mean: Tensor) -> dict[str, float]:
         """The squared distances of the local agents from their mean and from the optimum, in the file's units."""
         y, error = self._in_file_units(y), 0.0
-        if self.reference is not None:
-            elsewhere = self.reference.clone()
+        if self._reference is not None:
+            elsewhere = self._reference.clone()
             elsewhere[self._columns] = 0
-            error = _squared(y - self.reference[self._columns]) + len(y) * _squared(elsewhere)
+            error = _squared(y - self._reference[self._columns]) + len(y) * _squared(elsewhere)
         return {"apart": _squared(y - self._in_file_units(mean[None])), "error": error}
 
     def _setbacks(self, mean: Tensor) -> Tensor:
@@ -116,7 +113,7 @@ class MeasuredRows(LinearTask):
         return torch.stack([self.module.setbacks(self._everywhere(each)) for each in (mean, move)])
 
     def _obstacle(self, setbacks: Tensor, objective: float) -> Obstacle | None:
-        if any(size > _MOVING**2 and against <= _ONE_SIDED**2 * size for against, size in setbacks.tolist()):
+        if is_endless(setbacks):
             return no_optimum(type(self.module))
         hindrance = self.module.hindrance(objective)
         return Obstacle(hindrance) if hindrance else self._rounding

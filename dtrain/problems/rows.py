@@ -23,7 +23,7 @@ from dtrain.problems.centring import Centring, shared_columns
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.matrices import has_room, has_room_on_links, whole_bytes
 from dtrain.problems.penalty import build_penalty, nearest_feasible
-from dtrain.problems.reference import column_scaling, solve_pooled
+from dtrain.problems.reference import Optimum, PooledProblem, column_scaling
 from dtrain.problems.row_measures import MeasuredRows
 from dtrain.problems.solvers import solver_options
 from dtrain.problems.task import COUNTS, SHARED_COUNTS
@@ -53,9 +53,6 @@ class RowSplit(MeasuredRows):
         nearest_feasible(torch.zeros(schema.width * self.outputs).double(), config)  # refuses an empty set
         self._check_memory(_VECTORS * 8 * schema.width * self.outputs)
         self._moments = dataset.moments(self.transport)
-
-    def solve_reference(self) -> None:
-        self.reference = self._pooled_optimum(self._dense_centring())
 
     def restore(self, state: Mapping[str, Tensor]) -> None:
         if self.config.solver == "curvature-admm" and "mu" in state:  # format 1 did not centre
@@ -119,11 +116,12 @@ class RowSplit(MeasuredRows):
         """Give all agents one model's weights."""
         self.module.weight.copy_(weight)
 
-    def _pooled_optimum(self, centring: Centring) -> Tensor:
-        """In the units of the file."""
-        loss = self._build_loss(self.dataset.shards, centring, uncapped=True)
-        optimum = solve_pooled(loss, self._build_penalty(range(self.network.size)), self.network.size, self.transport)
-        return loss.canonical(centring.to_file(optimum[None]))[0]
+    def _find_optimum(self) -> Optimum:
+        loss, centring = self.exact_loss()
+        agents = self.network.size
+        problem = PooledProblem(loss, self._build_penalty(range(agents)), agents, self.transport)
+        x = problem.solve()
+        return problem.optimum(x, loss.canonical(centring.to_file(x[None]))[0])
 
     def _build_loss(self, shards: Sequence[Rows], centring: Centring, uncapped: bool) -> LinearLoss:
         config = self.config

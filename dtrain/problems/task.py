@@ -1,8 +1,9 @@
 """What the training loop needs of a problem."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import networkx as nx
@@ -16,12 +17,18 @@ from dtrain.network.transport import Transport
 from dtrain.optim.base import Solver
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.model import Model
+from dtrain.problems.reference import Optimum
 from dtrain.problems.solvers import choose_solver
 from dtrain.problems.testing import Tester
 from dtrain.settings.config import Config
 
 COUNTS = ("inner_iterations", "inner_capped", "bytes_sent", "gradient_evaluations")
 SHARED_COUNTS = ("exchanges", "busiest_link_bytes")
+_MANY_OPTIMA = (
+    "the optimum is not unique, so the objective gap F - F* takes the place of the relative error; "
+    "for one optimum, add --l2, such as 1e-4"
+)
+_STOPS_ON_RESIDUAL = ". Without it, --stop-at-error applies to the residual"
 
 
 class Obstacle(NamedTuple):
@@ -43,7 +50,8 @@ class Task(ABC):
     stop_wishes = 0
     """Set before a `measure`, it is the sum over all ranks afterwards, which saves a collective."""
     separable = True
-    reference: Tensor | None = None
+    optimum: Optimum | None = None
+    """With it, `measure` gives the objective gap, and the relative error if there is one."""
 
     def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset, transport: Transport) -> None:
         self.dataset = dataset
@@ -56,7 +64,8 @@ class Task(ABC):
             seed=config.seed,
             group=transport,
         )
-        self.transport, self._tester = transport, Tester(dataset, self.network, "{agent}" in (config.test or ""))
+        self.transport = transport
+        self._tester = Tester(dataset, self.network, "{agent}" in (config.test or ""))
         self.dtype: torch.dtype = getattr(torch, config.dtype or "float64")
 
     def start(self, config: Config) -> str | None:
@@ -83,7 +92,15 @@ class Task(ABC):
     def measure(self) -> dict[str, float]:
         """How things stand over all ranks: a collective."""
         with torch.no_grad(), np.errstate(all="ignore"):  # a diverging run overflows
-            return self._measure()
+            measures = self._measure()
+        if self.optimum:
+            measures["objective_gap"] = measures["objective"] - self.optimum.objective
+        return measures
+
+    def test(self) -> dict[str, float]:
+        """How the model of the last `measure` does on the test rows: a collective."""
+        with np.errstate(all="ignore"):
+            return self._tester.metrics(self.model, self.mean_target)
 
     def snapshot(self) -> dict[str, Tensor]:
         parameters = {f"parameter.{name}": tensor for name, tensor in self.module.state_dict().items()}
@@ -101,13 +118,18 @@ class Task(ABC):
         if "traffic.exchanges" in state:
             traffic.restore({name: state[f"traffic.{name}"] for name in traffic.snapshot()})
 
-    @abstractmethod
     def solve_reference(self) -> None:
-        """Find the centralized solution, so that `measure` gives the relative error."""
+        """Find the centralized solution, to measure against: a collective."""
+        self.optimum = self._find_optimum()
+        if self.optimum.weights is None:
+            warnings.warn(_MANY_OPTIMA + (_STOPS_ON_RESIDUAL if self.config.stop_at_error else ""), stacklevel=2)
 
     def doubts(self) -> str | None:
         """Why the model may not be what the user asked for, if there is a reason."""
         return None
+
+    @abstractmethod
+    def _find_optimum(self) -> Optimum: ...
 
     @abstractmethod
     def _build_solver(self) -> Solver: ...
@@ -145,24 +167,19 @@ class Task(ABC):
         sums = self.transport.reduce(torch.cat([part.flatten() for part in parts])).split([p.numel() for p in parts])
         return {name: total.view(part.shape) for name, total, part in zip(local, sums, parts, strict=True)}
 
-    def _last_sums(self, models: Sequence[Model], **local: float | Tensor) -> dict[str, Tensor]:
-        """A measurement's last `_sums`, with what `_reports` needs on each model that may be stored."""
+    def _last_sums(self, **local: float | Tensor) -> dict[str, Tensor]:
+        """A measurement's last `_sums`, with what `_reports` needs."""
         solver = self.solver
         counts = solver.inner_iterations, solver.inner_capped, self.network.bytes_sent, solver.gradient_evaluations
-        models = models if self.transport.size > 1 else ()  # alone, it can wait until it knows which
-        tests = torch.from_numpy(np.array([self._tester.sums(model, self.mean_target) for model in models]))
         busiest = self.network.traffic.busiest * (torch.arange(self.transport.size) == self.transport.rank)
-        return self._sums(
-            **local, busiest=busiest, tests=tests, counts=torch.tensor(counts), stop_wishes=self.stop_wishes
-        )
+        return self._sums(**local, busiest=busiest, counts=torch.tensor(counts), stop_wishes=self.stop_wishes)
 
-    def _reports(self, sums: Mapping[str, Tensor], stored: int = 0) -> dict[str, float]:
+    def _reports(self, sums: Mapping[str, Tensor]) -> dict[str, float]:
         counts = dict(zip(COUNTS, sums["counts"].tolist(), strict=True))
         counts |= {"exchanges": self.network.traffic.exchanges, "busiest_link_bytes": float(sums["busiest"].max())}
         counts |= {"active_agents": self.network.size} if self.config.survive else {}
         self.stop_wishes = int(sums["stop_wishes"])
-        tests = sums["tests"][stored].numpy() if len(sums["tests"]) else self._tester.sums(self.model, self.mean_target)
-        return self._tester.figures(self.model, tests) | counts
+        return counts
 
 
 def relative(squared_error: float | Tensor, squared_size: float | Tensor) -> float:

@@ -12,7 +12,7 @@ from dtrain.optim.curvature_admm import CurvatureADMM, Handover
 from dtrain.penalties.splitting import Splitting
 from dtrain.problems.centring import Centring
 from dtrain.problems.matrices import NARROW, has_room_on_links, is_worth_factoring
-from dtrain.problems.reference import column_scaling, solve_pooled
+from dtrain.problems.reference import Optimum, PooledProblem, column_scaling
 from dtrain.problems.rows import RowSplit
 from dtrain.problems.screening import Threshold
 from dtrain.problems.working_set import WorkingSet, carried, threshold_of
@@ -140,16 +140,27 @@ class WideSplit(RowSplit):
         whole[self._columns] += means["gradient"]
         return self._yardstick.gradient(whole) + float(means["unseen"])
 
-    def _pooled_optimum(self, centring: Centring) -> Tensor:
+    def _find_optimum(self) -> Optimum:
         if not self._threshold:
-            return super()._pooled_optimum(centring)
-        working, agents = self._build_set(centring, torch.float64), self.network.size
+            return super()._find_optimum()
+        centring = self._dense_centring()
+        working = self._build_set(centring, torch.float64)
+        x = self._solve_on_sets(working)
+        whole = x.new_zeros(self.dataset.schema.width + self.config.intercept, *working.loss.outputs())
+        whole[working.columns] = working.loss.canonical(centring.to_file(working.spread(x), working.columns))[0]
+        old = working.entries
+        working.hold(working.with_ties(x[0]))
+        return self._pooled_problem(working).optimum(carried(x, old, working.entries)[0], whole)
+
+    def _solve_on_sets(self, working: WorkingSet) -> Tensor:
+        """A pooled minimiser, on a set that is renewed until it lacks nothing."""
         units = 1 / column_scaling(torch.from_numpy(self._moments.deviations[:-1] ** 2))
         working.hold(torch.zeros(0, dtype=torch.long))
-        x, accuracy = working.loss.weight.detach()[:1], _ROUGH
+        x = working.loss.weight.detach()[:1]
+        accuracy = _ROUGH
         while True:
-            penalty, old = working.penalty(range(agents)), working.entries
-            x = solve_pooled(working.loss, penalty, agents, self.transport, x, accuracy)[None]
+            old = working.entries
+            x = self._pooled_problem(working).solve(x, accuracy)[None]
             entries = working.proposal(x[0], x[0, : len(old)] != 0, units, counted=False)
             if not torch.isin(entries, old).all():
                 working.hold(entries)
@@ -157,6 +168,8 @@ class WideSplit(RowSplit):
             elif accuracy:
                 accuracy = 0
             else:
-                whole = x.new_zeros(self.dataset.schema.width + self.config.intercept, *working.loss.outputs())
-                optimum = working.loss.canonical(centring.to_file(working.spread(x), working.columns))
-                return whole.index_copy_(0, working.columns, optimum[0])
+                return x
+
+    def _pooled_problem(self, working: WorkingSet) -> PooledProblem:
+        agents = self.network.size
+        return PooledProblem(working.loss, working.penalty(range(agents)), agents, self.transport, is_repeated=True)

@@ -19,6 +19,7 @@ from dtrain.settings.config import Config
 
 _FIRST_SIZE = 100  # a renewal adds this many entries, or as many as are not 0
 _ENTERS, _STAYS = 0.9, 0.8  # the shares of the threshold at which an entry that is 0 is taken in, and kept
+_TIED = 1 - 1e-6  # at this share of the threshold, an entry that is 0 may not be in another optimum
 _IDLE = 0.1  # a set is changed for the sake of dropping entries only if this share would go
 
 
@@ -110,6 +111,12 @@ class WorkingSet:
         entries = threshold.whole_groups(torch.cat([kept, new]))
         is_needed = (threshold.excess(gradient, watched)[best] * (scores[best] > 0)).any()
         return entries if is_needed or len(entries) < (1 - _IDLE) * len(self.entries) else self.entries
+
+    def with_ties(self, x: Tensor) -> Tensor:
+        """The set with all entries that are on the threshold at the optimum `x`, as of its `proposal`."""
+        gradient = self._network.transport.reduce(self._rows.gradient(self._slopes(x))[self.watched])
+        is_tied = self._threshold.excess(gradient / self._network.size, self.watched, _TIED) > 0
+        return self._threshold.whole_groups(torch.cat([self.entries, self.watched[is_tied]]).unique())
 
     def outside(self, x: Tensor, units: Tensor) -> tuple[Tensor, float]:
         """The local sum of the gradients on `watched`, and a bound on the squared excess at all other entries."""

@@ -20,7 +20,7 @@ from dtrain.files import writing
 
 _EVENT_FILES = "events.out.tfevents.*"
 _READ_WITHIN = 600  # seconds after which any TensorBoard has moved on to a newer file
-_ERRORS = ("relative_error", "residual", "consensus_error")
+_ERRORS = ("relative_error", "objective_gap", "residual", "consensus_error")
 _CONVERGENCE = ("objective", *_ERRORS, "active_agents")
 _FIRST = "base-10 logarithm of the errors"  # it sorts before the other sections
 
@@ -41,7 +41,8 @@ class Board:
         self._write(summary=Summary(value=[page]))
 
     def add(self, row: Mapping[str, float]) -> None:
-        values = [Summary.Value(tag=_tag(name), simple_value=value) for name, value in row.items() if name != "round"]
+        measured = {name: value for name, value in row.items() if name != "round" and not math.isnan(value)}
+        values = [Summary.Value(tag=_tag(name), simple_value=value) for name, value in measured.items()]
         # TensorBoard opens on linear axes, where an error soon lies on 0.
         errors = {name: row[name] for name in _ERRORS if 0 < row.get(name, 0) < math.inf}
         values += [

@@ -5,11 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from signal import SIGINT, SIGTERM, signal
 
-from dtrain.runs.loop import Observer
-from dtrain.settings.config import Config
 
-
-class Display(Observer):
+class Display:
     """It shows nothing but warnings, unless a subclass has a screen."""
 
     signal = 0
@@ -21,12 +18,17 @@ class Display(Observer):
     def note(self, message: str) -> None:
         """Take a line that every rank has alike."""
 
-    def advance(self, share: float, state: str) -> None:
-        """Take the share of the watched work that is done."""
+    def advance(self, label: str, share: float, state: str) -> None:
+        """Take the share that is done of the work that is showing under `label`."""
 
     @contextmanager
-    def watching(self, label: str, config: Config) -> Iterator[None]:
-        """Stay around one run, whose rows go to `record`."""
+    def showing(self, label: str) -> Iterator[None]:
+        """Stay around one piece of work. Several may show at once."""
+        yield
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Within it, a signal only sets `signal`."""
 
         def note(number: int, _: object) -> None:
             self.signal = number
@@ -38,6 +40,3 @@ class Display(Observer):
         finally:
             for number, handler in before.items():
                 signal(number, handler)
-
-    def wants_stop(self) -> bool:
-        return bool(self.signal)

@@ -15,6 +15,7 @@ from dtrain.network.transport import Transport
 from dtrain.problems.coefficients import coefficient_table, with_uncertainty
 from dtrain.problems.model import FORMAT_VERSION
 from dtrain.problems.task import COUNTS, SHARED_COUNTS, Task
+from dtrain.problems.testing import PREFIXES
 from dtrain.runs.board import Board, retire_events
 from dtrain.runs.checkpoints import Checkpoint, Checkpoints
 from dtrain.runs.loop import Observer, Outcome
@@ -123,7 +124,7 @@ class RunFolder(Observer):
 
     def as_run(self, outcome: Outcome, lost_agents: Sequence[int] = ()) -> Run:
         last = _typed(outcome.history[-1])
-        measures = {name: value for name, value in last.items() if not name.startswith(("test_", "site_", "round"))}
+        measures = {name: value for name, value in last.items() if not name.startswith((*PREFIXES, "round"))}
         sites: dict[str, dict[str, Any]] = {}
         for _, site, figure in (name.split("_", 2) for name in last if name.startswith("site_")):
             sites.setdefault(site, {})[figure] = last[f"site_{site}_{figure}"]

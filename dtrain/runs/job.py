@@ -29,6 +29,7 @@ from dtrain.runs.launch import fresh_folder
 from dtrain.runs.loop import Outcome
 from dtrain.runs.loop import train as loop
 from dtrain.runs.path import placeholder
+from dtrain.runs.progress import Progress
 from dtrain.runs.run import Run
 from dtrain.runs.threads import suited_threads
 from dtrain.runs.tuning import tune
@@ -42,6 +43,8 @@ def train(config: Config, transport: Transport, display: Display) -> Run:
     config, path = config.resolved(), Path(config.out or "")
     if config.vary or config.seeds or config.solvers:
         warnings.warn("train runs one solver once: the recipe's solvers, seeds and vary are for compare", stacklevel=2)
+    if config.jobs > 1:
+        warnings.warn("--jobs is for compare: to spread one run over processes, use --processes", stacklevel=2)
     check_free(path, config, transport)
     task, facts = prepare(placeholder(config), transport)
     with suited_threads(task):
@@ -131,7 +134,8 @@ def start(task: Task, config: Config, path: Path, display: Display) -> None:
             raise InputError(f"the run in {path} used a plug-in, which is code: if you trust it, name it with --plugin")
         chosen = ["center", "center_columns", *(["solver", "scale_columns"] if config.solver == "auto" else [])]
         given = config.model_fields_set - {"solver"}
-        config = config.changed(**{key: stored[flag(key)] for key in chosen if flag(key) in stored and key not in given})
+        kept = [key for key in chosen if flag(key) in stored and key not in given]
+        config = config.changed(**{key: stored[flag(key)] for key in kept})
     reason = task.start(config)
     if "data" not in config.model_fields_set and not display.has_begun:
         display.note("data: no --data was given, so this is the bundled breast-cancer set")
@@ -148,11 +152,11 @@ def run(
     """Train a started task in the folder `path`. `choice` is that of a cross-validation before."""
     config = task.config
     folder = RunFolder(path, task, problem_of(config, facts), choice)
-    with _resumable(config), display.watching(label, config):
+    with _resumable(config), display.listening(), display.showing(label):
         past = folder.open()
         history, seconds = (past.history, past.seconds) if past else ([], 0.0)
         del past
-        outcome = loop(task, [folder, display], history, seconds)
+        outcome = loop(task, [folder, Progress(task, label, display)], history, seconds)
         finished = folder.finish(outcome)
     tell_of(outcome, label, config, display)
     return finished

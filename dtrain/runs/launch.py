@@ -19,7 +19,6 @@ import psutil
 import tomli_w
 
 from dtrain.errors import InputError, PeerLostError
-from dtrain.network.launcher import local_store
 from dtrain.settings.config import Config, plain
 
 _GRACE_SECONDS = 6.0  # for the other ranks to name a lost one and end by themselves
@@ -51,7 +50,7 @@ def launch_quietly(command: str, config: Config) -> None:
 def launch(arguments: Sequence[str], config: Config, log: IO[str] | None = None) -> int:
     """Run the command line as ranks on the loopback interface; return its exit status."""
     processes = config.processes
-    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else [*range(os.cpu_count() or 1)]
+    cores = usable_cores()
     share = len(cores) // processes
     loopback = next((name for _, name in socket.if_nameindex() if name in ("lo", "lo0")), "lo")
     ranks: list[subprocess.Popen[bytes]] = []
@@ -85,15 +84,18 @@ def launch(arguments: Sequence[str], config: Config, log: IO[str] | None = None)
                 signal.signal(number, handler)
 
 
+def usable_cores() -> list[int]:
+    return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else [*range(os.cpu_count() or 1)]
+
+
 def end_with_parent() -> None:
-    """In a launched rank: stop as on SIGTERM when the parent's pipe closes, however the parent died."""
+    """In a launched process: stop as on SIGTERM when the parent's pipe closes, however the parent died."""
 
     def wait() -> None:
         os.read(0, 1)
         os.kill(os.getpid(), signal.SIGTERM)
 
-    if local_store():
-        threading.Thread(target=wait, daemon=True).start()
+    threading.Thread(target=wait, daemon=True).start()
 
 
 def _confine(pid: int, cores: list[int], threads: str) -> None:

@@ -1,5 +1,6 @@
 """The one training loop."""
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +9,8 @@ import torch
 
 from dtrain.network.traffic import modelled_seconds
 from dtrain.problems.task import Obstacle, Task
-from dtrain.runs.stopping import History, Status, is_check, shortfall, verdict
+from dtrain.problems.testing import PREFIXES
+from dtrain.runs.stopping import History, Status, is_check, is_test, shortfall, verdict
 from dtrain.settings.config import Config
 
 _POLL_ROUNDS = 10  # how often ranks ask each other whether one was told to stop
@@ -43,10 +45,20 @@ def train(
 
     def record() -> Status | None:
         row = {"round": task.solver.rounds} | task.measure()
-        history.append(row := _timed(row | {"seconds": time.perf_counter() - began}, config))
+        history.append(_timed(row | {"seconds": time.perf_counter() - began}, config))
+        status = judge()
         for observer in observers:
-            observer.record(row)
-        return verdict(history, config, task.obstacle)
+            observer.record(history[-1])
+        return status
+
+    def judge() -> Status | None:
+        """Give the verdict on the newest row, and add its test metrics, which are NaN where none are due."""
+        status = verdict(history, config, task.obstacle) or ("interrupted" if task.stop_wishes else None)
+        if status or is_test(task.solver.rounds, config):
+            history[-1] |= task.test()
+        else:
+            history[-1] |= {name: math.nan for row in history[-2:] for name in row if name.startswith(PREFIXES)}
+        return status
 
     def is_asked_to_stop() -> bool:
         return any(observer.wants_stop() for observer in observers)
@@ -61,11 +73,12 @@ def train(
         for observer in observers:
             observer.checkpoint(task, history, time.perf_counter() - began)
 
+    task.stop_wishes = 0
     if not history:
         status = record()
     elif history[-1]["round"] == task.solver.rounds:
         history[-1] = _timed(history[-1] | task.measure(), config)
-        status = verdict(history, config, task.obstacle)
+        status = judge()
     else:
         status = record() if task.solver.rounds >= (config.max_rounds or 0) or config.survive else None
     while status is None:
@@ -73,7 +86,7 @@ def train(
         round = task.solver.rounds
         if is_check(round, config) or round == config.max_rounds or poll():
             task.stop_wishes = int(is_asked_to_stop())
-            status = record() or ("interrupted" if task.stop_wishes else None)
+            status = record()
         if status is None and config.checkpoint_every and round % config.checkpoint_every == 0:
             checkpoint()
     if status != "diverged" and config.checkpoint_every:

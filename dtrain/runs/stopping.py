@@ -20,9 +20,24 @@ def is_check(round: int, config: Config) -> bool:
     return round % (config.check_every or (20 if round < 500 else 50 if round < 2000 else 100)) == 0
 
 
+def is_test(round: int, config: Config) -> bool:
+    """Whether a check also tests the model. That costs several rounds, and a late model hardly changes."""
+    if config.check_every or round <= 100:
+        return True
+    return round % (200 if round <= 1000 else 1000 if round <= 10_000 else 5000) == 0
+
+
+def goal_of(row: dict[str, float], config: Config) -> tuple[str, float]:
+    """The measure that ends a run, and the value at which it does."""
+    if not config.stop_at_error:
+        return "residual", config.tol or 0
+    return "relative_error" if "relative_error" in row else "residual", config.stop_at_error
+
+
 def verdict(history: History, config: Config, obstacle: Obstacle | None) -> Status | None:
     """How the run has ended as of its last row, if it has."""
-    row, (name, goal) = history[-1], _goal(config)
+    row = history[-1]
+    name, goal = goal_of(row, config)
     round, last = int(row["round"]), row["round"] >= (config.max_rounds or 0)
     if _has_exploded(history, config):
         return "diverged"
@@ -65,18 +80,6 @@ def shortfall(status: Status, history: History, config: Config, obstacle: Obstac
     return f"{end} at a residual of {residual:.1e}: {fix}"
 
 
-def progress(row: dict[str, float], config: Config) -> float:
-    """The share of the run that is done: of its rounds, or of the digits to its tolerance."""
-    name, goal = _goal(config)
-    error = row.get(name, 1)
-    digits = math.log(error) / math.log(goal) if 0 < goal < 1 and 0 < error < 1 else 0
-    return min(max(digits, row["round"] / (config.max_rounds or 1)), 1)
-
-
-def _goal(config: Config) -> tuple[str, float]:
-    return ("relative_error", config.stop_at_error) if config.stop_at_error else ("residual", config.tol or 0)
-
-
 def _has_exploded(history: History, config: Config) -> bool:
     first, row = history[0], history[-1]
     residual, objective = row.get("residual", 0), row["objective"]
@@ -92,7 +95,8 @@ def _falls(history: History, name: str, since: float) -> bool:
 
 
 def _is_stuck(history: History, config: Config, obstacle: Obstacle | None) -> bool:
-    name, row = _goal(config)[0], history[-1]
+    row = history[-1]
+    name = goal_of(row, config)[0]
     round = row["round"]
     if not obstacle:
         is_late = any(row["residual"] < level and round >= rounds for level, rounds in _PATIENCE.items())

@@ -37,10 +37,12 @@ from dtrain.runs.display import Display
 from dtrain.runs.folder import RunFolder, check_free
 from dtrain.runs.loop import Observer, Outcome
 from dtrain.runs.loop import train as loop
+from dtrain.runs.progress import Progress
 from dtrain.runs.run import Run
 from dtrain.runs.stopping import History
 from dtrain.settings.config import Config, flag
 
+_LABEL = "curvature-admm"
 _IDLE_SECONDS = 0.1  # between looks at the door, when there is nothing left to train
 _FRUITLESS = 6  # so many groups in a row without a measurement mean that the ranks reach the store but not each other
 
@@ -141,7 +143,7 @@ class _Site(Observer):
 
     def run(self, transport: Transport | None) -> Run:
         try:
-            with self._display.watching("curvature-admm", self._config):
+            with self._display.listening(), self._display.showing(_LABEL):
                 while not (run := self._attempt(transport)):
                     transport = None
                     gc.collect()  # the old group's connections close only when nothing refers to it
@@ -198,7 +200,7 @@ class _Site(Observer):
         folder = RunFolder(self._path, task, None)
         folder.start_board(self._history)
         seconds = self._history[-1]["seconds"] if self._history else 0.0
-        outcome = loop(task, [folder, self, self._display], self._history, seconds)
+        outcome = loop(task, [folder, self, Progress(task, _LABEL, self._display)], self._history, seconds)
         is_over = outcome.status in ("max_rounds", "diverged") or (outcome.status != "interrupted" and not plan.awaited)
         while not is_over:
             own = [self._display.signal, self.wants_stop(), folder.wants_stop()]
@@ -216,7 +218,7 @@ class _Site(Observer):
         self._display.is_first = self._transport.rank == 0
         self._ending = folder.as_run(outcome, lost)
         run = folder.finish(outcome, lost)
-        job.tell_of(outcome, "curvature-admm", self._config, self._display)
+        job.tell_of(outcome, _LABEL, self._config, self._display)
         with suppress(FinalLossError):  # its host may have ended first
             self.membership.write("done", True)
         return run

@@ -17,6 +17,7 @@ from dtrain.runs.path import Path, PathObserver, StoppedError, cross_validate, s
 from dtrain.settings.config import Config, Group, flag
 
 CHECKPOINTS = "checkpoints/path"
+_LABEL = "cross-validation"
 
 
 @dataclass
@@ -30,13 +31,13 @@ class _Keeper(PathObserver):
     def fitted(self, path: Path, fold: int, place: int) -> None:
         stage = f"fold {fold + 1} of {self.config.folds}" if fold < self.config.folds else "all rows"
         share = (fold * len(path.weights) + place + 1) / path.rounds.size
-        self.display.advance(share, f"{stage}, {self.config.tuned} {path.weights[place]:.2e}")
+        self.display.advance(_LABEL, share, f"{stage}, {self.config.tuned} {path.weights[place]:.2e}")
         if place == len(path.weights) - 1 and self.config.checkpoint_every:
             state = {name: torch.tensor(array) for name, array in vars(path).items()}
             self.checkpoints.save(fold + 1, Checkpoint(state, [], 0))
 
     def wants_stop(self) -> bool:
-        return self.display.wants_stop()
+        return bool(self.display.signal)
 
 
 def tune(task: Task, config: Config, problem: dict[str, Any], folder: Folder, display: Display) -> dict[str, Any]:
@@ -45,7 +46,7 @@ def tune(task: Task, config: Config, problem: dict[str, Any], folder: Folder, di
     checkpoints = Checkpoints(folder / CHECKPOINTS, task.network.agents, problem | settings, task.transport)
     past = checkpoints.newest() if config.resume else None
     known = Path(**{name: np.array(tensor.numpy()) for name, tensor in past.state.items()}) if past else None
-    with display.watching("cross-validation", config):
+    with display.listening(), display.showing(_LABEL):
         try:
             path = cross_validate(task, config, [_Keeper(checkpoints, config, display)], known)
         except StoppedError:

@@ -149,6 +149,7 @@ class Config(BaseModel):
     seeds: Annotated[list[NonNegativeInt], LISTED] | None = _setting(
         COMPARE, None, "repeat over these, and show the spread"
     )
+    jobs: PositiveInt = _setting(COMPARE, 1, "runs side by side, each in a process; shared cores distort the seconds")
     vary: Axes = _setting(COMPARE, {}, "KEY=A,B runs every value of a setting; may be repeated")
 
     if TYPE_CHECKING:  # the table's settings
@@ -284,6 +285,8 @@ class Config(BaseModel):
             raise InputError("--meet, --rank and --ranks go together, and in place of --processes: give all three")
         if self.ranks and (self.rank or 0) >= self.ranks:
             raise InputError(f"--rank counts from 0, so with --ranks {self.ranks} it is at most {self.ranks - 1}")
+        if self.jobs > 1 and (self.processes > 1 or self.meet):
+            raise InputError("--jobs gives each run one process: drop it, or --processes and --meet")
         if self.resume and self.overwrite:
             raise InputError("--resume keeps a run and --overwrite replaces it: choose one")
         if self.resume and not self.out:

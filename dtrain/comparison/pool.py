@@ -1,0 +1,119 @@
+"""`--jobs`: the runs of a comparison in several processes, with one display."""
+
+import os
+import subprocess
+import sys
+import warnings
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
+from multiprocessing import Pipe
+from multiprocessing.connection import wait
+
+from dtrain.comparison.worker import Prepared, send
+from dtrain.errors import DtrainError, InterruptedRunError
+from dtrain.runs.display import Display
+from dtrain.runs.job import how_to_resume
+from dtrain.runs.launch import usable_cores
+from dtrain.runs.run import Run
+from dtrain.settings.config import Config
+
+_SERVE = "from dtrain.comparison.worker import serve; serve()"
+_POLL_SECONDS = 0.1  # a signal is noticed within this time
+
+
+def side_by_side(prepared: Iterable[Prepared], jobs: int, config: Config, display: Display) -> list[Run]:
+    """The finished runs, in the order in which they were given."""
+    pool = _Pool(jobs, config, display)
+    titles = []
+    try:
+        for each in prepared:
+            pool.submit(each)
+            titles.append(each.entry.title)
+        pool.wait_for_idle(jobs)
+    finally:
+        pool.close()
+    return [pool.runs[title] for title in titles]
+
+
+class _Worker:
+    """A new interpreter, since one of `multiprocessing` would run the user's script again."""
+
+    def __init__(self, threads: int) -> None:
+        self.connection, theirs = Pipe()
+        with theirs:
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", "-c", _SERVE, str(theirs.fileno())],
+                env={"OMP_NUM_THREADS": str(threads), **os.environ},
+                stdin=subprocess.PIPE,
+                pass_fds=[theirs.fileno()],
+                process_group=0,  # Ctrl-C reaches the parent alone
+            )
+        self.title: str | None = None
+        """That of the run that it is doing."""
+        self.bar = ExitStack()
+
+
+class _Pool:
+    def __init__(self, jobs: int, config: Config, display: Display) -> None:
+        threads = max(len(usable_cores()) // jobs, 1)
+        self._workers = [_Worker(threads) for _ in range(jobs)]
+        self._config, self._display = config, display
+        self._notes: set[str] = set()
+        self.runs: dict[str, Run] = {}
+
+    def submit(self, prepared: Prepared) -> None:
+        worker = self.wait_for_idle(1)[0]
+        worker.title = prepared.entry.title
+        worker.bar.enter_context(self._display.showing(worker.title))
+        with suppress(ConnectionError):  # a worker that has ended is reported when it is next heard
+            send(worker.connection, prepared)
+
+    def wait_for_idle(self, count: int) -> list[_Worker]:
+        """Show what the workers send, until so many have no run."""
+        with self._display.listening():
+            while True:
+                if self._display.signal:
+                    message = f"the comparison was interrupted. {how_to_resume(self._config)}"
+                    raise InterruptedRunError(message, self._display.signal)
+                idle = [worker for worker in self._workers if worker.title is None]
+                if len(idle) >= count:
+                    return idle
+                busy = {worker.connection: worker for worker in self._workers if worker.title is not None}
+                for connection in wait([*busy], _POLL_SECONDS):
+                    self._hear(busy[connection])  # type: ignore[index]
+
+    def close(self) -> None:
+        """End all workers. One that is in a run writes a checkpoint first."""
+        for worker in self._workers:
+            worker.bar.close()
+            worker.connection.close()
+            worker.process.terminate()
+        for worker in self._workers:
+            worker.process.communicate()
+
+    def _hear(self, worker: _Worker) -> None:
+        assert worker.title is not None
+        try:
+            message = worker.connection.recv()
+        except (EOFError, OSError):
+            message = ("ended",)
+        match message:
+            case "advance", share, state:
+                self._display.advance(worker.title, share, state)
+            case "note", text:
+                if text not in self._notes:
+                    self._notes.add(text)
+                    self._display.note(text)
+            case "warning", text:
+                warnings.warn(text, stacklevel=2)
+            case "error", error:
+                raise error
+            case "run", run if run.status != "interrupted":
+                self.runs[worker.title] = run
+                worker.title = None
+                worker.bar.close()
+            case _:
+                raise DtrainError(
+                    f"the process of {worker.title} ended before its run did; if memory was short, lower --jobs. "
+                    + how_to_resume(self._config)
+                )

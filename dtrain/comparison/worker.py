@@ -1,0 +1,92 @@
+"""One run of a comparison, and the process that does such runs for `--jobs`."""
+
+import pickle
+import sys
+import time
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from multiprocessing.connection import Connection
+from typing import Any
+
+from dtrain.comparison.plan import Entry
+from dtrain.errors import DtrainError
+from dtrain.problems.task import Task
+from dtrain.problems.tasks import build_task
+from dtrain.runs import job
+from dtrain.runs.display import Display
+from dtrain.runs.launch import end_with_parent
+from dtrain.runs.run import Run
+from dtrain.runs.threads import suited_threads
+from dtrain.settings.config import Config
+
+_PROGRESS_SECONDS = 0.2  # between messages of progress; the screen is drawn no more often
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """An entry, with the task and the facts that its group shares."""
+
+    entry: Entry
+    task: Task
+    facts: dict[str, Any]
+
+    def run(self, display: Display) -> Run:
+        entry = self.entry
+        with suited_threads(self.task):
+            job.start(self.task, entry.config, entry.path, display)
+            run = job.run(self.task, self.facts, entry.path, entry.title, display)
+        return replace(run, label=entry.label, case=entry.case)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process gets the rows and the optimum, and so neither reads nor solves anything twice."""
+        entry, task = self.entry, self.task
+        fields = vars(entry) | {"config": entry.config.model_dump(exclude_unset=True)}
+        return _rebuilt, (fields, task.network.graph, task.dataset, task.optimum, self.facts)
+
+
+def _rebuilt(fields: dict[str, Any], graph: Any, dataset: Any, optimum: Any, facts: dict[str, Any]) -> Prepared:
+    fields["config"] = Config.of(fields["config"])
+    task = build_task(fields["config"], graph, dataset)
+    task.optimum = optimum
+    return Prepared(Entry(**fields), task, facts)
+
+
+def send(connection: Connection, message: object) -> None:
+    """As a copy. The connection's own `send` would have torch share the memory of tensors."""
+    connection.send_bytes(pickle.dumps(message))
+
+
+class _Relay(Display):
+    """It sends what it is to show to the parent, as a kind and its values."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._advanced = 0.0
+
+    def send(self, *message: object) -> None:
+        with suppress(OSError):  # without a parent, the run still stops with a checkpoint
+            send(self._connection, message)
+
+    def note(self, message: str) -> None:
+        self.send("note", message)
+
+    def advance(self, label: str, share: float, state: str) -> None:
+        if time.monotonic() > self._advanced + _PROGRESS_SECONDS:
+            self._advanced = time.monotonic()
+            self.send("advance", share, state)
+
+
+def serve() -> None:
+    """Do the runs that arrive over the file descriptor in `sys.argv`, until it closes or a signal comes."""
+    end_with_parent()
+    connection = Connection(int(sys.argv[1]))
+    relay = _Relay(connection)
+    warnings.showwarning = lambda message, *_: relay.send("warning", str(message))
+    while not relay.signal:
+        try:
+            relay.send("run", connection.recv().run(relay))
+        except (DtrainError, MemoryError) as error:
+            relay.send("error", error)
+        except (EOFError, ConnectionError):
+            return

@@ -1,0 +1,119 @@
+"""How far a run has come and how long it will take, and an early word if its rounds will not be enough."""
+
+import math
+from bisect import bisect_right
+from typing import NamedTuple
+
+from dtrain.problems.solvers import settings_of
+from dtrain.problems.task import Task
+from dtrain.runs.display import Display
+from dtrain.runs.loop import Observer
+from dtrain.runs.stopping import goal_of
+from dtrain.settings.config import flag
+
+_RECENT = 0.5  # the rate is that of this last share of the rounds; over a shorter one, it follows every ripple
+_LONG_SECONDS = 2.0  # a shorter run shows no estimate
+_EARLIEST, _EARLY = 200, 2000  # the rate is trusted after a quarter of the rounds, but within these bounds
+_STEADY = 1.5  # the outlook must stay bad while the rounds grow by this factor
+
+
+class _Check(NamedTuple):
+    round: float
+    seconds: float
+    error: float
+    """The lowest so far."""
+
+
+class Progress(Observer):
+    """It shows one run of a started task, and passes on the display's wish to stop."""
+
+    def __init__(self, task: Task, label: str, display: Display) -> None:
+        self._task, self._label, self._display = task, label, display
+        self._max_rounds = task.config.max_rounds or 1
+        self._checks: list[_Check] = []
+        self._hopeful_round = 0.0  # the last at which the rounds seemed enough, or nothing was known
+        self._has_warned = False
+
+    def record(self, row: dict[str, float]) -> None:
+        config = self._task.config
+        name, goal = goal_of(row, config)
+        error = row.get(name, math.inf)
+        lowest = min(self._checks[-1].error, error) if self._checks else error
+        self._checks.append(_Check(row["round"], row["seconds"], lowest))
+        has_goal = bool(goal) and name in row
+        needed = self._rounds_to(goal) if has_goal else self._max_rounds
+        shown = name if name in row else "objective"
+        state = f"round {row['round']:,}  {shown.replace('_', ' ')} {row[shown]:.2e}"
+        if row.get("active_agents", config.agents) != config.agents:
+            state += f"  {row['active_agents']} of {config.agents} agents"
+        self._display.advance(self._label, self._share(goal), state + self._time_left(needed))
+        self._warn_if_short(name, goal, needed)
+
+    def wants_stop(self) -> bool:
+        return bool(self._display.signal)
+
+    def _share(self, goal: float) -> float:
+        """Of the rounds, or of the digits to the goal."""
+        now = self._checks[-1]
+        digits = math.log(now.error) / math.log(goal) if 0 < goal < 1 and 0 < now.error < 1 else 0
+        return min(max(digits, now.round / self._max_rounds), 1)
+
+    def _recent_start(self) -> _Check:
+        first, now = self._checks[0], self._checks[-1]
+        since = now.round - _RECENT * (now.round - first.round)
+        return self._checks[bisect_right(self._checks, since, key=lambda check: check.round) - 1]
+
+    def _rounds_to(self, goal: float) -> float:
+        """The round in which the error reaches the goal, if it keeps falling by its recent factor per round."""
+        then, now = self._recent_start(), self._checks[-1]
+        if now.error <= goal or then is now:
+            return now.round
+        if not now.error < then.error < math.inf:
+            return math.inf
+        return now.round + (now.round - then.round) * math.log(now.error / goal) / math.log(then.error / now.error)
+
+    def _time_left(self, needed: float) -> str:
+        then, now = self._recent_start(), self._checks[-1]
+        if now.seconds - self._checks[0].seconds < _LONG_SECONDS or needed == now.round or then.round == now.round:
+            return ""
+        pace = (now.seconds - then.seconds) / (now.round - then.round)
+        left = _duration(pace * (min(needed, self._max_rounds) - now.round))
+        return f"  about {left} left" if needed <= self._max_rounds else f"  out of rounds in {left}"
+
+    def _warn_if_short(self, name: str, goal: float, needed: float) -> None:
+        round, obstacle = self._checks[-1].round, self._task.obstacle
+        if needed <= self._max_rounds:
+            self._hopeful_round = round
+            return
+        is_trusted = round >= max(min(max(self._max_rounds / 4, _EARLIEST), _EARLY), _STEADY * self._hopeful_round)
+        # A run with a certain obstacle is about to end, and then says why.
+        if self._has_warned or not is_trusted or round >= self._max_rounds or (obstacle and obstacle.is_certain):
+            return
+        self._has_warned = True
+        outlook = f"would need about {float(f'{needed:.1e}'):,.0f} rounds" if needed < 1e9 else "would never get there"
+        self._display.note(
+            f"{self._label} may not reach a {name.replace('_', ' ')} of {goal:g} within --max-rounds "
+            f"{self._max_rounds:,}: at its recent rate, it {outlook}. It would help to {self._remedies(needed)}"
+        )
+
+    def _remedies(self, needed: float) -> str:
+        config = self._task.config
+        settings = settings_of(config)
+        takes_steps = "step" in settings
+        can_scale = "scale_columns" in settings and self._task.separable
+        is_centred = config.center and config.center_columns == "all"
+        remedies = {
+            "add --center --center-columns all": config.intercept and not is_centred,
+            "add --scale-columns": can_scale and not config.scale_columns,
+            "add --l2": not config.l2,
+            "use --solver curvature-admm": takes_steps and config.problem == "rows",
+            f"accept a larger {flag('stop_at_error' if config.stop_at_error else 'tol')}": True,
+            "raise --max-rounds": needed < 1e9,
+        }
+        return ", or ".join(remedy for remedy, applies in remedies.items() if applies)
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{math.ceil(seconds)} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
