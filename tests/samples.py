@@ -20,6 +20,13 @@ def regression(rows=80, features=5, seed=0):
     return x, x @ (np.linspace(1, -2, features) * (np.arange(features) % 2 == 0)) + 1 + rng.standard_normal(rows)
 
 
+def one_hot(rows=200, levels=(8, 6, 10), seed=0):
+    """Categories with all of their levels, so that each one's columns sum to the intercept's."""
+    rng = np.random.default_rng(seed)
+    x = np.hstack([np.eye(count)[rng.permutation(rows) % count] for count in levels])
+    return x, (x @ rng.standard_normal(x.shape[1]) + rng.logistic(size=rows) > 0).astype(int)
+
+
 def shards(x, y, agents=4):
     """Shards of unequal size."""
     ends = np.cumsum(np.arange(agents) + agents)

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dtrain.data.design import DENSE
 from dtrain.data.table import Features, Rows, row_chunks
 from dtrain.errors import InputError
 from dtrain.losses.dense import shifted
@@ -89,6 +90,8 @@ def _has_values(features: Features) -> np.ndarray:
 
 def _powers(features: Features, weights: np.ndarray, means: np.ndarray) -> np.ndarray:
     """By column: the weight of the stored entries and of those not 0, and two sums of powers around the means."""
+    if not isinstance(features, np.ndarray) and features.nnz >= DENSE * math.prod(features.shape):
+        features = features.toarray()  # so that a file and an array of the same rows are centred to the same digits
     if not isinstance(features, np.ndarray):
         each, apart = np.repeat(weights, np.diff(features.indptr)), features.data - means[features.indices]
         counts, *sums = (np.bincount(features.indices, w, len(means)) for w in (each, each * apart, each * apart**2))

@@ -32,7 +32,7 @@ from dtrain.runs.path import placeholder
 from dtrain.runs.progress import Progress
 from dtrain.runs.run import Run
 from dtrain.runs.threads import suited_threads
-from dtrain.runs.tuning import tune
+from dtrain.runs.tuning import CHECKPOINTS, tune
 from dtrain.settings.config import Config, Group, flag
 
 _FILES = ("topology", "lasso_matrix", "groups")  # their paths may differ between hosts; their content may not
@@ -129,7 +129,7 @@ def problem_of(config: Config, facts: dict[str, Any]) -> dict[str, Any]:
 def start(task: Task, config: Config, path: Path, display: Display) -> None:
     """Give the task its solver. A resumed run keeps what was chosen for it, whatever would be chosen today."""
     if config.resume:
-        stored = Checkpoints(path / "checkpoints", task.network.agents, {}, task.transport).stored_problem()
+        stored = _stored_problem(task, path / "checkpoints") or _stored_problem(task, path / CHECKPOINTS)
         if stored.get("a plug-in") and not config.plugins:
             raise InputError(f"the run in {path} used a plug-in, which is code: if you trust it, name it with --plugin")
         chosen = ["center", "center_columns", *(["solver", "scale_columns"] if config.solver == "auto" else [])]
@@ -171,6 +171,10 @@ def tell_of(outcome: Outcome, label: str, config: Config, display: Display) -> N
 
 def how_to_resume(config: Config) -> str:
     return f"To go on from the last checkpoint, run the same command with --out {config.out} --resume"
+
+
+def _stored_problem(task: Task, folder: Path) -> dict[str, Any]:
+    return Checkpoints(folder, task.network.agents, {}, task.transport).stored_problem()
 
 
 @contextmanager

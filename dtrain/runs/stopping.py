@@ -10,6 +10,7 @@ Status: TypeAlias = Literal["converged", "max_rounds", "stalled", "diverged", "i
 History: TypeAlias = list[dict[str, float]]
 
 _EXPLOSION = 1e8  # the residual starts near 1
+_NOISE = 1e-15  # below this, a new low is luck in rounding
 _STALL_ROUNDS = 200
 _SETTLING_ROUNDS = 100  # a run without an optimum gets this long to settle its direction
 _PATIENCE = {1e-11: 1000, 1e-4: 10_000}  # by residual, the rounds before a standstill is more than a plateau
@@ -91,7 +92,7 @@ def _has_exploded(history: History, config: Config) -> bool:
 def _falls(history: History, name: str, since: float) -> bool:
     """Whether a measure has had a new low after a round."""
     before = min((row[name] for row in history if row["round"] <= since and name in row), default=math.inf)
-    return any(row.get(name, math.inf) < 0.99 * before for row in history if row["round"] > since)
+    return before > _NOISE and any(row.get(name, math.inf) < 0.99 * before for row in history if row["round"] > since)
 
 
 def _is_stuck(history: History, config: Config, obstacle: Obstacle | None) -> bool:

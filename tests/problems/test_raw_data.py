@@ -35,7 +35,10 @@ def test_an_offset_costs_nothing(first, unit, level, flags, train):
     assert [*model["coef"], model["intercept"]] == pytest.approx([1 / unit, level - first / unit], rel=digits)
 
 
-@pytest.mark.parametrize("flags", ["--solver nids", "--step 1", "--partition features --agents 1 --c 1 --inner-cap 2"])
+@pytest.mark.parametrize(
+    "flags",
+    ["--solver nids --no-center", "--step 1 --no-center", "--partition features --agents 1 --c 1 --inner-cap 2"],
+)
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_a_solver_that_does_not_centre_is_not_fooled(flags, dtype, train):
     data = save(20240301080000 + 1e4 * STEPS, STEPS)

@@ -34,7 +34,7 @@ def test_a_checkpoint_resumes_to_the_optimum(run, train):
     flags = f"recipe.toml {(run / 'flags.txt').read_text()}"
     assert train(f"{flags} --max-rounds 21 --resume", run.name).result["rounds"] == 21
     if run.name == "dsgd":  # it has no optimum to reach
-        expected = train(f"{flags} --max-rounds 21").model["coef"]
+        expected = train(f"{flags} --max-rounds 21" + " --no-center" * (run.parts[-3] < "version-3")).model["coef"]
         np.testing.assert_allclose(np.load("dsgd/model.npz")["coef"], expected, atol=1e-14)
         return
     result, model, _ = train(f"{flags} --resume", run.name)

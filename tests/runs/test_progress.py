@@ -1,0 +1,78 @@
+"""The estimate of the time left, the early word about `--max-rounds`, and how often the model is tested."""
+
+import math
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+import dtrain as api
+from dtrain.runs.display import Display
+from dtrain.runs.progress import Progress
+from dtrain.settings.config import Config
+from tests.samples import one_hot, save_libsvm
+
+
+class Recorder(Display):
+    def __init__(self):
+        self.states, self.notes = [], []
+
+    def advance(self, label, share, state):
+        self.states.append(state)
+
+    def note(self, message):
+        self.notes.append((len(self.states) - 1, message))
+
+
+def shown(residual, rounds, **settings):
+    """What a run shows whose rounds take 10 ms each, and are checked every 100."""
+    config = Config.of({"solver": "nids", "center_columns": "all"} | settings).resolved()
+    display = Recorder()
+    progress = Progress(SimpleNamespace(config=config, obstacle=None, separable=True), "nids", display)
+    for round in range(0, rounds + 1, 100):
+        progress.record({"round": round, "seconds": round / 100, "objective": 1.0, "residual": residual(round)})
+    return display
+
+
+def test_the_time_left_follows_the_recent_rate():
+    display = shown(lambda k: 10 ** -(min(k, 100) / 100 + max(k - 100, 0) / 1000), 1150)  # 1e-8 in round 7,100
+    assert display.states[-1].endswith(("about 60 s left", "about 61 s left")) and not display.notes
+    assert "left" not in display.states[1]
+
+
+def test_without_a_tolerance_the_time_left_is_that_of_the_rounds():
+    display = shown(lambda k: 1.0, 3000, tol=0)
+    assert display.states[-1].endswith("about 8 min left") and not display.notes
+
+
+def test_too_slow_a_rate_is_told_once_and_early_with_what_would_help():
+    display = shown(lambda k: 10 ** (-k / 20_000), 10_000, l2=0, center=False)
+    [(check, message)] = display.notes
+    assert check <= 20 and "160,000 rounds" in message and "out of rounds in" in display.states[-1]
+    assert all(fix in message for fix in ("--max-rounds", "--center", "--l2", "--scale-columns", "curvature-admm"))
+
+
+def test_a_short_plateau_raises_no_alarm():
+    assert not shown(lambda k: 10 ** (-(min(k, 2000) + max(k - 4200, 0)) / 1000), 9000).notes
+
+
+def test_the_command_line_says_so_before_the_rounds_run_out(train):
+    save_libsvm("rows.svm", *one_hot())
+    err = train("--data rows.svm --l2 1e-5 --agents 3 --solver nids --no-center --max-rounds 1000").err
+    assert 0 <= err.find("nids may not reach a residual of 1e-08") < err.find("ran out of rounds")
+
+
+@pytest.mark.filterwarnings("ignore:.*ran out of rounds")
+def test_late_rows_are_tested_seldom_and_the_last_always(rows):
+    settings = {"data": "rows.svm", "test": "rows.svm", "solver": "nids", "agents": 3, "tol": 0}
+
+    def tested(run):
+        return [row["round"] for row in run.history if not math.isnan(row["test_accuracy"])]
+
+    whole = api.train(**settings, max_rounds=450, out="whole")
+    assert tested(whole) == tested(api.load("whole")) == [0, 20, 40, 60, 80, 100, 200, 400, 450]
+    assert whole.result["test"]["accuracy"] == (whole.predict(rows[0]) == rows[1]).mean()
+    assert tested(api.train(**settings, max_rounds=450, check_every=150, out="all")) == [0, 150, 300, 450]
+    assert api.train(**settings, max_rounds=240, out="halves").result["test"]["accuracy"] > 0.5
+    assert tested(api.train(**settings, max_rounds=450, out="halves", resume=True)) == tested(whole)
+    assert "nan" not in Path("whole/history.csv").read_text()
