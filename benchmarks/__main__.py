@@ -12,6 +12,7 @@ import psutil
 
 SECTIONS = (
     "rounds",
+    "centring",
     "wide",
     "thrift",
     "distance",

@@ -62,13 +62,14 @@ def _demo(is_crowded: bool) -> float:
 
 def _overhead(solver: str) -> Row:
     results = [run(data="a9a", solver=solver, max_rounds=3000) for _ in range(5)]
-    share, rounds = median(1 - each["in_steps"] / each["seconds"] for each in results), results[0]["rounds"]
-    name = f"overhead, `--solver {solver}`"
-    return Row(name, f"{share:.0%} of the loop ({rounds:,} rounds)")
+    share = median(1 - each["spent"]["step"] / each["seconds"] for each in results)
+    tests = median(each["spent"]["test"] / each["seconds"] for each in results)
+    measured = f"{share:.0%} of the loop, and {tests:.1%} for test figures alone ({results[0]['rounds']:,} rounds)"
+    return Row(f"overhead, `--solver {solver}`", measured)
 
 
 def run(threads: int | None = None, **settings: Any) -> dict[str, Any]:
-    """The result of `dtrain train` in a terminal of its own, and its seconds in steps unless it starts ranks."""
+    """The result of `dtrain train` in a terminal of its own, and its seconds in steps and tests unless it starts ranks."""
     environment = os.environ | {"TERM": "xterm"} | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
     screen, terminal = pty.openpty()
 
@@ -84,5 +85,5 @@ def run(threads: int | None = None, **settings: Any) -> dict[str, Any]:
         program = [sys.executable, "-m", "benchmarks.clocked", clock] if "processes" not in settings else DTRAIN
         command = [*program, "train", recipe, "--out", folder]
         subprocess.run(command, check=True, env=environment, stdout=output, stderr=output)
-        in_steps = float(clock.read_text()) if clock.exists() else None
-        return json.loads(Path(folder, "result.json").read_text()) | {"in_steps": in_steps}
+        spent = json.loads(clock.read_text()) if clock.exists() else None
+        return json.loads(Path(folder, "result.json").read_text()) | {"spent": spent}

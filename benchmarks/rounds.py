@@ -2,8 +2,7 @@
 
 Rounds to a relative error of 1e-5, checked in every round, and the megabytes that all agents send until
 then, swapped matrices included. Every row has the default intercept unless it says otherwise. dna.scale has the
-softmax loss and 10 agents. For scale, the last row is D-iPGM at its default step, which the intercept slows down: it
-nearly depends on a9a's columns.
+softmax loss and 10 agents. For scale, the last row is D-iPGM at its default step, checked every 100 rounds.
 """
 
 from collections.abc import Iterator

@@ -118,7 +118,7 @@ class Config(BaseModel):
         STOPPING, None, "on the scale-free residual; by default 1e-8, or 1e-4 in float32"
     )
     stop_at_error: PositiveFloat | None = _setting(
-        STOPPING, None, "stop instead at this relative error against the centralized solution"
+        STOPPING, None, "stop instead at this relative error against the centralized solution, if that is unique"
     )
     max_rounds: PositiveInt | None = _setting(STOPPING, None, "by default 50000, or 2000 for cnn")
     check_every: PositiveInt | None = _setting(
