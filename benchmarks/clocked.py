@@ -7,24 +7,26 @@ from pathlib import Path
 
 from dtrain.cli import main
 from dtrain.problems.task import Task
+from dtrain.problems.testing import Tester
 
 spent = {"step": 0.0, "test": 0.0}
 
 
-def clock(name: str) -> None:
-    method = getattr(Task, name)
+def clock(kind: type, name: str, account: str) -> None:
+    method = getattr(kind, name)
 
-    def timed(task: Task) -> object:
+    def timed(*arguments: object) -> object:
         began = time.perf_counter()
-        result = method(task)
-        spent[name] += time.perf_counter() - began
+        result = method(*arguments)
+        spent[account] += time.perf_counter() - began
         return result
 
-    setattr(Task, name, timed)
+    setattr(kind, name, timed)
 
 
-for name in spent:
-    clock(name)
+clock(Task, "step", "step")
+clock(Tester, "sums", "test")
+clock(Tester, "figures", "test")
 status = main(sys.argv[2:])
 Path(sys.argv[1]).write_text(json.dumps(spent))
 sys.exit(status)

@@ -148,7 +148,7 @@ class ColumnSplit(LinearTask):
             self.module, self.network, self._coupling, self._penalty, **{"c": c} | solver_options(self.config)
         )
 
-    def _measure(self) -> dict[str, float]:
+    def _measure(self, with_test: bool) -> dict[str, float]:
         config, schema = self.config, self.dataset.schema
         x = self._splitting.prox_r(
             self.module.weight.detach(), self._steps.new_zeros(())
@@ -167,6 +167,8 @@ class ColumnSplit(LinearTask):
         ahead = x - self._steps * gradient
         mapping = gradient + (ahead - self._splitting.prox_r(ahead, self._steps)) / self._steps
         sums = self._last_sums(
+            [self.model],
+            with_test,
             penalty=self._splitting.value(x).sum(),
             gradient=self._whole(mapping),
             apart=(scores - x[0, -self._rows :]).square().sum() if self._labelled else 0,
@@ -183,7 +185,7 @@ class ColumnSplit(LinearTask):
         if self._reference is not None:
             error = whole - self._reference
             measures["relative_error"] = relative(error.square().sum(), self._reference.square().sum())
-        return measures | self._reports(sums)
+        return measures | self._reports(sums, with_test)
 
     def _whole(self, x: Tensor) -> Tensor:
         """The local agents' entries at their places in the model, and 0 elsewhere."""

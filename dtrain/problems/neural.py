@@ -78,7 +78,7 @@ class Neural(Task):
         x, y = self._batch(self.solver.rounds + 1, self.config.batch_size)
         (self._shares @ cross_entropy(self.module(x).mT, y, reduction="none").mean(1)).backward()
 
-    def _measure(self) -> dict[str, float]:
+    def _measure(self, with_test: bool) -> dict[str, float]:
         names = [name for name, _ in self._template.named_parameters()]
         copies = dict(zip(names, self.module.parameters(), strict=True))
         totals = self._sums(**{name: each.sum(0) for name, each in copies.items()})
@@ -89,6 +89,8 @@ class Neural(Task):
         x, y = self._batch(0, _SAMPLE)
         scores = torch.func.functional_call(self._template, common, x.flatten(0, 1))
         sums = self._last_sums(
+            [self.model],
+            with_test,
             loss=self._shares @ cross_entropy(scores, y.flatten(), reduction="none").view_as(y).mean(1),
             apart=sum((copies[name] - common[name]).square().sum() for name in names),
         )
@@ -100,4 +102,4 @@ class Neural(Task):
                 sums["apart"] / self.network.size, sum(c.square().sum() for c in common.values())
             ),
             "sparsity": float((weights == 0).double().mean()),
-        } | self._reports(sums)
+        } | self._reports(sums, with_test)

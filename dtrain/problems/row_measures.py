@@ -34,12 +34,15 @@ class MeasuredRows(LinearTask):
         sums = self._sums(losses=weights @ by_row.double().where(weights > 0, 0), weights=weights.sum())
         return float(sums["losses"] / sums["weights"])
 
-    def _measure(self) -> dict[str, float]:
+    def _measure(self, with_test: bool) -> dict[str, float]:
         agents, yardstick = self.network.size, self._yardstick
         solution, subgradient, inner_steps = self.solver.certificate()
         y = self.module.canonical(solution.view_as(self.module.weight))
         mean, *others = candidates = self._candidates(y)
+        models = [self._model_of(each) for each in candidates]
         sums = self._last_sums(
+            models,
+            with_test,
             objectives=torch.stack([self._objective(each) for each in candidates]),
             unsettled=yardstick.distances(self._spread(y - mean.to(y)), self._columns)
             + yardstick.inner_steps(inner_steps),
@@ -51,8 +54,7 @@ class MeasuredRows(LinearTask):
         objectives = means["objectives"].tolist()
         rounding = 8 * torch.finfo(self.dtype).eps * abs(objectives[0])
         best = int(bool(others) and objectives[1] <= objectives[0] + rounding)
-        self._common = candidates[best]
-        self.model = self._model_of(self._common)
+        self._common, self.model = candidates[best], models[best]
         self.obstacle = self._obstacle(sums["setbacks"], objectives[best])
         measures = {
             "objective": objectives[best],
@@ -62,7 +64,7 @@ class MeasuredRows(LinearTask):
         }
         if self._reference is not None:
             measures["relative_error"] = relative(means["error"], _squared(self._reference))
-        return measures | self._reports(sums)
+        return measures | self._reports(sums, with_test, best)
 
     def _spread(self, x: Tensor) -> Tensor:
         """Each agent's weights with a row for each of `_columns`."""

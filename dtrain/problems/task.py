@@ -3,7 +3,7 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import networkx as nx
@@ -89,18 +89,13 @@ class Task(ABC):
         # torch wraps `step` for hooks and its profiler, which takes a tenth of a small round.
         getattr(type(self.solver).step, "__wrapped__", type(self.solver).step)(self.solver)
 
-    def measure(self) -> dict[str, float]:
-        """How things stand over all ranks: a collective."""
+    def measure(self, with_test: bool = True) -> dict[str, float]:
+        """How things stand over all ranks, and on the test rows if asked: a collective."""
         with torch.no_grad(), np.errstate(all="ignore"):  # a diverging run overflows
-            measures = self._measure()
+            measures = self._measure(with_test)
         if self.optimum:
             measures["objective_gap"] = measures["objective"] - self.optimum.objective
         return measures
-
-    def test(self) -> dict[str, float]:
-        """How the model of the last `measure` does on the test rows: a collective."""
-        with np.errstate(all="ignore"):
-            return self._tester.metrics(self.model, self.mean_target)
 
     def snapshot(self) -> dict[str, Tensor]:
         parameters = {f"parameter.{name}": tensor for name, tensor in self.module.state_dict().items()}
@@ -135,7 +130,7 @@ class Task(ABC):
     def _build_solver(self) -> Solver: ...
 
     @abstractmethod
-    def _measure(self) -> dict[str, float]:
+    def _measure(self, with_test: bool) -> dict[str, float]:
         """Set `model`, and return its objective and errors, followed by `_reports`."""
 
     def _with_groups(self, config: Config) -> Config:
@@ -167,19 +162,25 @@ class Task(ABC):
         sums = self.transport.reduce(torch.cat([part.flatten() for part in parts])).split([p.numel() for p in parts])
         return {name: total.view(part.shape) for name, total, part in zip(local, sums, parts, strict=True)}
 
-    def _last_sums(self, **local: float | Tensor) -> dict[str, Tensor]:
-        """A measurement's last `_sums`, with what `_reports` needs."""
+    def _last_sums(self, models: Sequence[Model], with_test: bool, **local: float | Tensor) -> dict[str, Tensor]:
+        """A measurement's last `_sums`, with what `_reports` needs on each model that may be stored."""
         solver = self.solver
         counts = solver.inner_iterations, solver.inner_capped, self.network.bytes_sent, solver.gradient_evaluations
+        if with_test and self.transport.size > 1:  # alone, it can wait until it knows which model is stored
+            sums = [self._tester.sums(model, self.mean_target) for model in models]
+            local["tests"] = torch.from_numpy(np.array(sums))
         busiest = self.network.traffic.busiest * (torch.arange(self.transport.size) == self.transport.rank)
         return self._sums(**local, busiest=busiest, counts=torch.tensor(counts), stop_wishes=self.stop_wishes)
 
-    def _reports(self, sums: Mapping[str, Tensor]) -> dict[str, float]:
+    def _reports(self, sums: Mapping[str, Tensor], with_test: bool, stored: int = 0) -> dict[str, float]:
         counts = dict(zip(COUNTS, sums["counts"].tolist(), strict=True))
         counts |= {"exchanges": self.network.traffic.exchanges, "busiest_link_bytes": float(sums["busiest"].max())}
         counts |= {"active_agents": self.network.size} if self.config.survive else {}
         self.stop_wishes = int(sums["stop_wishes"])
-        return counts
+        if not with_test:
+            return counts
+        tests = sums["tests"][stored].numpy() if "tests" in sums else self._tester.sums(self.model, self.mean_target)
+        return self._tester.figures(self.model, tests) | counts
 
 
 def relative(squared_error: float | Tensor, squared_size: float | Tensor) -> float:

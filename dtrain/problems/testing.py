@@ -23,13 +23,21 @@ class Tester:
         holders = network.agents if by_site else range(network.transport.rank == 0)
         self._tests = dict(zip(holders, dataset.tests, strict=False))
         self._by_site = by_site
-        self._has_rows = any(self._transport.gather(any(len(rows.labels) for rows in self._tests.values())))
 
-    def metrics(self, model: Model, mean_target: float) -> dict[str, float]:
-        """As the history names them: a collective."""
-        if not self._has_rows:
-            return {}
-        sums = self._transport.reduce(torch.from_numpy(self._sums(model, mean_target))).numpy()
+    def sums(self, model: Model, mean_target: float) -> np.ndarray:
+        """A row for each site, to be summed over the ranks. `mean_target` keeps an offset out of the variance."""
+        sums = np.zeros((self._sites, 3 + 2 * self._classes if self._classes else _NUMBERS))
+        for site, rows in self._tests.items():
+            scores = model.scores(rows.features, rows.offsets)
+            sums[site] = (
+                self._class_sums(model, rows, scores)
+                if self._classes
+                else _number_sums(model, rows, scores, mean_target)
+            )
+        return sums
+
+    def figures(self, model: Model, sums: np.ndarray) -> dict[str, float]:
+        """As the history names them. With a test file per site, it is a collective."""
         if not sums[:, 0].any():
             return {}
         pooled = self._figures(model, sums.sum(0))
@@ -44,18 +52,6 @@ class Tester:
         for site in np.flatnonzero(sums[:, 0]) if self._by_site else ():
             figures |= {f"site_{site}_{name}": value for name, value in self._figures(model, sums[site]).items()}
         return figures
-
-    def _sums(self, model: Model, mean_target: float) -> np.ndarray:
-        """A row for each site, to be summed over the ranks. `mean_target` keeps an offset out of the variance."""
-        sums = np.zeros((self._sites, 3 + 2 * self._classes if self._classes else _NUMBERS))
-        for site, rows in self._tests.items():
-            scores = model.scores(rows.features, rows.offsets)
-            sums[site] = (
-                self._class_sums(model, rows, scores)
-                if self._classes
-                else _number_sums(model, rows, scores, mean_target)
-            )
-        return sums
 
     def _class_sums(self, model: Model, rows: Rows, scores: np.ndarray) -> np.ndarray:
         labels, weights = rows.labels, rows.counts()

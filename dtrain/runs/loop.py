@@ -43,8 +43,15 @@ def train(
     """Run a started task to its end. A restored one goes on from its `past` history and `seconds`."""
     config, history, began = task.config, [_timed(row, task.config) for row in past], time.perf_counter() - seconds
 
+    def measure() -> dict[str, float]:
+        """With NaN for the test metrics where none are due."""
+        if is_test(task.solver.rounds, config):
+            return task.measure()
+        untested = {name: math.nan for name in history[-1] if name.startswith(PREFIXES)}
+        return task.measure(with_test=False) | untested
+
     def record() -> Status | None:
-        row = {"round": task.solver.rounds} | task.measure()
+        row = {"round": task.solver.rounds} | measure()
         history.append(_timed(row | {"seconds": time.perf_counter() - began}, config))
         status = judge()
         for observer in observers:
@@ -52,12 +59,12 @@ def train(
         return status
 
     def judge() -> Status | None:
-        """Give the verdict on the newest row, and add its test metrics, which are NaN where none are due."""
-        status = verdict(history, config, task.obstacle) or ("interrupted" if task.stop_wishes else None)
-        if status or is_test(task.solver.rounds, config):
-            history[-1] |= task.test()
-        else:
-            history[-1] |= {name: math.nan for row in history[-2:] for name in row if name.startswith(PREFIXES)}
+        """The verdict on the newest row. If that is the last, it gets its test metrics whatever its round."""
+        obstacle = task.obstacle
+        status = verdict(history, config, obstacle) or ("interrupted" if task.stop_wishes else None)
+        if status and not is_test(task.solver.rounds, config):
+            history[-1] |= {name: value for name, value in task.measure().items() if name.startswith(PREFIXES)}
+            task.obstacle = obstacle  # a second look at one iterate sees no movement
         return status
 
     def is_asked_to_stop() -> bool:
@@ -77,7 +84,7 @@ def train(
     if not history:
         status = record()
     elif history[-1]["round"] == task.solver.rounds:
-        history[-1] = _timed(history[-1] | task.measure(), config)
+        history[-1] = _timed(history[-1] | measure(), config)
         status = judge()
     else:
         status = record() if task.solver.rounds >= (config.max_rounds or 0) or config.survive else None
