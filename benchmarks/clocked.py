@@ -1,4 +1,4 @@
-"""`python -m benchmarks.clocked FILE ARGUMENTS`: the command line, writing its seconds in steps and in tests to FILE."""
+"""`python -m benchmarks.clocked FILE ARGUMENTS`: the command line, writing the seconds of its parts to FILE."""
 
 import json
 import sys

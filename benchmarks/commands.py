@@ -1,7 +1,7 @@
 """The command line
 
 - Overhead is the share of the loop's `seconds` that `dtrain train --data a9a`, in a terminal, spends outside the
-  solver's steps: on stopping checks, test figures, the progress bar, TensorBoard and checkpoints. Medians of 5 turns.
+  solver's steps: on stopping checks, test metrics, the progress bar, TensorBoard and checkpoints. Medians of 5 turns.
 - Two processes against one are the loop's `seconds` for 300 rounds of `--solver nids`, in nine pairs.
 - The demo is the whole command, alone and beside one process that keeps a core busy. Medians of 3 turns.
 """
@@ -64,12 +64,12 @@ def _overhead(solver: str) -> Row:
     results = [run(data="a9a", solver=solver, max_rounds=3000) for _ in range(5)]
     share = median(1 - each["spent"]["step"] / each["seconds"] for each in results)
     tests = median(each["spent"]["test"] / each["seconds"] for each in results)
-    measured = f"{share:.0%} of the loop, and {tests:.1%} for test figures alone ({results[0]['rounds']:,} rounds)"
+    measured = f"{share:.0%} of the loop, and {tests:.1%} for test metrics alone ({results[0]['rounds']:,} rounds)"
     return Row(f"overhead, `--solver {solver}`", measured)
 
 
 def run(threads: int | None = None, **settings: Any) -> dict[str, Any]:
-    """The result of `dtrain train` in a terminal of its own, and its seconds in steps and tests unless it starts ranks."""
+    """The result of `dtrain train` in a terminal of its own, and the seconds of its parts unless it starts ranks."""
     environment = os.environ | {"TERM": "xterm"} | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
     screen, terminal = pty.openpty()
 

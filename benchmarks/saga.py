@@ -23,7 +23,7 @@ _GOAL = 1e-5
 def measure() -> Iterator[Row]:
     task = prepared(configure(data="covtype"))
     task.solve_reference()
-    optimum = task.optimum.weights.numpy()
+    optimum = task.optimum.coefficients.numpy()
     features, labels, *_ = zip(*task.dataset.shards, strict=True)
     x, y = sparse.vstack(features, "csr"), np.concatenate(labels)
     l1, l2 = STANDARD["l1"], STANDARD["l2"]

@@ -119,7 +119,7 @@ def _run(settings: dict[str, Any], cut: int = 0) -> dict[str, Any]:
     reference = seconds(task.solve_reference) if task.config.stop_at_error else None
     outcome = train(task)
     facts = {"converged": outcome.status == "converged", "peak": peak_megabytes(), "reference": reference}
-    optimum = task.optimum.weights.numpy() if task.optimum else None
+    optimum = task.optimum.coefficients.numpy() if task.optimum else None
     return outcome.history[-1] | facts | {"seconds": set_up + outcome.history[-1]["seconds"], "optimum": optimum}
 
 

@@ -9,7 +9,7 @@ import networkx as nx
 
 from dtrain.comparison.plan import Entry, plan
 from dtrain.comparison.pool import side_by_side
-from dtrain.comparison.report import by_label, folder_of, markdown, networks_of, title_of
+from dtrain.comparison.report import by_label, folder_of, markdown, networks_of, title_of, unlike_centring
 from dtrain.comparison.result import Comparison
 from dtrain.comparison.worker import Prepared
 from dtrain.data.spreadsheet import write_csv
@@ -43,8 +43,11 @@ def compare(config: Config, transport: Transport, display: Display) -> Compariso
     jobs = min(config.jobs, len(entries))
     runs = side_by_side(prepared(), jobs, config, display) if jobs > 1 else _in_turn(prepared(), display)
     comparison = Comparison(Path(config.out or ""), runs)
-    if runs[-1].status != "interrupted":
-        transport.together(lambda: _write(comparison, graphs) if transport.rank == 0 else None)
+    if runs[-1].status == "interrupted":
+        return comparison
+    for remark in filter(None, map(unlike_centring, by_label(runs).values())):
+        display.note(remark)
+    transport.together(lambda: _write(comparison, graphs) if transport.rank == 0 else None)
     return comparison
 
 

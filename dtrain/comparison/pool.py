@@ -23,9 +23,10 @@ _POLL_SECONDS = 0.1  # a signal is noticed within this time
 
 def side_by_side(prepared: Iterable[Prepared], jobs: int, config: Config, display: Display) -> list[Run]:
     """The finished runs, in the order in which they were given."""
-    pool = _Pool(jobs, config, display)
+    pool = _Pool(config, display)
     titles = []
     try:
+        pool.start(jobs)
         for each in prepared:
             pool.submit(each)
             titles.append(each.entry.title)
@@ -54,12 +55,16 @@ class _Worker:
 
 
 class _Pool:
-    def __init__(self, jobs: int, config: Config, display: Display) -> None:
-        threads = max(len(usable_cores()) // jobs, 1)
-        self._workers = [_Worker(threads) for _ in range(jobs)]
+    def __init__(self, config: Config, display: Display) -> None:
+        self._workers: list[_Worker] = []
         self._config, self._display = config, display
         self._notes: set[str] = set()
         self.runs: dict[str, Run] = {}
+
+    def start(self, jobs: int) -> None:
+        threads = max(len(usable_cores()) // jobs, 1)
+        for _ in range(jobs):
+            self._workers.append(_Worker(threads))
 
     def submit(self, prepared: Prepared) -> None:
         worker = self.wait_for_idle(1)[0]
@@ -104,8 +109,8 @@ class _Pool:
                 if text not in self._notes:
                     self._notes.add(text)
                     self._display.note(text)
-            case "warning", text:
-                warnings.warn(text, stacklevel=2)
+            case "warning", text, kind:
+                warnings.warn(text, kind, stacklevel=2)
             case "error", error:
                 raise error
             case "run", run if run.status != "interrupted":
@@ -114,6 +119,6 @@ class _Pool:
                 worker.bar.close()
             case _:
                 raise DtrainError(
-                    f"the process of {worker.title} ended before its run did; if memory was short, lower --jobs. "
+                    f"the process of {worker.title} was ended from outside; if memory was short, lower --jobs. "
                     + how_to_resume(self._config)
                 )

@@ -6,7 +6,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from dtrain.errors import printable
+from dtrain.errors import listing, printable
 from dtrain.runs.run import Run
 from dtrain.settings.config import Config
 
@@ -62,6 +62,20 @@ def networks_of(run: Run) -> dict[str, str]:
     }
 
 
+def unlike_centring(labels: Labels) -> str | None:
+    """A remark, if the runs' rounds are not comparable because they work in different coordinates."""
+    by_columns: dict[str, dict[str, None]] = {}
+    for label, runs in labels.items():
+        for config in (run.result["config"] for run in runs):
+            if config["intercept"] and config["model"] == "linear":
+                columns = config["center_columns"] if config["center"] else "no"
+                by_columns.setdefault(columns, {})[label] = None
+    if len(by_columns) < 2:
+        return None
+    parts = (f"{columns} columns for {listing(own)}" for columns, own in by_columns.items())
+    return f"The runs are not centred alike: {'; '.join(parts)}."
+
+
 def title_of(labels: Labels) -> str:
     run = next(iter(labels.values()))[0]
     config = run.result["config"]
@@ -82,6 +96,8 @@ def markdown(runs: Sequence[Run]) -> str:
         lines += [*(f"| {' | '.join(row)} |" for row in (heading, ["---"] * len(heading), *rows)), ""]
         if _has_many_optima(labels):
             lines += ["The optimum is not unique, so the objective gap `F - F*` replaces the relative error.", ""]
+        if remark := unlike_centring(labels):
+            lines += [remark, ""]
     return "\n".join(lines)
 
 

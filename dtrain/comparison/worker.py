@@ -1,8 +1,10 @@
 """One run of a comparison, and the process that does such runs for `--jobs`."""
 
 import pickle
+import select
 import sys
 import time
+import traceback
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,7 +12,6 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from dtrain.comparison.plan import Entry
-from dtrain.errors import DtrainError
 from dtrain.problems.task import Task
 from dtrain.problems.tasks import build_task
 from dtrain.runs import job
@@ -72,7 +73,9 @@ class _Relay(Display):
         self.send("note", message)
 
     def advance(self, label: str, share: float, state: str) -> None:
-        if time.monotonic() > self._advanced + _PROGRESS_SECONDS:
+        # The parent does not listen while it prepares the next problem, and a run must not wait for that.
+        has_room = select.select([], [self._connection], [], 0)[1]
+        if has_room and time.monotonic() > self._advanced + _PROGRESS_SECONDS:
             self._advanced = time.monotonic()
             self.send("advance", share, state)
 
@@ -82,11 +85,21 @@ def serve() -> None:
     end_with_parent()
     connection = Connection(int(sys.argv[1]))
     relay = _Relay(connection)
-    warnings.showwarning = lambda message, *_: relay.send("warning", str(message))
+    warnings.showwarning = lambda message, kind, *_: relay.send("warning", str(message), _known(kind))
     while not relay.signal:
         try:
-            relay.send("run", connection.recv().run(relay))
-        except (DtrainError, MemoryError) as error:
-            relay.send("error", error)
-        except (EOFError, ConnectionError):
+            order = connection.recv_bytes()
+        except (EOFError, OSError):
             return
+        try:
+            relay.send("run", pickle.loads(order).run(relay))
+        except Exception as error:
+            kind = _known(type(error))
+            copy = error if kind is type(error) else kind(repr(error))
+            copy.add_note(f"In a process of --jobs:\n{traceback.format_exc()}")
+            relay.send("error", copy)
+
+
+def _known(kind: type) -> Any:
+    """The nearest class of a warning or an error that the parent can import, as it cannot one of a plug-in."""
+    return next(each for each in kind.__mro__ if each.__module__ in ("builtins", "dtrain.errors"))

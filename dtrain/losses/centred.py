@@ -71,11 +71,17 @@ class CentredColumns(BlockMatrix):
         self._ones = np.ones(blocks[0].shape[0])
         self.register_buffer("_means", torch.from_numpy(means), persistent=False)
 
-    def times(self, x: Tensor) -> Tensor:
-        return super().times(x) - dots(self._means, x).unsqueeze(1)
+    def rows(self, x: Tensor) -> Tensor:
+        return (super().rows(x).view(self.agents, -1) - dots(self._means, x).unsqueeze(1)).flatten()
 
-    def adjoint(self, u: Tensor) -> Tensor:
-        return super().adjoint(u) - self._means * u.sum(1, keepdim=True)
+    def columns(self, u: Tensor) -> Tensor:
+        return super().columns(u) - self._means * u.view(self.agents, -1).sum(1, keepdim=True)
+
+    def grams(self, weights: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:
+        raise NotImplementedError("a feature split forms no Gram matrix")
+
+    def dense(self) -> Tensor:
+        return super().dense() - self._means.unsqueeze(1)
 
     def squared_columns(self, weights: Tensor | None = None) -> Tensor:
         assert weights is None

@@ -20,6 +20,7 @@ from dtrain.losses.dense import shifted
 from dtrain.network.transport import Transport
 
 _HARMLESS = 0.5  # a mean within this many standard deviations stays, as does one that an outlier has made
+_MOST = 0.5  # with more entries than this share, a sparse message saves little
 _CONSTANT = 1e-13  # a deviation below this share of the mean is rounding
 
 
@@ -65,7 +66,7 @@ class Moments:
         """The value at which the intercept's column curves the loss as much as the most varied column does.
 
         A larger one would set the smoothness constant, and a much smaller one would make the intercept the slowest
-        coefficient. `ridge` is the l2 weight over the loss's curvature in the score.
+        coefficient. `ridge` is the l2 strength over the loss's curvature in the score.
         """
         deviations = np.where(self.is_constant, 0, self.deviations)[:-1]
         return math.hypot(deviations.max(initial=0), math.sqrt(ridge)) or 1.0
@@ -79,7 +80,7 @@ def shared_columns(shards: Sequence[Rows], agents: int, transport: Transport) ->
     """
     holders = np.sum([_has_values(shard.features) for shard in shards], axis=0)
     shares = transport.reduce(torch.from_numpy(holders)).numpy() / agents
-    return np.asarray((shares > 0.5) | (shares.mean() > 0.5))
+    return np.asarray((shares > _MOST) | (shares.mean() > _MOST))
 
 
 def _has_values(features: Features) -> np.ndarray:

@@ -32,8 +32,8 @@ class LinearTask(Task):
 
     @property
     def _reference(self) -> Tensor | None:
-        """The weights that relative errors are measured against."""
-        return self.optimum.weights if self.optimum else None
+        """The coefficients that relative errors are measured against."""
+        return self.optimum.coefficients if self.optimum else None
 
     def _prepare(self) -> None:
         kind = self.config.center, self.config.center_columns, self._is_uncapped, self._is_screened
@@ -82,8 +82,8 @@ class LinearTask(Task):
 
     def _dense_centring(self) -> Centring:
         """Of the columns, and the target, that are dense and far from 0. A method that uses Hessians needs no more."""
-        offsets = self._moments.offsets() * self.config.intercept
-        return Centring(offsets[:-1], float(offsets[-1]) * self.config.table.losses[self.config.loss].kind.is_of_errors)
+        means = self._moments.offsets() * self.config.intercept
+        return Centring(means[:-1], float(means[-1]) * self.config.table.losses[self.config.loss].kind.is_of_errors)
 
     def _build_yardstick(self, centring: Centring, slope: float, curvature: float) -> Yardstick:
         moments, ones = self._moments, [centring.intercept_scale] * self.config.intercept

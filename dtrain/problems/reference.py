@@ -25,15 +25,17 @@ _NEWTON_ENTRIES = 2000  # the most unknowns for which a dense Hessian is formed
 _ACCURACY = 1e-11
 _NUDGE = 1e-2  # the relative distance from an optimum at which the search for another starts
 _SAME = 1e-6  # optima within this relative distance are one
-_ONE_SIDED = 1e-4  # a move that sets rows back by less than this share of its size can go on for ever
+_FLAT = 1e-14  # a curvature of this share of a column's is rounding
+_SLOW = 0.5  # a Newton step that is over this share of the last one is no longer converging fast
+_ONE_SIDED = 1e-4  # a move that worsens scores by less than this share of its size can go on for ever
 _MOVING = 1e-3  # a smaller change in the scores shows no direction
 
 
 @dataclass(frozen=True)
 class Optimum:
     objective: float
-    weights: Tensor | None
-    """In the units of the file; None where many weights have this objective."""
+    coefficients: Tensor | None
+    """With the intercept last, in the units of the file. None where many have this objective."""
 
 
 def is_endless(setbacks: Tensor) -> bool:
@@ -64,6 +66,11 @@ class _PooledLoss:
 
     def setbacks(self, *moves: Tensor) -> Tensor:
         return self._transport.reduce(torch.stack([self.loss.setbacks(self.spread(move)) for move in moves]))
+
+    def norm_of_scores(self, x: Tensor) -> float:
+        """Without offsets, and without what all classes' scores have in common."""
+        _, squares = self.setbacks(x)[0]
+        return float(squares.sqrt())
 
 
 class PooledProblem:
@@ -106,14 +113,26 @@ class PooledProblem:
 
     def _is_only_minimiser(self, x: Tensor) -> bool:
         """If there are others, a start on one of two opposite sides of `x` is nearer to them, and ends there."""
-        bound = self._pooled.products(x.reshape(1, -1), 1.0)[0].view_as(x)
+        flat = x.reshape(1, -1)
+        bound = self._pooled.products(flat, 1.0)[0]
+        hessian_times = self._pooled.products(flat, 0.0)[1]
         scales = column_scaling(bound).rsqrt().nan_to_num(nan=1.0)
-        direction = torch.randn(x.shape, dtype=x.dtype, generator=torch.Generator().manual_seed(0))
+        size = (scales * flat).norm()
+
+        def leads_elsewhere(start: Tensor) -> bool:
+            try:
+                apart = self.solve(start).reshape(1, -1) - flat
+            except InputError:
+                return False
+            distance = (scales * apart).norm()
+            # Where the loss curves at all, however little, the distance is only the solver's error.
+            return bool(distance > _SAME * size and (apart * hessian_times(apart)).sum() <= _FLAT * distance**2)
+
+        direction = torch.randn(flat.shape, dtype=x.dtype, generator=torch.Generator().manual_seed(0))
         if self._splitting.separable and self._splitting.matrix is None:
             direction *= bound > 0  # every solver leaves an empty column at 0
-        size = (scales * x).norm()
         nudge = _NUDGE * size * direction / scales / x.numel() ** 0.5
-        return not size or all((scales * (self.solve(x + move) - x)).norm() <= _SAME * size for move in (nudge, -nudge))
+        return not size or not (leads_elsewhere(flat + nudge) or leads_elsewhere(flat - nudge))
 
 
 def _newton(
@@ -151,10 +170,9 @@ def _newton(
         loop.movement = norms(subproblem.metric * step)
         size = norms(subproblem.metric * x)
         is_at_rest = bool(loop.movement <= accuracy * size.maximum(1e-2 * reach))
-        if not is_at_rest and loop.movement > last_movement / 2:
+        if not is_at_rest and loop.movement > _SLOW * last_movement:
             # Among many optima, rounding keeps the weights moving, but not the scores.
-            moved, scores = pooled.setbacks(step, x)[:, 1].sqrt()
-            is_at_rest = bool(moved <= accuracy * scores)
+            is_at_rest = pooled.norm_of_scores(step) <= accuracy * pooled.norm_of_scores(x)
         if is_at_rest and loop.capped == capped:
             return x if size > 10 * _ACCURACY * reach else torch.zeros_like(x)
         if loop.capped > 5:

@@ -136,6 +136,7 @@ class RowSplit(MeasuredRows):
         dense = self._dense_centring()
         is_shared = shared_columns(self.dataset.shards, self.network.size, self.transport)
         means = np.where(is_shared, self._moments.means[:-1], dense.columns)
+        # Only an instance knows its bound on the curvature, which for Poisson depends on the counts.
         no_columns = [shard._replace(features=shard.features[:, :0]) for shard in self.dataset.shards]
         bound = self._build_loss(no_columns, Centring(np.zeros(0)), self._is_uncapped).bound
         return Centring(means, dense.target, self._moments.intercept_scale(self.config.l2 / bound))

@@ -8,7 +8,6 @@ from dtrain.settings.choices import THRIFT
 from dtrain.settings.config import Config, Group, flag
 
 _STEPS = ("step", "dual_step", "kappa", "c")
-_ABSOLUTE = ("rho", "kappa", "c", "proximal_weight")  # what suits depends on the coordinates
 _MISMATCHES = {
     "rows": "{} is for agents that hold different columns: add --partition features",
     "columns": "{} needs whole rows at each agent: with --partition features, use {}",
@@ -79,7 +78,8 @@ def centring_note(given: Config, chosen: Config) -> str | None:
 
 def _absolute_settings(config: Config) -> list[str]:
     """Those that the solver was given in the units of the data, and not as a multiple of what suits them."""
-    return [key for key in _ABSOLUTE if key in settings_of(config) and getattr(config, key) is not None]
+    settings = config.table.solvers[config.solver].settings
+    return [key for key, each in settings.items() if each.is_absolute and getattr(config, key) is not None]
 
 
 def _with_coordinates(config: Config, is_automatic: bool) -> Config:
@@ -88,6 +88,7 @@ def _with_coordinates(config: Config, is_automatic: bool) -> Config:
         return config
     if not _absolute_settings(config):
         return config.changed(center_columns="all")
+    # These are the coordinates in which such a setting is documented, and commands with one rely on them.
     has_step = any(getattr(config, key) for key in _STEPS)
     adapts = (is_automatic and not has_step) or config.scale_columns or config.solver == "curvature-admm"
     if adapts or "center" in config.model_fields_set:

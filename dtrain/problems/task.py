@@ -116,7 +116,7 @@ class Task(ABC):
     def solve_reference(self) -> None:
         """Find the centralized solution, to measure against: a collective."""
         self.optimum = self._find_optimum()
-        if self.optimum.weights is None:
+        if self.optimum.coefficients is None:
             warnings.warn(_MANY_OPTIMA + (_STOPS_ON_RESIDUAL if self.config.stop_at_error else ""), stacklevel=2)
 
     def doubts(self) -> str | None:

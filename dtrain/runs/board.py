@@ -17,6 +17,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from tensorboard.util.tensor_util import make_tensor_proto
 
 from dtrain.files import writing
+from dtrain.problems.testing import PREFIXES
 
 _EVENT_FILES = "events.out.tfevents.*"
 _READ_WITHIN = 600  # seconds after which any TensorBoard has moved on to a newer file
@@ -41,7 +42,9 @@ class Board:
         self._write(summary=Summary(value=[page]))
 
     def add(self, row: Mapping[str, float]) -> None:
-        measured = {name: value for name, value in row.items() if name != "round" and not math.isnan(value)}
+        is_tested = row.get("tested_round", row["round"]) == row["round"]
+        left_out = ("round", "tested_round") if is_tested else ("round", "tested_round", *PREFIXES)
+        measured = {name: value for name, value in row.items() if not name.startswith(left_out)}
         values = [Summary.Value(tag=_tag(name), simple_value=value) for name, value in measured.items()]
         # TensorBoard opens on linear axes, where an error soon lies on 0.
         errors = {name: row[name] for name in _ERRORS if 0 < row.get(name, 0) < math.inf}

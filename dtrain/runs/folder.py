@@ -28,7 +28,7 @@ _CHECKPOINTS = "checkpoints/round-*.npz"
 _PATH_CHECKPOINTS = f"{CHECKPOINTS}/round-*.npz"
 _OWN_FILES = ("result.json", "model.npz", "coefficients.csv", "history.csv", _CHECKPOINTS)
 _PATH_FILES = ("path.csv", "path.png", _PATH_CHECKPOINTS)
-_COUNTS = ("round", "active_agents", *COUNTS, *SHARED_COUNTS)
+_COUNTS = ("round", "tested_round", "active_agents", *COUNTS, *SHARED_COUNTS)
 
 
 def check_free(path: Path, config: Config, transport: Transport) -> None:
@@ -124,7 +124,9 @@ class RunFolder(Observer):
 
     def as_run(self, outcome: Outcome, lost_agents: Sequence[int] = ()) -> Run:
         last = _typed(outcome.history[-1])
-        measures = {name: value for name, value in last.items() if not name.startswith((*PREFIXES, "round"))}
+        measures = {
+            name: value for name, value in last.items() if not name.startswith((*PREFIXES, "round", "tested_round"))
+        }
         sites: dict[str, dict[str, Any]] = {}
         for _, site, figure in (name.split("_", 2) for name in last if name.startswith("site_")):
             sites.setdefault(site, {})[figure] = last[f"site_{site}_{figure}"]

@@ -1,6 +1,5 @@
 """The one training loop."""
 
-import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -43,29 +42,28 @@ def train(
     """Run a started task to its end. A restored one goes on from its `past` history and `seconds`."""
     config, history, began = task.config, [_timed(row, task.config) for row in past], time.perf_counter() - seconds
 
-    def measure() -> dict[str, float]:
-        """With NaN for the test metrics where none are due."""
+    def measure(earlier: History) -> dict[str, float]:
+        """Where no test is due, with the metrics of the last one in the `earlier` rows."""
         if is_test(task.solver.rounds, config):
-            return task.measure()
-        untested = {name: math.nan for name in history[-1] if name.startswith(PREFIXES)}
-        return task.measure(with_test=False) | untested
+            measures = task.measure()
+            return measures | _test_of(measures | {"round": task.solver.rounds})
+        return task.measure(with_test=False) | _test_of(earlier[-1])
 
     def record() -> Status | None:
-        row = {"round": task.solver.rounds} | measure()
+        row = {"round": task.solver.rounds} | measure(history)
         history.append(_timed(row | {"seconds": time.perf_counter() - began}, config))
-        status = judge()
+        status = verdict(history, config, task.obstacle) or ("interrupted" if task.stop_wishes else None)
+        if status:
+            test_last_row()
         for observer in observers:
             observer.record(history[-1])
         return status
 
-    def judge() -> Status | None:
-        """The verdict on the newest row. If that is the last, it gets its test metrics whatever its round."""
-        obstacle = task.obstacle
-        status = verdict(history, config, obstacle) or ("interrupted" if task.stop_wishes else None)
-        if status and not is_test(task.solver.rounds, config):
-            history[-1] |= {name: value for name, value in task.measure().items() if name.startswith(PREFIXES)}
+    def test_last_row() -> None:
+        if not is_test(task.solver.rounds, config):
+            obstacle = task.obstacle
+            history[-1] |= _test_of(task.measure() | {"round": task.solver.rounds})
             task.obstacle = obstacle  # a second look at one iterate sees no movement
-        return status
 
     def is_asked_to_stop() -> bool:
         return any(observer.wants_stop() for observer in observers)
@@ -84,8 +82,9 @@ def train(
     if not history:
         status = record()
     elif history[-1]["round"] == task.solver.rounds:
-        history[-1] = _timed(history[-1] | measure(), config)
-        status = judge()
+        history[-1] = _timed(history[-1] | measure(history[:-1]), config)
+        if status := verdict(history, config, task.obstacle):
+            test_last_row()
     else:
         status = record() if task.solver.rounds >= (config.max_rounds or 0) or config.survive else None
     while status is None:
@@ -103,6 +102,12 @@ def train(
         obstacle = Obstacle(doubt, is_certain=status == "converged")
         status = "stalled" if obstacle.is_certain else status
     return Outcome(status, history, shortfall(status, history, config, obstacle))
+
+
+def _test_of(row: dict[str, float]) -> dict[str, float]:
+    """A row's test metrics, with the round that they are of."""
+    metrics = {name: value for name, value in row.items() if name.startswith(PREFIXES)}
+    return metrics | {"tested_round": row.get("tested_round", row["round"])} if metrics else {}
 
 
 def _timed(row: dict[str, float], config: Config) -> dict[str, float]:

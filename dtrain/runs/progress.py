@@ -13,7 +13,9 @@ from dtrain.settings.config import flag
 
 _RECENT = 0.5  # the rate is that of this last share of the rounds; over a shorter one, it follows every ripple
 _LONG_SECONDS = 2.0  # a shorter run shows no estimate
-_EARLIEST, _EARLY = 200, 2000  # the rate is trusted after a quarter of the rounds, but within these bounds
+_TRUSTED = 0.25  # the rate is trusted after this share of --max-rounds,
+_EARLIEST, _LATEST = 200, 2000  # but within these rounds: before, solvers often speed up by much
+_HOPELESS = 1e9  # nobody waits for so many rounds
 _STEADY = 1.5  # the outlook must stay bad while the rounds grow by this factor
 
 
@@ -85,12 +87,15 @@ class Progress(Observer):
         if needed <= self._max_rounds:
             self._hopeful_round = round
             return
-        is_trusted = round >= max(min(max(self._max_rounds / 4, _EARLIEST), _EARLY), _STEADY * self._hopeful_round)
+        first = min(max(_TRUSTED * self._max_rounds, _EARLIEST), _LATEST)
+        is_trusted = round >= first and round >= _STEADY * self._hopeful_round
         # A run with a certain obstacle is about to end, and then says why.
         if self._has_warned or not is_trusted or round >= self._max_rounds or (obstacle and obstacle.is_certain):
             return
         self._has_warned = True
-        outlook = f"would need about {float(f'{needed:.1e}'):,.0f} rounds" if needed < 1e9 else "would never get there"
+        outlook = (
+            f"would need about {float(f'{needed:.1e}'):,.0f} rounds" if needed < _HOPELESS else "would never get there"
+        )
         self._display.note(
             f"{self._label} may not reach a {name.replace('_', ' ')} of {goal:g} within --max-rounds "
             f"{self._max_rounds:,}: at its recent rate, it {outlook}. It would help to {self._remedies(needed)}"
@@ -108,7 +113,7 @@ class Progress(Observer):
             "add --l2": not config.l2,
             "use --solver curvature-admm": takes_steps and config.problem == "rows",
             f"accept a larger {flag('stop_at_error' if config.stop_at_error else 'tol')}": True,
-            "raise --max-rounds": needed < 1e9,
+            "raise --max-rounds": needed < _HOPELESS,
         }
         return ", or ".join(remedy for remedy, applies in remedies.items() if applies)
 

@@ -13,6 +13,7 @@ _EXPLOSION = 1e8  # the residual starts near 1
 _NOISE = 1e-15  # below this, a new low is luck in rounding
 _STALL_ROUNDS = 200
 _SETTLING_ROUNDS = 100  # a run without an optimum gets this long to settle its direction
+_TEST_INTERVALS = {100: 1, 1000: 200, 10_000: 1000, math.inf: 5000}  # by round; tests then take under 3% of a long run
 _PATIENCE = {1e-11: 1000, 1e-4: 10_000}  # by residual, the rounds before a standstill is more than a plateau
 
 
@@ -23,9 +24,8 @@ def is_check(round: int, config: Config) -> bool:
 
 def is_test(round: int, config: Config) -> bool:
     """Whether a check also tests the model. That costs several rounds, and a late model hardly changes."""
-    if config.check_every or round <= 100:
-        return True
-    return round % (200 if round <= 1000 else 1000 if round <= 10_000 else 5000) == 0
+    interval = next(interval for last, interval in _TEST_INTERVALS.items() if round <= last)
+    return bool(config.check_every) or round % interval == 0
 
 
 def goal_of(row: dict[str, float], config: Config) -> tuple[str, float]:

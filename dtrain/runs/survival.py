@@ -85,7 +85,8 @@ def train(config: Config, transport: Transport, display: Display) -> Run:
         "ranks": transport.gather(facts),
         "schema": asdict(task.dataset.schema),
         "out": config.out,
-        "center_columns": task.config.center_columns,  # a resumed run has that of its checkpoint
+        # A resumed run has those of its checkpoint, whatever its flags say.
+        "coordinates": {"center": task.config.center, "center_columns": task.config.center_columns},
     }
     transport = site.membership.found(transport)
     site.membership.write("facts", shared)
@@ -105,7 +106,7 @@ def rejoin(config: Config, display: Display) -> Run:
             )
 
     insist(job.agreed_facts(config, "train"), shared["given"])
-    config = config.changed(out=config.out or shared["out"], center_columns=shared["center_columns"]).resolved()
+    config = config.changed(out=config.out or shared["out"], **shared["coordinates"]).resolved()
     graph = load_graph(config)
     dataset = load_dataset(config, len(graph), seat, Schema.from_json(shared["schema"]))
     insist(facts := job.facts_of(config, graph, dataset, seat), shared["ranks"][seat.rank])

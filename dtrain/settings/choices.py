@@ -45,7 +45,7 @@ FIRST_ORDER = {
     "common_step": Setting(bool, "use the largest L at every agent", False),
     "scale_columns": Setting(bool, "give each column a step that suits its scale", False),
 } | _INNER
-_RHO = {"rho": Setting(PositiveFloat, "ADMM's penalty")}
+_RHO = {"rho": Setting(PositiveFloat, "ADMM's penalty", is_absolute=True)}
 _ADMM = _RHO | {"gamma": Setting(PositiveFloat, "ADMM's relaxation of the dual step")} | _INNER
 _CURVATURE = _ADMM | {
     "refresh": Setting(bool, "swap current Hessians in rounds 8, 16, 32, ...", True),
@@ -53,15 +53,15 @@ _CURVATURE = _ADMM | {
         Literal["auto", "whole", "diagonal"], "auto, whole, or diagonal to share no Gram matrix", "auto"
     ),
 }
-_JACOBI = _ADMM | {"proximal_weight": Setting(NonNegativeFloat, "the weight p of the proximal term")}
+_JACOBI = _ADMM | {"proximal_weight": Setting(NonNegativeFloat, "the weight p of the proximal term", is_absolute=True)}
 _PRIMAL_DUAL = FIRST_ORDER | {"dual_step": Setting(PositiveFloat, "one beta for all links, as a multiple of 1/max tau")}
-_EDGES = FIRST_ORDER | {"kappa": Setting(PositiveFloat, "the dual step")}
+_EDGES = FIRST_ORDER | {"kappa": Setting(PositiveFloat, "the dual step", is_absolute=True)}
 _MOMENTUM = FIRST_ORDER | {"momentum": Setting(BelowOne, "by default 0, or 0.9 for cnn")}
 THRIFT = {
     "compress": Setting(Literal["8bit", "4bit", "2bit"], "send this many bits per entry"),
     "exchange_chance": Setting(Chance, "the chance that a round has an exchange", 1.0),
 }
-_DUAL_CONSENSUS = {"c": Setting(PositiveFloat, "the penalty on disagreement")} | _INNER
+_DUAL_CONSENSUS = {"c": Setting(PositiveFloat, "the penalty on disagreement", is_absolute=True)} | _INNER
 
 _SOLVERS = {
     "curvature-admm": Choice(

@@ -40,6 +40,18 @@ def test_a_runs_error_is_the_commands(rows, dtrain):
     assert ended.status == 2 and "--l2 was 0.1 and is now 0.2" in ended.err and not psutil.Process().children()
 
 
+def test_a_plug_ins_exception_reaches_the_caller_with_its_traceback(rows):
+    Path("bad.py").write_text(
+        "from dtrain.optim import CustomSolver\n"
+        "class Bad(CustomSolver):\n"
+        "    name = 'bad'\n"
+        "    def round(self, x): return 1 / 0\n"
+    )
+    with pytest.raises(ZeroDivisionError) as caught:
+        api.compare(data="rows.svm", l2=0.1, plugin="bad.py", solvers="nids,bad", jobs=2, out="out")
+    assert "bad.py" in caught.value.__notes__[0] and not psutil.Process().children()
+
+
 def test_jobs_and_ranks_exclude_each_other(dtrain):
     ended = dtrain("compare --jobs 2 --processes 2")
     assert ended.status == 2 and "--jobs gives each run one process" in ended.err

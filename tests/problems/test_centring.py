@@ -1,5 +1,7 @@
 """The coordinates in which the solvers work."""
 
+from pathlib import Path
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -77,3 +79,11 @@ def test_sparse_messages_stay_sparse(solver, train):
     command = f"--data words.svm --l1 3e-3 --agents 6 --solver {solver} --max-rounds 40"
     centred, plain = (train(f"{command} {flag}").result["bytes_sent"] for flag in ("", "--no-center"))
     assert centred < 1.2 * plain
+
+
+def test_a_comparison_says_if_its_runs_are_centred_differently(dtrain):
+    command = f"compare {PROBLEM} --max-rounds 5"
+    assert "centred alike" not in dtrain(f"{command} --solvers nids,pg-admm --out alike").err
+    ended = dtrain(f"{command} --solvers nids,pg-admm:rho=1 --out unlike")
+    remark = "not centred alike: all columns for nids; no columns for pg-admm rho=1"
+    assert remark in ended.err and remark in Path("unlike/comparison.md").read_text()

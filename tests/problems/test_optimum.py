@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import dtrain as api
 from dtrain.problems import wide
-from tests.samples import classification, one_hot, save_libsvm
+from tests.samples import classification, one_hot, regression, save_libsvm
 
 
 def lasso(x, y, l1):
@@ -88,3 +88,14 @@ def test_the_plot_shows_the_gap_only_where_there_is_no_relative_error():
         result = api.compare(data="rows.svm", l1=1e-3, vary={"l2": [0, 0.1]}, agents=3, solvers="nids", out="out")
     assert [figure.get_supylabel() for figure in result.figures.values()] == ["objective gap F - F*", "relative error"]
     assert all(abs(run.history[-1]["objective_gap"]) < 1e-12 for run in result.runs)
+
+
+@pytest.mark.parametrize("noise", [1e-4, 1e-5])
+def test_columns_that_only_nearly_depend_on_each_other_leave_one_optimum(noise, train):
+    x, y = regression()
+    twin = x[:, 0] + noise * np.random.default_rng(1).standard_normal(len(y))
+    save_libsvm("rows.svm", np.c_[x, twin], y)
+    result, model, err = train("--data rows.svm --loss squared --agents 3 --stop-at-error 1e-4")
+    assert result["relative_error"] <= 1e-4 and "not unique" not in err
+    expected = np.linalg.lstsq(np.c_[x, twin, np.ones(len(y))], y)[0]
+    assert np.linalg.norm(model["coef"] - expected[:-1]) < 2e-4 * np.linalg.norm(expected)

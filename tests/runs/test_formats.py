@@ -34,7 +34,7 @@ def test_a_checkpoint_resumes_to_the_optimum(run, train):
     flags = f"recipe.toml {(run / 'flags.txt').read_text()}"
     assert train(f"{flags} --max-rounds 21 --resume", run.name).result["rounds"] == 21
     if run.name == "dsgd":  # it has no optimum to reach
-        expected = train(f"{flags} --max-rounds 21" + " --no-center" * (run.parts[-3] < "version-3")).model["coef"]
+        expected = train(f"{flags} --max-rounds 21 --no-center").model["coef"]  # format 1 did not centre
         np.testing.assert_allclose(np.load("dsgd/model.npz")["coef"], expected, atol=1e-14)
         return
     result, model, _ = train(f"{flags} --resume", run.name)
@@ -61,6 +61,12 @@ def test_a_model_a_path_and_an_estimator_of_a_table_in_format_2_load(train):
     np.testing.assert_allclose(resumed.model["coef"], dtrain.load("model.npz").model.coef, atol=1e-6)
     fitted = pickle.loads(Path("classifier.pickle").read_bytes())
     np.testing.assert_allclose(fitted.predict_proba(frame.drop(columns="outcome"))[:, 1], expected, atol=1e-6)
+
+
+def test_a_centred_run_on_sparse_rows_in_format_3_goes_on_in_its_coordinates(train):
+    shutil.copytree(FIXTURES / "version-3/sparse", ".", dirs_exist_ok=True)
+    model = train("recipe.toml --max-rounds 30 --resume", "halfway").model
+    np.testing.assert_allclose(np.append(model["coef"], model["intercept"]), np.loadtxt("round-30.txt"), atol=1e-10)
 
 
 def test_a_run_that_auto_began_keeps_its_solver(train):

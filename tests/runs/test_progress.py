@@ -1,10 +1,9 @@
 """The estimate of the time left, the early word about `--max-rounds`, and how often the model is tested."""
 
-import math
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import dtrain as api
 from dtrain.runs.display import Display
@@ -67,12 +66,15 @@ def test_late_rows_are_tested_seldom_and_the_last_always(rows):
     settings = {"data": "rows.svm", "test": "rows.svm", "solver": "nids", "agents": 3, "tol": 0}
 
     def tested(run):
-        return [row["round"] for row in run.history if not math.isnan(row["test_accuracy"])]
+        return [row["round"] for row in run.history if row["tested_round"] == row["round"]]
 
     whole = api.train(**settings, max_rounds=450, out="whole")
     assert tested(whole) == tested(api.load("whole")) == [0, 20, 40, 60, 80, 100, 200, 400, 450]
     assert whole.result["test"]["accuracy"] == (whole.predict(rows[0]) == rows[1]).mean()
-    assert tested(api.train(**settings, max_rounds=450, check_every=150, out="all")) == [0, 150, 300, 450]
+    always = api.train(**settings, max_rounds=450, check_every=10, out="all")
+    losses = {row["round"]: row["test_log_loss"] for row in always.history}
+    assert tested(always) == [*losses]
+    assert all(row["test_log_loss"] == losses[row["tested_round"]] for row in whole.history)
     assert api.train(**settings, max_rounds=240, out="halves").result["test"]["accuracy"] > 0.5
     assert tested(api.train(**settings, max_rounds=450, out="halves", resume=True)) == tested(whole)
-    assert "nan" not in Path("whole/history.csv").read_text()
+    assert [event.step for event in EventAccumulator("whole").Reload().Scalars("model/test_auc")] == tested(whole)
