@@ -26,6 +26,7 @@ _ACCURACY = 1e-11
 _NUDGE = 1e-2  # the relative distance from an optimum at which the search for another starts
 _SAME = 1e-6  # optima within this relative distance are one
 _FLAT = 1e-14  # a curvature of this share of a column's is rounding
+_GRAM_ROUNDING = 2e-15  # a few roundings, in a product with a Gram matrix
 _SLOW = 0.5  # a Newton step that is over this share of the last one is no longer converging fast
 _ONE_SIDED = 1e-4  # a move that worsens scores by less than this share of its size can go on for ever
 _MOVING = 1e-3  # a smaller change in the scores shows no direction
@@ -153,6 +154,10 @@ def _newton(
         subproblem.take(model := lambda v: factor * product(v) + ridge * v, factor * diagonal + ridge)
         return model
 
+    def squared_terms(x: Tensor) -> float:
+        """The size of a quadratic loss's terms, which cancel where columns nearly depend on each other."""
+        return float((bound * x.square()).sum()) if loss.is_quadratic else 0.0
+
     (value, gradient), damping = pooled(x), 1e-3
     # The length of a first step along the gradient, in case the optimum is 0 and gives no scale.
     reach = norms(gradient / (bound + ridge).sqrt()) / (bound + ridge).mean().sqrt()
@@ -162,7 +167,7 @@ def _newton(
             new = loss.canonical(loss.shaped(subproblem.solve(x, gradient)[0])).flatten(1)
             step, (new_value, new_gradient) = new - x, pooled(new)
             promised = value + float((step * (gradient + 0.9 * model(step))).sum())
-            if new_value <= promised + 1e-13 * abs(value) or damping > 1e12:
+            if new_value <= promised + 1e-13 * abs(value) + _GRAM_ROUNDING * squared_terms(x) or damping > 1e12:
                 break
             damping *= 10
         x, value, gradient, damping = new, new_value, new_gradient, max(damping / 10, 1e-8)
@@ -173,6 +178,8 @@ def _newton(
         if not is_at_rest and loop.movement > _SLOW * last_movement:
             # Among many optima, rounding keeps the weights moving, but not the scores.
             is_at_rest = pooled.norm_of_scores(step) <= accuracy * pooled.norm_of_scores(x)
+            imbalance = float((model(step).square() / (bound + ridge)).sum())
+            is_at_rest |= imbalance < _GRAM_ROUNDING**2 * squared_terms(x)
         if is_at_rest and loop.capped == capped:
             return x if size > 10 * _ACCURACY * reach else torch.zeros_like(x)
         if loop.capped > 5:
