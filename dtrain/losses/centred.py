@@ -28,7 +28,7 @@ class CentredMatrix(BlockMatrix):
 
     def rows(self, x: Tensor) -> Tensor:
         uncentred = x.clone()
-        uncentred[:, -1] -= x.movedim(1, -1) @ self._multiples
+        uncentred.select(1, -1).sub_(x.movedim(1, -1) @ self._multiples)
         return super().rows(uncentred)
 
     def columns(self, u: Tensor) -> Tensor:

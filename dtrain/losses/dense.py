@@ -15,6 +15,7 @@ from dtrain.data.table import Features, row_chunks
 from dtrain.losses.centred import CentredMatrix
 
 _SQUARED = 8  # columns at a time, so that the squares need no second matrix
+_FULL = 0.99  # with more zeros, a mean is within 10 deviations, and taking it out in a product costs few digits
 _CALL = 10_000  # so many entries cost as much as starting a product
 
 
@@ -33,12 +34,13 @@ def block_matrix(
 def _sparse_matrix(
     blocks: list[sparse.csr_array], intercept: bool, shifts: np.ndarray | None, intercept_scale: float
 ) -> BlockMatrix:
-    """A column that is mostly filled is shifted as it is stored, which keeps its digits. The others stay sparse."""
+    """Columns are shifted as they are stored if all that need it are mostly filled. Else only the full ones are."""
     width = blocks[0].shape[1]
     if shifts is None:
         shifts = np.zeros(width)
     filled = np.bincount(np.concatenate([block.indices for block in blocks]), minlength=width)
-    at_once = np.where(2 * filled > sum(block.shape[0] for block in blocks), shifts, 0)
+    shares = filled / max(sum(block.shape[0] for block in blocks), 1)
+    at_once = shifts if (shares[shifts != 0] > 0.5).all() else np.where(shares > _FULL, shifts, 0)
     later = shifts - at_once
     constants = [sparse.csr_array(np.full((block.shape[0], int(intercept)), intercept_scale)) for block in blocks]
     stored = [sparse.hstack([shifted(b, at_once), c], "csr") for b, c in zip(blocks, constants, strict=True)]
