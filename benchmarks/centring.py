@@ -7,7 +7,7 @@ of 31 turns of 30 rounds. [Experiments](experiments.md#what-centring-saves) has 
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from benchmarks.measuring import Row, configure, interleaved, one_thread, prepared, seconds
+from benchmarks.measuring import Row, configure, interleaved, one_thread, prepared, seconds, started
 
 _ROUNDS = 30
 
@@ -21,7 +21,5 @@ def measure() -> Iterator[Row]:
 
 
 def _timer(**settings: Any) -> Callable[[], float]:
-    config = configure(data="a9a", intercept=True, agents=10, **settings)
-    task = prepared(config)
-    task.start(config)
-    return lambda: seconds(lambda: [task.step() for _ in range(_ROUNDS)]) / _ROUNDS
+    fit = started(prepared(configure(data="a9a", intercept=True, agents=10, **settings)))
+    return lambda: seconds(lambda: [fit.step() for _ in range(_ROUNDS)]) / _ROUNDS

@@ -5,9 +5,9 @@ import sys
 import time
 from pathlib import Path
 
+from dtrain.answers.metrics import Tester
 from dtrain.cli import main
-from dtrain.problems.task import Task
-from dtrain.problems.testing import Tester
+from dtrain.problems.fit import Fit
 
 spent = {"step": 0.0, "test": 0.0}
 
@@ -24,9 +24,9 @@ def clock(kind: type, name: str, account: str) -> None:
     setattr(kind, name, timed)
 
 
-clock(Task, "step", "step")
+clock(Fit, "step", "step")
 clock(Tester, "sums", "test")
-clock(Tester, "figures", "test")
+clock(Tester, "metrics", "test")
 status = main(sys.argv[2:])
 Path(sys.argv[1]).write_text(json.dumps(spent))
 sys.exit(status)

@@ -14,7 +14,9 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from dtrain.network.transport import Transport
-from dtrain.problems.task import Task
+from dtrain.problems.fit import Fit
+from dtrain.problems.kinds import cold_fit
+from dtrain.problems.problem import Problem
 from dtrain.runs import job
 from dtrain.settings.config import Config
 
@@ -30,8 +32,13 @@ def configure(**settings: Any) -> Config:
     return Config.of(STANDARD | settings).resolved()
 
 
-def prepared(config: Config) -> Task:
+def prepared(config: Config) -> Problem:
     return job.prepare(config, Transport())[0]
+
+
+def started(problem: Problem, **settings: Any) -> Fit:
+    """A cold fit, with some of the solver's settings changed."""
+    return cold_fit(problem.with_solver(problem.config.changed(**settings))[0])
 
 
 @contextmanager

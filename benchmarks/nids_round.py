@@ -19,13 +19,13 @@ import networkx as nx
 import numpy as np
 from scipy import sparse, special
 
-from benchmarks.measuring import Row, configure, interleaved, one_thread, prepared, speed_up
+from benchmarks.measuring import Row, configure, interleaved, one_thread, prepared, speed_up, started
 from benchmarks.peers import Runner, peer
 from dtrain.data.schema import Schema
 from dtrain.data.table import Rows
 from dtrain.network.graphs import named_graph
 from dtrain.problems.dataset import Dataset
-from dtrain.problems.tasks import build_task
+from dtrain.problems.kinds import build_problem
 
 _L1 = 1e-3
 
@@ -48,26 +48,22 @@ class _Problem:
     def dtrain(self, loss: str = "logistic", l1: float = _L1, by_hand: bool = False) -> Runner:
         config = configure(loss=loss, l1=l1, l2=0, agents=len(self.graph), solver="nids", step=1, common_step=True)
         labels, classes = (1 * (self.labels > 0), [-1, 1]) if loss == "logistic" else (self.labels, None)
-        task = build_task(
-            config,
-            self.graph,
-            Dataset(Schema(self.features.shape[2], classes=classes), [*map(Rows, self.features, labels)]),
-        )
-        task.start(config)
-        self.step, first = task.solver.param_groups[0]["lr"], {k: v.clone() for k, v in task.snapshot().items()}
-        self.data = task.module.data
+        dataset = Dataset(Schema(self.features.shape[2], classes=classes), [*map(Rows, self.features, labels)])
+        fit = started(build_problem(config, self.graph, dataset))
+        self.step, first = fit.solver.param_groups[0]["lr"], {k: v.clone() for k, v in fit.snapshot().items()}
+        self.data = fit.module.data
 
         def own_loop() -> None:
-            task.solver.zero_grad()
-            task.module().sum().backward()
-            task.solver.step()
+            fit.solver.zero_grad()
+            fit.module().sum().backward()
+            fit.solver.step()
 
         def run(rounds: int) -> tuple[float, np.ndarray]:
-            task.restore(first)
+            fit.restore(first)
             began = time.perf_counter()
             for _ in range(rounds):
-                own_loop() if by_hand else task.step()
-            return time.perf_counter() - began, task.module.weight.detach().numpy().copy()
+                own_loop() if by_hand else fit.step()
+            return time.perf_counter() - began, fit.module.weight.detach().numpy().copy()
 
         return run
 

@@ -13,28 +13,32 @@ from scipy import sparse
 from sklearn.linear_model import LogisticRegressionCV
 from sklearn.model_selection import PredefinedSplit
 
-from benchmarks.measuring import Row, configure, one_thread, prepared, seconds
-from dtrain.problems.folds import draw_folds
-from dtrain.problems.tasks import build_task
+from benchmarks.measuring import Row, configure, one_thread, prepared, seconds, started
+from dtrain.problems.rows.folds import draw_folds
 from dtrain.runs.loop import train
-from dtrain.runs.path import cross_validate, placeholder, settle_on
+from dtrain.runs.path import cross_validate, placeholder, settled
 
 
 @one_thread()
 def measure() -> list[Row]:
     config = configure(data="a9a", l1="cv", l2=0, intercept=True, agents=10)
-    task, began = prepared(placeholder(config)), time.perf_counter()
-    task.start(placeholder(config))
-    settle_on(task, config, path := cross_validate(task, config))
-    train(task)
-    ours, cold = time.perf_counter() - began, 0
-    for weight in path.weights.tolist():
-        alone = build_task(own := config.changed(l1=weight, tol=1e-5, check_every=4), task.network.graph, task.dataset)
-        alone.start(own)
+    problem = prepared(placeholder(config))
+    began = time.perf_counter()
+    fit = started(problem)
+    path = cross_validate(fit, config)
+    train(settled(fit, config, path))
+    ours = time.perf_counter() - began
+    cold = 0
+    for strength in path.weights.tolist():
+        alone = started(problem.with_strength("l1", strength), tol=1e-5, check_every=4)
         cold += train(alone).history[-1]["round"]
 
-    features, labels, *_ = zip(*task.dataset.shards, strict=True)
-    x, y, folds = sparse.vstack(features, "csr"), np.concatenate(labels), np.concatenate(draw_folds(task, config.folds))
+    features, labels, *_ = zip(*problem.dataset.shards, strict=True)
+    x, y, folds = (
+        sparse.vstack(features, "csr"),
+        np.concatenate(labels),
+        np.concatenate(draw_folds(problem, config.folds)),
+    )
     theirs = LogisticRegressionCV(
         Cs=1 / (path.weights * len(y) * (1 - 1 / config.folds)),
         cv=PredefinedSplit(folds),

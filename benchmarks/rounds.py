@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from benchmarks.measuring import Row, configure, prepared
-from dtrain.problems.task import Task
-from dtrain.problems.tasks import build_task
+from benchmarks.measuring import Row, configure, prepared, started
+from dtrain.problems.kinds import build_problem
+from dtrain.problems.problem import Problem
 from dtrain.runs.loop import train
 from dtrain.settings.config import Config
 
@@ -49,18 +49,16 @@ def _configure(**settings: Any) -> Config:
     return configure(**{"data": "a9a", "intercept": True, "stop_at_error": 1e-5, "check_every": 1} | settings)
 
 
-def _rescaled(task: Task) -> Task:
-    factors = np.random.default_rng(0).permutation(np.logspace(-2, 3, task.dataset.schema.width))
-    shards = [shard._replace(features=shard.features @ sparse.diags_array(factors)) for shard in task.dataset.shards]
-    return build_task(task.config, task.network.graph, replace(task.dataset, shards=shards))
+def _rescaled(problem: Problem) -> Problem:
+    factors = np.random.default_rng(0).permutation(np.logspace(-2, 3, problem.dataset.schema.width))
+    shards = [shard._replace(features=shard.features @ sparse.diags_array(factors)) for shard in problem.dataset.shards]
+    return build_problem(problem.config, problem.network.graph, replace(problem.dataset, shards=shards))
 
 
-def _count(name: str, task: Task) -> Row:
-    task.start(task.config)
-    if task.config.stop_at_error:
-        task.solve_reference()
-    outcome = train(task)
-    rounds, converged = task.solver.rounds, outcome.status == "converged"
+def _count(name: str, problem: Problem) -> Row:
+    fit = started(problem.with_optimum() if problem.config.stop_at_error else problem)
+    outcome = train(fit)
+    rounds, converged = fit.solver.rounds, outcome.status == "converged"
     measured = f"{rounds:,} rounds, {outcome.history[-1]['bytes_sent'] / 1e6:.0f} MB"
     measured += "" if converged else ", and not there yet"
     return Row(name, measured)

@@ -21,10 +21,9 @@ _GOAL = 1e-5
 
 
 def measure() -> Iterator[Row]:
-    task = prepared(configure(data="covtype"))
-    task.solve_reference()
-    optimum = task.optimum.coefficients.numpy()
-    features, labels, *_ = zip(*task.dataset.shards, strict=True)
+    pooled = prepared(configure(data="covtype")).with_optimum()
+    optimum = pooled.optimum.coefficients.numpy()
+    features, labels, *_ = zip(*pooled.dataset.shards, strict=True)
     x, y = sparse.vstack(features, "csr"), np.concatenate(labels)
     l1, l2 = STANDARD["l1"], STANDARD["l2"]
 

@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from benchmarks.measuring import Row, configure, idle_megabytes, peak_megabytes, prepared, seconds
+from benchmarks.measuring import Row, configure, idle_megabytes, peak_megabytes, prepared, seconds, started
 
 
 def measure() -> Iterator[Row]:
@@ -39,7 +39,7 @@ def measure() -> Iterator[Row]:
 
 def _read(path: Path) -> tuple[float, float, float]:
     config = configure(data=path, target="y", intercept=True, agents=10)
-    ours, peak = seconds(lambda: prepared(config).start(config)), peak_megabytes()
+    ours, peak = seconds(lambda: started(prepared(config))), peak_megabytes()
     import pandas as pd
 
     return ours, peak, seconds(lambda: pd.read_csv(path))

@@ -5,7 +5,7 @@ a9a to a relative error of 1e-5, checked every 20 rounds, with one step of `1.9 
 
 from collections.abc import Iterator
 
-from benchmarks.measuring import Row, configure, prepared
+from benchmarks.measuring import Row, configure, prepared, started
 from dtrain.runs.loop import train
 
 _CASES = [(None, 1), ("8bit", 1), ("4bit", 1), ("2bit", 1), (None, 0.1), ("4bit", 0.1), ("2bit", 0.1)]
@@ -13,12 +13,10 @@ _CASES = [(None, 1), ("8bit", 1), ("4bit", 1), ("2bit", 1), (None, 0.1), ("4bit"
 
 def measure() -> Iterator[Row]:
     config = configure(data="a9a", solver="nids", step=1.9, common_step=True, stop_at_error=1e-5, check_every=20)
-    task = prepared(config)
-    task.solve_reference()
+    problem = prepared(config).with_optimum()
 
     def run(**settings: object) -> tuple[float, str]:
-        task.start(config.changed(**settings))
-        end = train(task).history[-1]
+        end = train(started(problem, **settings)).history[-1]
         return end[
             "bytes_sent"
         ], f"{end['round']:,} rounds, {end['exchanges']:,} exchanges, {end['bytes_sent'] / 1e6:.1f} MB"

@@ -27,13 +27,13 @@ import torch
 from scipy import sparse, special
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks.measuring import Row, configure, idle_megabytes, peak_megabytes, seconds
+from benchmarks.measuring import Row, configure, idle_megabytes, peak_megabytes, seconds, started
 from dtrain.data.schema import Schema
 from dtrain.data.sources import read_source
 from dtrain.data.table import ReadOptions
 from dtrain.problems.dataset import partitioned
-from dtrain.problems.task import Task
-from dtrain.problems.tasks import build_task
+from dtrain.problems.kinds import build_problem
+from dtrain.problems.problem import Problem
 from dtrain.problems.topology import load_graph
 from dtrain.runs.loop import train
 
@@ -100,32 +100,32 @@ def _rows(data: str, cut: int) -> tuple[sparse.csr_array, np.ndarray]:
     return features, (rng.random(rows) < special.expit(features @ truth)).astype(int)
 
 
-def _started(settings: dict[str, Any], rows: tuple[sparse.csr_array, np.ndarray]) -> Task:
-    config, schema = (
-        configure(intercept=True, **settings),
-        Schema(rows[0].shape[1], classes=[*range(rows[1].max() + 1)]),
-    )
-    task = build_task(
-        config, load_graph(config), partitioned(rows, schema, config, config.agents, range(config.agents))
-    )
-    task.start(config)
-    return task
+def _problem(settings: dict[str, Any], rows: tuple[sparse.csr_array, np.ndarray]) -> Problem:
+    config = configure(intercept=True, **settings)
+    schema = Schema(rows[0].shape[1], classes=[*range(rows[1].max() + 1)])
+    dataset = partitioned(rows, schema, config, config.agents, range(config.agents))
+    return build_problem(config, load_graph(config), dataset)
 
 
 def _run(settings: dict[str, Any], cut: int = 0) -> dict[str, Any]:
-    rows, began = _rows(settings["data"], cut), time.perf_counter()
-    task = _started(settings, rows)
-    set_up = time.perf_counter() - began
-    reference = seconds(task.solve_reference) if task.config.stop_at_error else None
-    outcome = train(task)
+    rows = _rows(settings["data"], cut)
+    began = time.perf_counter()
+    problem = _problem(settings, rows)
+    built = time.perf_counter()
+    if problem.config.stop_at_error:
+        problem = problem.with_optimum()
+    reference = time.perf_counter() - built
+    fit = started(problem)
+    set_up = time.perf_counter() - began - reference
+    outcome = train(fit)
     facts = {"converged": outcome.status == "converged", "peak": peak_megabytes(), "reference": reference}
-    optimum = task.optimum.coefficients.numpy() if task.optimum else None
+    optimum = problem.optimum.coefficients.numpy() if problem.optimum else None
     return outcome.history[-1] | facts | {"seconds": set_up + outcome.history[-1]["seconds"], "optimum": optimum}
 
 
 def _round_seconds(columns: int) -> float:
-    task = _started(_GENERATED, _rows("generated", columns))
-    return sum(seconds(task.step) for _ in range(100)) / 100
+    fit = started(_problem(_GENERATED, _rows("generated", columns)))
+    return sum(seconds(fit.step) for _ in range(100)) / 100
 
 
 def _skglm(settings: dict[str, Any], cut: int, optimum: np.ndarray) -> float:

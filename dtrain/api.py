@@ -3,6 +3,7 @@
 import signal
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -63,12 +64,13 @@ def as_rank(command: str, recipe: str | Path | None, settings: Mapping[str, Any]
         end_with_parent()
     if survival.is_under_way():
         return survival.rejoin(configure(recipe, settings), display)
+    configured = cache(lambda: configure(recipe, settings))
     try:
-        timeout = configure(recipe, settings).timeout
+        timeout = configured().timeout
     except InputError:
         timeout = Config.of({}).timeout  # join the others all the same, to tell them below
     transport = world(timeout)
-    config = job.settle(transport.together(lambda: configure(recipe, settings)), command, transport)
+    config = job.settle(transport.together(configured), command, transport)
     if config.survive:
         if command == "compare":
             raise InputError("a comparison needs the same agents throughout: drop --survive")

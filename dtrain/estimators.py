@@ -13,16 +13,17 @@ from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
+from dtrain.answers.model import Model
 from dtrain.errors import DtrainError, InputError
 from dtrain.network.transport import Transport
 from dtrain.problems.agreement import check_classes
 from dtrain.problems.dataset import Dataset, adjusted, partitioned
 from dtrain.problems.given import COLUMN_OPTIONS, checked_sites, checked_weights, encoded, is_frame
-from dtrain.problems.model import Model
-from dtrain.problems.tasks import build_task
+from dtrain.problems.kinds import build_problem, cold_fit
+from dtrain.problems.problem import Problem
 from dtrain.problems.topology import DEFAULT_AGENTS, load_graph
 from dtrain.runs.loop import train
-from dtrain.runs.path import cross_validate, placeholder, settle_on
+from dtrain.runs.path import cross_validate, placeholder, settled
 from dtrain.runs.threads import suited_threads
 from dtrain.settings.config import Config
 
@@ -119,24 +120,35 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         else:
             dataset = Dataset(schema, [rows.take(np.flatnonzero(owners == agent)) for agent in local])
 
-        task = build_task(placeholder(config), graph, adjusted(dataset, config, Transport()))
-        with suited_threads(task):
-            task.start(placeholder(config))
+        problem = build_problem(placeholder(config), graph, adjusted(dataset, config, Transport()))
+        return self._train(problem, config)
+
+    def _train(self, problem: Problem, config: Config) -> Self:
+        with suited_threads(problem):
+            problem, _ = problem.with_solver(placeholder(config))
             if config.tuned:
-                settle_on(task, config, path := cross_validate(task, config))
+                fit = cold_fit(problem)
+                path = cross_validate(fit, config)
+                fit = settled(fit, config, path)
                 self.path_ = path.table(config)
-            if config.stop_at_error:
-                task.solve_reference()
-            outcome = train(task)
+            else:
+                fit = cold_fit(problem.with_optimum() if config.stop_at_error else problem)
+            outcome = train(fit)
+        config, model = fit.problem.config, outcome.model
         if outcome.status == "diverged":
-            raise DtrainError(f"{task.config.solver} {outcome.shortfall}")
+            raise DtrainError(f"{config.solver} {outcome.shortfall}")
         if outcome.shortfall:
             message = outcome.shortfall.replace("--max-rounds and add --resume", "max_rounds")
-            warnings.warn(f"{task.config.solver} {message}", ConvergenceWarning, stacklevel=3)
-        self.coef_, self.intercept_ = task.model.parameters["coef"], task.model.parameters["intercept"][()]
-        self._link, self._model = task.model.link, task.model if schema.table else None
-        self.l1_, self.l2_ = task.config.l1, task.config.l2
-        self.n_iter_, self.solver_, self.history_ = task.solver.rounds, task.config.solver, outcome.history
+            warnings.warn(f"{config.solver} {message}", ConvergenceWarning, stacklevel=4)
+        self.coef_ = model.coef
+        self.intercept_ = model.intercept[()]
+        self._link = model.link
+        self._model = model if model.schema.table else None
+        self.l1_ = config.l1
+        self.l2_ = config.l2
+        self.n_iter_ = fit.solver.rounds
+        self.solver_ = config.solver
+        self.history_ = outcome.history
         return self
 
     def _scores(self, X: Any) -> np.ndarray:

@@ -12,7 +12,7 @@ from scipy import sparse
 from sklearn.linear_model import LogisticRegression
 
 import dtrain
-from dtrain.problems.task import Task
+from dtrain.problems.fit import Fit
 from tests.ranks import on_ranks
 from tests.samples import classification
 
@@ -84,9 +84,9 @@ def test_under_a_launcher_every_rank_gets_the_result(rows):
 
 
 def test_ctrl_c_leaves_a_checkpoint_and_then_interrupts_the_caller(rows):
-    step = Task.step
+    step = Fit.step
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
-    pressed = mock.patch.object(Task, "step", lambda task: step(task) or signal.raise_signal(signal.SIGINT))
+    pressed = mock.patch.object(Fit, "step", lambda fit: step(fit) or signal.raise_signal(signal.SIGINT))
     with pressed, pytest.raises(KeyboardInterrupt):
         dtrain.train(data="rows.svm", out="run")
     assert dtrain.load("run").status == "interrupted"

@@ -4,8 +4,8 @@ import heapq
 import math
 from typing import Any
 
+from dtrain.answers.coefficients import INTERCEPT
 from dtrain.cli.tables import show_table
-from dtrain.problems.coefficients import INTERCEPT
 from dtrain.runs.run import Run
 
 _SHOWN = 8  # coefficients, and sites

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import networkx as nx
 
@@ -16,9 +15,11 @@ from dtrain.data.spreadsheet import write_csv
 from dtrain.errors import InputError
 from dtrain.files import write_text
 from dtrain.network.transport import Transport
-from dtrain.problems.task import Task
+from dtrain.problems.kinds import cold_fit
+from dtrain.problems.problem import Problem
 from dtrain.runs import job
 from dtrain.runs.display import Display
+from dtrain.runs.facts import Facts
 from dtrain.runs.folder import check_free
 from dtrain.runs.run import Run
 from dtrain.runs.threads import suited_threads
@@ -36,9 +37,9 @@ def compare(config: Config, transport: Transport, display: Display) -> Compariso
 
     def prepared() -> Iterator[Prepared]:
         for group in groups:
-            task, facts = _prepare(group, transport)
-            graphs.setdefault(group[0].case, task.network.graph)
-            yield from (Prepared(entry, task, facts) for entry in group)
+            problem, facts = _prepare(group, transport)
+            graphs.setdefault(group[0].case, problem.network.graph)
+            yield from (Prepared(entry, problem, facts) for entry in group)
 
     jobs = min(config.jobs, len(entries))
     runs = side_by_side(prepared(), jobs, config, display) if jobs > 1 else _in_turn(prepared(), display)
@@ -51,13 +52,12 @@ def compare(config: Config, transport: Transport, display: Display) -> Compariso
     return comparison
 
 
-def _prepare(group: list[Entry], transport: Transport) -> tuple[Task, dict[str, Any]]:
-    task, facts = job.prepare(group[0].config, transport)
-    with suited_threads(task):
+def _prepare(group: list[Entry], transport: Transport) -> tuple[Problem, Facts]:
+    problem, facts = job.prepare(group[0].config, transport)
+    with suited_threads(problem):
         for entry in group[1:]:
-            task.start(entry.config)  # a solver that cannot run says so before any has
-        _try_reference(task)
-    return task, facts
+            cold_fit(problem.with_solver(entry.config)[0])  # a solver that cannot run says so before any has
+        return _with_any_optimum(problem), facts
 
 
 def _in_turn(prepared: Iterable[Prepared], display: Display) -> list[Run]:
@@ -69,14 +69,15 @@ def _in_turn(prepared: Iterable[Prepared], display: Display) -> list[Run]:
     return runs
 
 
-def _try_reference(task: Task) -> None:
+def _with_any_optimum(problem: Problem) -> Problem:
     try:
-        task.solve_reference()
+        return problem.with_optimum()
     except InputError as error:
-        if task.config.stop_at_error:
+        if problem.config.stop_at_error:
             raise
-        if task.config.model == "linear":
+        if problem.config.model == "linear":
             warnings.warn(f"the plots show the residual, since {error}", stacklevel=2)
+        return problem
 
 
 def _write(comparison: Comparison, graphs: dict[str, nx.Graph]) -> None:

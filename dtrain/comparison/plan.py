@@ -9,7 +9,8 @@ from typing import Any
 
 from dtrain.errors import InputError
 from dtrain.network.graphs import ONE_PEER
-from dtrain.problems.solvers import settings_of, without_foreign_thrift
+from dtrain.problems.solvers import default_solver, settings_of, without_foreign_thrift
+from dtrain.settings.choices import THRIFT
 from dtrain.settings.config import Config, Group, flag
 
 
@@ -41,7 +42,8 @@ def plan(config: Config) -> list[list[Entry]]:
                 f"compare needs a number for --{base.tuned}: choose it first, with train --{base.tuned} cv"
             )
         descriptions = config.solvers or _default_solvers(base)
-        names = [description.split(":")[0] for description in descriptions]
+        choices = [base.table.solvers.get(description.split(":")[0]) for description in descriptions]
+        has_thrifty_solver = any(choice and THRIFT.keys() & choice.settings for choice in choices)
         for description, tuning in product(descriptions, tunings):
             name, own = _parse(description, base)
             takes = settings_of(base.changed(solver=name))
@@ -49,7 +51,7 @@ def plan(config: Config) -> list[list[Entry]]:
             label = " ".join([name, _describe(settings)]).strip()
             path = Path(config.out or "", _slug(_describe(problem)), _slug(label), f"seed-{seed}" * (len(seeds) > 1))
             own_base = base.changed(solver=name)
-            own_base = without_foreign_thrift(own_base) if "prox-lead" in names else own_base
+            own_base = without_foreign_thrift(own_base) if has_thrifty_solver else own_base
             title = f"{_describe(problem)} {label}".strip()
             if len(seeds) > 1:
                 title += f" seed={seed}"
@@ -69,7 +71,7 @@ def _default_solvers(config: Config) -> list[str]:
     if config.model == "cnn" or config.topology == ONE_PEER:
         return ["dsgd", "gradient-tracking"]
     if config.partition == "features":
-        return ["dc-admm"]
+        return [default_solver(config)]
     if config.link_failure or config.delay:
         return ["curvature-admm"]
     return ["dipgm", "nids", "pg-extra"] if config.awake == 1 else ["edge-split", "tripd"]

@@ -12,10 +12,11 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from dtrain.comparison.plan import Entry
-from dtrain.problems.task import Task
-from dtrain.problems.tasks import build_task
+from dtrain.problems.kinds import build_problem, cold_fit
+from dtrain.problems.problem import Problem
 from dtrain.runs import job
 from dtrain.runs.display import Display
+from dtrain.runs.facts import Facts
 from dtrain.runs.launch import end_with_parent
 from dtrain.runs.run import Run
 from dtrain.runs.threads import suited_threads
@@ -26,31 +27,30 @@ _PROGRESS_SECONDS = 0.2  # between messages of progress; the screen is drawn no 
 
 @dataclass(frozen=True)
 class Prepared:
-    """An entry, with the task and the facts that its group shares."""
+    """An entry, with the problem and the facts that its group shares."""
 
     entry: Entry
-    task: Task
-    facts: dict[str, Any]
+    problem: Problem
+    facts: Facts
 
     def run(self, display: Display) -> Run:
         entry = self.entry
-        with suited_threads(self.task):
-            job.start(self.task, entry.config, entry.path, display)
-            run = job.run(self.task, self.facts, entry.path, entry.title, display)
+        with suited_threads(self.problem):
+            fit = cold_fit(job.with_solver(self.problem, entry.config, entry.path, display))
+            run = job.run(fit, self.facts, entry.path, entry.title, display)
         return replace(run, label=entry.label, case=entry.case)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process gets the rows and the optimum, and so neither reads nor solves anything twice."""
-        entry, task = self.entry, self.task
+        entry, problem = self.entry, self.problem
         fields = vars(entry) | {"config": entry.config.model_dump(exclude_unset=True)}
-        return _rebuilt, (fields, task.network.graph, task.dataset, task.optimum, self.facts)
+        return _rebuilt, (fields, problem.network.graph, problem.dataset, problem.optimum, self.facts)
 
 
-def _rebuilt(fields: dict[str, Any], graph: Any, dataset: Any, optimum: Any, facts: dict[str, Any]) -> Prepared:
+def _rebuilt(fields: dict[str, Any], graph: Any, dataset: Any, optimum: Any, facts: Facts) -> Prepared:
     fields["config"] = Config.of(fields["config"])
-    task = build_task(fields["config"], graph, dataset)
-    task.optimum = optimum
-    return Prepared(Entry(**fields), task, facts)
+    problem = build_problem(fields["config"], graph, dataset)
+    return Prepared(Entry(**fields), replace(problem, optimum=optimum), facts)
 
 
 def send(connection: Connection, message: object) -> None:

@@ -1,12 +1,15 @@
 """Regression that outliers cannot drag far."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dtrain.errors import InputError
 from dtrain.losses.linear import LinearLoss, Shards
+from dtrain.network.gloo import Group
 
 _TINY = 100  # errors of this many deltas leave too few rows with any curvature
 
@@ -18,10 +21,31 @@ class Huber(LinearLoss):
     is_of_errors = True
     least_caution = 0.3  # a row's curvature jumps between 0 and 1. Below this, agents of few rows swung for ever
 
-    def __init__(self, shards: Shards, *, delta: float = 1.0, **options: Any) -> None:
+    def __init__(
+        self,
+        shards: Shards,
+        *,
+        delta: float = 1.0,
+        l2: float = 0.0,
+        intercept: bool = True,
+        rows_per_agent: float | None = None,
+        group: Group = None,
+        classes: Sequence[Any] = (),
+        shifts: np.ndarray | None = None,
+        intercept_scale: float = 1.0,
+    ) -> None:
         if not delta > 0:
             raise InputError(f"the Huber loss needs a positive delta, not {delta}")
-        super().__init__(shards, **options)
+        super().__init__(
+            shards,
+            l2=l2,
+            intercept=intercept,
+            rows_per_agent=rows_per_agent,
+            group=group,
+            classes=classes,
+            shifts=shifts,
+            intercept_scale=intercept_scale,
+        )
         self._delta = delta
 
     def pointwise(self, z: Tensor, y: Tensor) -> Tensor:

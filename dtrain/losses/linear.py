@@ -28,7 +28,8 @@ class LinearLoss(Loss):
     then counts as often as its weight says, and its offset is added to its score. `rows_per_agent` defaults to the mean
     over all agents of all ranks, which makes the mean of the `f_i` the loss of the pooled data.
     `group` names those ranks, as it does for `Network`, and `classes` any labels that none of them may have.
-    `weight` has the shape (agents, features), with the intercept as one more feature at the end.
+    `weight` has the shape (agents, features), with the intercept as one more feature at the end. That feature is
+    `intercept_scale` in every row. `shifts` are subtracted from the columns; sparse ones stay sparse.
 
     A subclass gives `pointwise`, and `bound` on its second derivative.
     """
@@ -37,6 +38,12 @@ class LinearLoss(Loss):
     classifies: ClassVar[bool] = False
     is_of_errors: ClassVar[bool] = False
     """Whether it is a function of `z - y`, so that the intercept can take up an offset in the target."""
+    is_likelihood: ClassVar[bool] = False
+    """Whether `pointwise` is a negative log-likelihood, so that its Hessian gives standard errors."""
+    has_probabilities: ClassVar[bool] = False
+    """Whether a classifier's score is the log-odds, or its scores are the log-probabilities up to a constant."""
+    usual_share_of_bound: ClassVar[float] = 1.0
+    """A row's curvature near an optimum, over `bound`."""
     link: ClassVar[str] = "identity"
     """A regression predicts its score, or with "log" the exponential of that."""
     unbounded: ClassVar[str] = "the classes, or some of their rows, are separable"
@@ -49,6 +56,12 @@ class LinearLoss(Loss):
     _transport = Transport()
     _penalised: int | None = None
 
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if "pointwise" in vars(cls):  # what its parent declares is of another function
+            cls.is_likelihood = vars(cls).get("is_likelihood", False)
+            cls.has_probabilities = vars(cls).get("has_probabilities", False)
+
     def __init__(
         self,
         shards: Shards,
@@ -58,8 +71,8 @@ class LinearLoss(Loss):
         rows_per_agent: float | None = None,
         group: Group = None,
         classes: Sequence[Any] = (),
-        _shifts: np.ndarray | None = None,
-        _intercept_scale: float = 1.0,
+        shifts: np.ndarray | None = None,
+        intercept_scale: float = 1.0,
     ) -> None:
         super().__init__()
         self._transport, self._known_labels = transport_of(group), list(classes)
@@ -71,7 +84,9 @@ class LinearLoss(Loss):
                     f"shard {agent} has features of shape {block.shape} and labels of shape {own.shape}: "
                     f"it needs {blocks[0].shape[-1]} columns, as the first has, and one label per row"
                 )
-        self.data = block_matrix(blocks, intercept, _shifts, _intercept_scale)
+        if shifts is not None and shifts.any() and not intercept:
+            raise InputError("shifting the columns would change a model without an intercept: drop the shifts")
+        self.data = block_matrix(blocks, intercept, shifts, intercept_scale)
         for place, name in enumerate(("weights", "offsets"), 2):
             self.register_buffer(name, _by_row(shards, place, name), persistent=False)
         if rows_per_agent is None:
@@ -145,6 +160,9 @@ class LinearLoss(Loss):
     def canonical(self, x: Tensor) -> Tensor:
         """One choice among the weights that predict the same and that no penalty tells apart."""
         return x
+
+    def remove_default_cap(self, mean: float) -> None:
+        """Give up a `bound` that only a smoothness constant needs, given the target's mean."""
 
     def doubts(self, x: Tensor) -> str | None:
         """Why `x` may not minimise the loss that the user meant, if there is a reason."""

@@ -13,6 +13,9 @@ class Logistic(LinearLoss):
 
     bound = 0.25
     classifies = True
+    is_likelihood = True
+    has_probabilities = True
+    usual_share_of_bound = 0.25
 
     def encode(self, labels: np.ndarray) -> Tensor:
         classes = self._all_labels(labels)

@@ -1,13 +1,18 @@
 """Counts."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dtrain.errors import InputError
 from dtrain.losses.linear import LinearLoss, Shards
+from dtrain.network.gloo import Group
+
+_FAR = 1e12  # a cap of this many mean counts only keeps the exponential finite
 
 
 class Poisson(LinearLoss):
@@ -18,17 +23,44 @@ class Poisson(LinearLoss):
     rate exceeds the cap; `doubts` checks that. The default cap is twice the largest count.
     """
 
+    is_likelihood = True
     link = "log"
     unbounded = "some rows with a count of 0 are separable from the others"
 
-    def __init__(self, shards: Shards, *, cap: float | None = None, **options: Any) -> None:
-        super().__init__(shards, **options)
+    def __init__(
+        self,
+        shards: Shards,
+        *,
+        cap: float | None = None,
+        l2: float = 0.0,
+        intercept: bool = True,
+        rows_per_agent: float | None = None,
+        group: Group = None,
+        classes: Sequence[Any] = (),
+        shifts: np.ndarray | None = None,
+        intercept_scale: float = 1.0,
+    ) -> None:
+        super().__init__(
+            shards,
+            l2=l2,
+            intercept=intercept,
+            rows_per_agent=rows_per_agent,
+            group=group,
+            classes=classes,
+            shifts=shifts,
+            intercept_scale=intercept_scale,
+        )
         negative, largest = self._transport.reduce(
             torch.stack([-self.targets.min(), self.targets.max()]), "max"
         ).tolist()
         if negative > 0:
             raise InputError(f"the Poisson loss needs counts, but a label is {-negative:g}: try the squared loss")
         self.bound = cap or 2 * largest or 1.0
+        self._has_default_cap = not cap
+
+    def remove_default_cap(self, mean: float) -> None:
+        if self._has_default_cap:
+            self.bound = _FAR * max(mean, 1)
 
     def pointwise(self, z: Tensor, y: Tensor) -> Tensor:
         below = z.clamp(max=math.log(self.bound))

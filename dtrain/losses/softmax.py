@@ -14,6 +14,8 @@ class Softmax(LinearLoss):
 
     bound = 0.5
     classifies = True
+    is_likelihood = True
+    has_probabilities = True
 
     def encode(self, labels: np.ndarray) -> Tensor:
         self._classes = self._all_labels(labels)

@@ -1,13 +1,16 @@
 """Least squares."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dtrain.blocks import BlockMatrix
 from dtrain.losses.linear import LinearLoss, Shards
 from dtrain.losses.quadratic import QuadraticForm
+from dtrain.network.gloo import Group
 
 
 class Squared(LinearLoss):
@@ -16,12 +19,33 @@ class Squared(LinearLoss):
     bound = 1.0
     is_quadratic = True
     is_of_errors = True
+    is_likelihood = True
     _hessians: Tensor | None
     _linear: Tensor
     _constant: Tensor
 
-    def __init__(self, shards: Shards, **options: Any) -> None:
-        super().__init__(shards, **options)
+    def __init__(
+        self,
+        shards: Shards,
+        *,
+        l2: float = 0.0,
+        intercept: bool = True,
+        rows_per_agent: float | None = None,
+        group: Group = None,
+        classes: Sequence[Any] = (),
+        shifts: np.ndarray | None = None,
+        intercept_scale: float = 1.0,
+    ) -> None:
+        super().__init__(
+            shards,
+            l2=l2,
+            intercept=intercept,
+            rows_per_agent=rows_per_agent,
+            group=group,
+            classes=classes,
+            shifts=shifts,
+            intercept_scale=intercept_scale,
+        )
         # A dense entry costs about a quarter of a sparse one, which is also read twice.
         cheaper = 0 < self.data.agents * self.data.width**2 <= 8 * self.data.stored
         self.register_buffer("_hessians", None, persistent=False)

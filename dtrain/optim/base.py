@@ -1,7 +1,7 @@
 """What all solvers share: the optimizer protocol, the penalties' proxes, and named state."""
 
 import sys
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar, Self, TypedDict
 
 import torch
@@ -18,6 +18,7 @@ from dtrain.network.faults import CHANGE
 from dtrain.network.network import Network
 from dtrain.optim.layout import Layout, Part
 from dtrain.optim.protocol import NamedStateOptimizer
+from dtrain.optim.start import Counters, Extent, Start
 from dtrain.penalties.base import Penalty
 from dtrain.penalties.splitting import is_separable
 from dtrain.state import Names
@@ -45,6 +46,16 @@ class Solver(NamedStateOptimizer):
     """Those of `torch.optim.SGD`'s options that a group may have. The others are refused."""
     default_inner_tol: ClassVar[str] = "exact"
     reads_gradient: ClassVar[bool] = True
+    needs_smoothness: ClassVar[bool] = True
+    """Whether its steps come from a smoothness constant. Those of the others adapt to the loss and its scale."""
+    is_safeguarded: ClassVar[bool] = False
+    """Whether it shortens a step that overshoots, and so comes back from a huge swing."""
+    reaches_optimum: ClassVar[bool] = True
+    """Whether it does so with a constant step."""
+    takes_working_sets: ClassVar[bool] = False
+    """Whether it can go on from its `handover` on other entries."""
+    can_lose_agents: ClassVar[bool] = False
+    """Whether it can go on from a model alone, on another graph."""
     saved: ClassVar[Names] = ("rounds", "gradient_evaluations", "_solution", "_subgradient", "_inner", "_proximals")
 
     def __init__(
@@ -82,6 +93,41 @@ class Solver(NamedStateOptimizer):
         build: Callable[..., Self] = cls
         return build(loss, network, penalty, **options)
 
+    @classmethod
+    def arguments_for(cls, settings: dict[str, Any], network: Network, extent: Extent) -> dict[str, Any]:
+        """The options of `from_start` that its settings stand for."""
+        return settings
+
+    @classmethod
+    def matrix_bytes(cls, network: Network, entries: int, arguments: Mapping[str, Any]) -> int:
+        """The memory that the local agents' matrices would take, where that may be too much."""
+        return 0
+
+    @classmethod
+    def from_start(cls, start: Start, loss: Loss, network: Network, penalty: Penalty | None, **options: Any) -> Self:
+        """As `tuned`, for a loss that has the weights of `start`."""
+        solver = cls.tuned(loss, network, penalty, **options)
+        if start.state:
+            solver.restore(solver.snapshot() | dict(start.state))
+        solver._count_from(start.counters)
+        return solver
+
+    def handover(self) -> Start:
+        """What another solver of its kind can go on from."""
+        # An inner solver's warm start is of one penalty.
+        state = {name: value for name, value in self.snapshot().items() if not name.startswith("proximals")}
+        counters = Counters(
+            self.rounds,
+            gradient_evaluations=self.gradient_evaluations,
+            inner_iterations=self._inner.iterations,
+            inner_capped=self._inner.capped,
+        )
+        return Start(self._solution.double(), counters, state=state)
+
+    def rounds_on_a_set(self) -> int:
+        """How many it is to take from here before its working set is renewed."""
+        return 1
+
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One round. A closure clears the gradients, calls `backward` and returns the loss."""
         value = None
@@ -118,6 +164,12 @@ class Solver(NamedStateOptimizer):
     def inner_capped(self) -> int:
         """How many of the local agents' inner solves ended at the cap."""
         return self._inner.capped
+
+    def _count_from(self, counters: Counters) -> None:
+        self.rounds = counters.round
+        self.gradient_evaluations = counters.gradient_evaluations
+        self._inner.iterations = counters.inner_iterations
+        self._inner.capped = counters.inner_capped
 
     def _agreed_layout(self, kept: Collection[int] = ()) -> Layout:
         layout = Layout(self.param_groups, len(self.network.agents), kept)

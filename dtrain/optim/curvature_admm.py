@@ -1,19 +1,23 @@
 """Curvature ADMM: relaxed ADMM in the metric of the data, with all state on the links."""
 
-from collections.abc import Callable, Mapping
-from typing import NamedTuple, Unpack
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from dtrain.blocks import norms, select
+from dtrain.inner.schedules import Schedule
 from dtrain.losses.base import Loss
 from dtrain.network.faults import DELAY, LINK_FAILURE, SLEEP
 from dtrain.network.network import Network
-from dtrain.optim.base import InnerOptions, Solver, positive
+from dtrain.optim.base import Solver, positive
+from dtrain.optim.budget import has_room, has_room_on_links, is_worth_factoring, whole_bytes
 from dtrain.optim.hessians import HessianProducts, WholeHessian
 from dtrain.optim.link_matrices import CommonMatrix, LinkMatrices, Matrices, mean_matrix
 from dtrain.optim.newton import NewtonStep
+from dtrain.optim.start import Extent, Start
 from dtrain.penalties.base import Penalty
 
 # Tuned on a9a, ijcnn1, heart_scale, housing and breast cancer, on rings and random graphs, with and without faults.
@@ -24,14 +28,8 @@ _FIRST_RENEWAL = 8  # earlier, the agents are too far apart for their Hessians t
 _CAUTION = 0.3  # over the round, the share of the bound in a renewed Hessian: no row ever counts as flat
 _WARM_AGE = 32  # near the optimum, the current Hessians are as trustworthy as after this many rounds
 _COUNTERS = ("rounds", "gradient_evaluations", "inner.iterations", "inner.capped")
-
-
-class Handover(NamedTuple):
-    """From a solver on other entries of the same model."""
-
-    solver: "CurvatureADMM"
-    carry: Callable[[Tensor], Tensor]
-    """From rows of values for its entries to rows for the new solver's."""
+_FIRST_SET_ROUNDS, _SET_GROWTH = 5, 4  # a working set is renewed after 5 rounds, or after a quarter more
+_SETTLED = 100  # before this round, levelled gradients made agents run off; later, unlevelled ones undo digits
 
 
 class CurvatureADMM(Solver):
@@ -49,10 +47,16 @@ class CurvatureADMM(Solver):
 
     With `common`, all links share the mean of all agents' curvatures, which takes a sum over the network each
     time. With `diagonal` they share only its diagonal, and no agent forms a matrix.
+
+    `start` is for going on where another solver was, as from its `handover`, in place of beginning at round 0.
     """
 
     tolerates = frozenset({SLEEP, LINK_FAILURE, DELAY})
     reads_gradient = False
+    needs_smoothness = False
+    is_safeguarded = True
+    takes_working_sets = True
+    can_lose_agents = True
     default_inner_tol = "0.3*step/ln"
     saved = ("_age", "_x", "_Mx", "_z", "_tilt", "_M", "_hessian")
 
@@ -68,26 +72,36 @@ class CurvatureADMM(Solver):
         pooling: float = 0.4,
         common: bool = False,
         diagonal: bool = False,
-        _after: Handover | None = None,
-        _is_warm: bool = False,
-        **options: Unpack[InnerOptions],
+        inner: str = "fista",
+        inner_tol: float | str | Schedule | None = None,
+        inner_cap: int = 1000,
+        start: Start | None = None,
     ) -> None:
-        super().__init__([loss.weight], network, None, **options)
+        super().__init__([loss.weight], network, None, inner=inner, inner_tol=inner_tol, inner_cap=inner_cap)
+        start = start or Start(self._solution)
         gamma = (_DIAGONAL_GAMMA if diagonal else _GAMMA) if gamma is None else gamma
         self._iterates, self._alpha, self._weight = True, positive("gamma", gamma, below=2) / 2, loss.weight
         self._refresh, self.is_diagonal = refresh and not (loss.is_quadratic and penalty is None), diagonal
         factor = _RHO if refresh or loss.is_quadratic else _BOUND_RHO
         rho = factor / network.connectivity if rho is None else positive("rho", rho)
-        self._age, self._x = _WARM_AGE * _is_warm, self._solution.to(torch.float64, copy=True)
+        self._age = _WARM_AGE if start.is_near_optimum else 0
+        self._x = self._solution.to(torch.float64, copy=True)
         self._tilt = torch.zeros_like(self._x)
-        multipliers = self._take_over(_after) if _after else 0
+        if start.duals:
+            self._age = int(start.state["age"])
+            self._inner.restore(start.state)
+            self._subgradient = start.duals["subgradient"]
+            self._tilt = start.duals["tilt"]
+        self._count_from(start.counters)
 
         caution = _CAUTION / self._age if refresh and self._age >= _FIRST_RENEWAL else 1.0
         self._hessian = hessian = (HessianProducts if diagonal else WholeHessian)(
             loss, network, penalty, self._inner, caution
         )
-        first = hessian.H + hessian.slack() + (hessian.kinks(self._x, self._subgradient.double()) if _after else 0)
-        mean = mean_matrix(first, network, counted=bool(_after))
+        first = hessian.H + hessian.slack()
+        if start.duals:
+            first += hessian.kinks(self._x, self._subgradient.double())
+        mean = mean_matrix(first, network, counted=bool(start.duals))
         ridge = hessian.ridge(mean - hessian.slack())
         self._M: Matrices = (
             CommonMatrix(network, mean + ridge, rho)
@@ -97,7 +111,38 @@ class CurvatureADMM(Solver):
         self._newton = NewtonStep(loss, hessian)
         self._newton.take(self._M.totals())
         self._Mx = self._M.times(self._x)
-        self._z = self._Mx + multipliers
+        self._z = self._Mx + start.duals.get("multipliers", 0)
+        if start.is_warm:
+            self.level()
+        elif start.is_new is not None and self.rounds >= _SETTLED:
+            self.level(start.is_new)
+
+    @classmethod
+    def arguments_for(cls, settings: dict[str, Any], network: Network, extent: Extent) -> dict[str, Any]:
+        arguments = dict(settings)
+        matrices = arguments.pop("matrices")
+        entries, density, round = extent
+        is_affordable = has_room(network, entries) and (density is None or is_worth_factoring(entries, density, round))
+        arguments["diagonal"] = matrices == "diagonal" or (matrices == "auto" and not is_affordable)
+        arguments["common"] = density is not None or not has_room_on_links(network, entries)
+        return arguments
+
+    @classmethod
+    def matrix_bytes(cls, network: Network, entries: int, arguments: Mapping[str, Any]) -> int:
+        if arguments["diagonal"] or has_room(network, entries):
+            return 0
+        return whole_bytes(network, entries) * len(network.agents) // network.size
+
+    @classmethod
+    def from_start(cls, start: Start, loss: Loss, network: Network, penalty: Penalty | None, **options: Any) -> Self:
+        return cls(loss, network, penalty, start=start, **options)
+
+    def handover(self) -> Start:
+        duals = {"subgradient": self._subgradient, "tilt": self._tilt, "multipliers": self._z - self._Mx}
+        return replace(super().handover(), duals=duals, state=self._inner.snapshot() | {"age": torch.tensor(self._age)})
+
+    def rounds_on_a_set(self) -> int:
+        return max(_FIRST_SET_ROUNDS, self.rounds // _SET_GROWTH)
 
     def _round(self, x: Tensor) -> Tensor:
         self._keep_up(x)
@@ -150,14 +195,6 @@ class CurvatureADMM(Solver):
         if is_due or is_moved or changed is not None:
             multipliers, self._Mx = self._z - self._Mx, self._M.times(self._x)
             self._z = self._Mx + multipliers
-
-    def _take_over(self, handover: Handover) -> Tensor:
-        """Go on where another solver was, and return its links' multipliers."""
-        old, carry = handover
-        self.rounds, self.gradient_evaluations, self._age = old.rounds, old.gradient_evaluations, old._age
-        self._inner.restore(old._inner.snapshot())
-        self._subgradient, self._tilt = carry(old._subgradient), carry(old._tilt)
-        return carry(old._z - old._Mx)
 
     def _length(self, step: Tensor) -> Tensor:
         return norms(self._hessian.quadratic.metric * step).to(step)

@@ -28,6 +28,7 @@ class DSGD(FirstOrder):
     tolerates = frozenset({CHANGE})
     honours = FirstOrder.honours | {"momentum", "dampening", "nesterov"}
     has_common_step = True
+    reaches_optimum = False
     saved: ClassVar[Names] = ("_velocity",)
 
     def __init__(self, *args: Any, **options: Any) -> None:

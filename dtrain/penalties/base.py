@@ -52,12 +52,25 @@ class Stage(IntEnum):
     BOX = 3
 
 
+class GroupNorms(NamedTuple):
+    """`weight` times the sum of the norms of some disjoint groups of features."""
+
+    weight: Tensor
+    groups: Tensor
+    """Each feature's group; a feature without one has a negative number of its own."""
+
+
 class ClosedForm(Penalty):
     """A penalty that is one term. Subclass it with `value` and `prox` to add your own."""
 
     separable: ClassVar[bool] = False
     """Whether it is a sum over entries, so that each entry may have a step of its own."""
     stage: ClassVar[Stage | None] = None
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if "prox" in vars(cls) and "slopes_at_zero" not in vars(cls):  # its parent's are of another function
+            cls.slopes_at_zero = ClosedForm.slopes_at_zero  # type: ignore[method-assign]
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
@@ -86,6 +99,21 @@ class ClosedForm(Penalty):
         # A prox's Jacobian has its eigenvalues in [0, 1], which a quotient across a kink need not.
         values, vectors = torch.linalg.eigh(torch.stack(moves, 1).flatten(2) / nudge.unsqueeze(2))
         return (vectors * values.clamp(0, 1).unsqueeze(1)) @ vectors.mT  # type: ignore[no-any-return]
+
+    def slopes_at_zero(self) -> tuple[Values, Values] | None:
+        """The least and the greatest subgradient at 0, for a separable penalty that treats all entries alike.
+
+        With them, a wide model is trained on a working set.
+        """
+        return None
+
+    def group_norms(self) -> GroupNorms | None:
+        """What takes the place of `slopes_at_zero` for a group LASSO."""
+        return None
+
+    def on_features(self, features: Tensor) -> Penalty:
+        """The penalty on a working set, whose entries belong to these features."""
+        return self
 
     def terms(self, features: int) -> list[Term]:
         return [Term(self)]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dtrain.blocks import align
 from dtrain.errors import InputError
-from dtrain.penalties.base import ClosedForm, Penalty, Stage, Term, Values, non_negative
+from dtrain.penalties.base import ClosedForm, GroupNorms, Penalty, Stage, Sum, Term, Values, non_negative
 
 
 class GroupLasso(Penalty):
@@ -61,6 +61,15 @@ class _DisjointGroups(ClosedForm):
         owners = self._owners.repeat_interleave(outputs)
         radial = (v.flatten(1) / lengths[:, owners] * (1 - kept).sqrt()).where((kept > 0) & (kept < 1), 0)
         return kept.diag_embed() + radial.unsqueeze(1) * radial.unsqueeze(2) * (owners == owners.unsqueeze(1))
+
+    def group_norms(self) -> GroupNorms:
+        own_numbers = -1 - torch.arange(len(self._owners))
+        return GroupNorms(self._weight, self._owners.where(self._owners < self._count, own_numbers))
+
+    def on_features(self, features: Tensor) -> Penalty:
+        numbers, owners = self._owners[features].unique(return_inverse=True)
+        count = int((numbers < self._count).sum())
+        return _DisjointGroups(self._weight, owners, count) if count else Sum()
 
     def _kept(self, lengths: Tensor, step: Tensor) -> Tensor:
         """The share of each feature that the prox keeps."""

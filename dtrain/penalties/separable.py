@@ -24,6 +24,9 @@ class L1(ClosedForm):
     def jacobian(self, v: Tensor, step: Tensor) -> Tensor:
         return (v.abs() >= step * align(self._weight, v)).to(v)
 
+    def slopes_at_zero(self) -> tuple[Values, Values] | None:
+        return (-self._weight, self._weight) if self._weight.ndim < 2 else None
+
 
 class L2(ClosedForm):
     """`weight / 2 |x|^2`."""
@@ -42,6 +45,9 @@ class L2(ClosedForm):
 
     def jacobian(self, v: Tensor, step: Tensor) -> Tensor:
         return self.prox(v.new_ones(v.shape), step)
+
+    def slopes_at_zero(self) -> tuple[Values, Values] | None:
+        return (0.0, 0.0) if self._weight.ndim < 2 else None
 
 
 class ElasticNet(Sum):

@@ -55,6 +55,14 @@ class Moments:
         return cls(means + correction, np.sqrt(variances.clip(0)), np.append(nonzero[:-1] / rows, 1))
 
     @property
+    def mean_target(self) -> float:
+        return float(self.means[-1])
+
+    @property
+    def target_deviation(self) -> float:
+        return float(self.deviations[-1])
+
+    @property
     def is_constant(self) -> np.ndarray:
         return np.asarray(self.deviations <= _CONSTANT * abs(self.means))
 

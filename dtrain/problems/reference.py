@@ -17,9 +17,9 @@ from dtrain.inner.products import ProductQuadratic
 from dtrain.inner.quadratic import PenalisedQuadratic
 from dtrain.losses.linear import LinearLoss
 from dtrain.network.transport import Transport
+from dtrain.optim.budget import is_worth_factoring
 from dtrain.penalties.base import Penalty, Sum
 from dtrain.penalties.splitting import Pooled, Splitting
-from dtrain.problems.matrices import is_worth_factoring
 
 _NEWTON_ENTRIES = 2000  # the most unknowns for which a dense Hessian is formed
 _ACCURACY = 1e-11

@@ -4,7 +4,7 @@ from typing import Any
 
 from dtrain.errors import InputError, listing
 from dtrain.network.network import Network
-from dtrain.settings.choices import THRIFT
+from dtrain.settings.choices import THRIFT, Choice
 from dtrain.settings.config import Config, Group, flag
 
 _STEPS = ("step", "dual_step", "kappa", "c")
@@ -35,10 +35,10 @@ def settings_of(config: Config) -> set[str]:
     """Those of the solver's group that have an effect on the run."""
     if config.solver == "auto":
         return {*config.keys(Group.SOLVER)}
-    of_task = {"lr", "batch_size"} if config.problem == "network" else {"center"}
-    if "center" in of_task and config.center:
-        of_task.add("center_columns")
-    return {"solver", *config.table.solvers[config.solver].settings, *of_task}
+    of_problem = {"lr", "batch_size"} if config.problem == "network" else {"center"}
+    if "center" in of_problem and config.center:
+        of_problem.add("center_columns")
+    return {"solver", *config.table.solvers[config.solver].settings, *of_problem}
 
 
 def unused_settings(config: Config) -> list[str]:
@@ -46,6 +46,11 @@ def unused_settings(config: Config) -> list[str]:
     return [
         k for k, v in config.part(Group.SOLVER).items() if v != defaults[k].default and k not in settings_of(config)
     ]
+
+
+def default_solver(config: Config) -> str:
+    """What `auto` takes for this kind of problem where nothing stands in its way."""
+    return next(iter(_candidates(config)))
 
 
 def without_foreign_thrift(config: Config) -> Config:
@@ -90,15 +95,20 @@ def _with_coordinates(config: Config, is_automatic: bool) -> Config:
         return config.changed(center_columns="all")
     # These are the coordinates in which such a setting is documented, and commands with one rely on them.
     has_step = any(getattr(config, key) for key in _STEPS)
-    adapts = (is_automatic and not has_step) or config.scale_columns or config.solver == "curvature-admm"
+    needs_smoothness = config.table.solvers[config.solver].kind.needs_smoothness
+    adapts = (is_automatic and not has_step) or config.scale_columns or not needs_smoothness
     if adapts or "center" in config.model_fields_set:
         return config.changed(center_columns="dense")
     return config.changed(center=False)
 
 
+def _candidates(config: Config) -> dict[str, Choice]:
+    return {name: each for name, each in config.table.solvers.items() if each.merit and config.problem in each.takes}
+
+
 def _automatic(config: Config, network: Network) -> tuple[str, str]:
     """The first with a merit that suits the problem, and as far as possible its faults and a given step."""
-    suited = {name: each for name, each in config.table.solvers.items() if each.merit and config.problem in each.takes}
+    suited = _candidates(config)
     steps = {key for key in _STEPS if getattr(config, key)}
 
     def shortcomings(name: str) -> tuple[int, int]:
@@ -115,14 +125,18 @@ def _check(config: Config, network: Network) -> None:
         raise InputError(_MISMATCHES[config.problem].format(config.solver, " or ".join(able)))
     for key in (key for key in THRIFT if key not in solvers[config.solver].settings):
         if getattr(config, key) != THRIFT[key].default:
+            able = [name for name, each in solvers.items() if key in each.settings]
             raise InputError(
-                f"{config.solver} sends whole messages in every round: {flag(key)} needs --solver prox-lead"
+                f"{config.solver} sends whole messages in every round: {flag(key)} needs --solver {listing(able)}"
             )
+    if config.survive and not solvers[config.solver].kind.can_lose_agents:
+        able = [name for name, each in solvers.items() if each.kind.can_lose_agents]
+        raise InputError(f"only {listing(able)}, on rows, can lose an agent: drop --survive, or use the default solver")
     if missing := faults - solvers[config.solver].kind.tolerates:
         able = [name for name, each in solvers.items() if each.kind.tolerates >= faults]
         if not able:
             raise InputError(f"no solver has a guarantee with both {' and '.join(sorted(faults))}: leave one out")
+        hints = "".join(f" ({name} needs --partition features)" for name in able if "rows" not in solvers[name].takes)
         raise InputError(
-            f"{config.solver} has no guarantee with {listing(sorted(missing))}: use {listing(able)}"
-            + " (dc-admm needs --partition features)" * ("dc-admm" in able)
+            f"{config.solver} has no guarantee with {listing(sorted(missing))}: use {listing(able)}{hints}"
         )

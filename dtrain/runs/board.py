@@ -16,8 +16,8 @@ from tensorboard.plugins.text.metadata import create_summary_metadata
 from tensorboard.summary.writer.record_writer import RecordWriter
 from tensorboard.util.tensor_util import make_tensor_proto
 
+from dtrain.answers.metrics import PREFIXES
 from dtrain.files import writing
-from dtrain.problems.testing import PREFIXES
 
 _EVENT_FILES = "events.out.tfevents.*"
 _READ_WITHIN = 600  # seconds after which any TensorBoard has moved on to a newer file

@@ -11,6 +11,7 @@ from dtrain.network.gloo import world
 from dtrain.network.launcher import job_rank, job_size
 from dtrain.network.transport import Transport
 from dtrain.problems.dataset import read_tables
+from dtrain.problems.kinds import cold_fit
 from dtrain.problems.topology import load_graph
 from dtrain.runs import job
 from dtrain.runs.path import placeholder
@@ -33,9 +34,10 @@ def check(config: Config) -> Iterator[str]:
     for rank, seconds in _round_trips(transport):
         yield f"reached: rank {rank}, {1e3 * seconds:.1f} ms round trip"
     config = placeholder(job.settle(config, "check", transport).resolved())
-    task, _ = job.prepare(config, transport)
-    task.start(config)
-    yield f"agreed: {task.network.size} agents, {task.dataset.schema.width:,} columns, {task.config.solver}"
+    problem, _ = job.prepare(config, transport)
+    problem, _ = problem.with_solver(config)
+    cold_fit(problem)  # the solver has checks of its own
+    yield f"agreed: {problem.network.size} agents, {problem.dataset.schema.width:,} columns, {problem.config.solver}"
 
 
 def _round_trips(transport: Transport) -> Iterator[tuple[int, float]]:

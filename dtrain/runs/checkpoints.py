@@ -15,8 +15,10 @@ from torch import Tensor
 from dtrain.data.arrays import is_binary, load_arrays
 from dtrain.errors import InputError, LocalWarning
 from dtrain.files import atomic
+from dtrain.formats import FORMAT_VERSION, check_version, upgraded_facts
+from dtrain.network.agreement import first_difference
 from dtrain.network.transport import Transport
-from dtrain.problems.model import FORMAT_VERSION, check_version
+from dtrain.runs.facts import Facts, phrased
 from dtrain.runs.stopping import History
 
 _KEPT = 3  # ranks can be one checkpoint apart, and the newest common one may be damaged
@@ -27,22 +29,25 @@ class Checkpoint:
     state: Mapping[str, Tensor]
     history: History
     seconds: float
+    version: int = FORMAT_VERSION
 
 
 class Checkpoints:
-    """This rank's checkpoints in `folder`. `problem` holds the facts that a resumed run must share."""
+    """This rank's checkpoints in `folder`. A resumed run must share their `facts`."""
 
-    def __init__(self, folder: Path, agents: range, problem: Mapping[str, Any], transport: Transport) -> None:
-        self._folder, self._problem, self._transport = folder, problem, transport
+    def __init__(self, folder: Path, agents: range, facts: Facts, transport: Transport) -> None:
+        self._folder = folder
+        self._facts = facts
+        self._transport = transport
         self._owner = f"agents-{agents.start}-{agents.stop - 1}"
 
     def save(self, round: int, checkpoint: Checkpoint) -> None:
-        facts = {"problem": self._problem, "history": checkpoint.history, "seconds": checkpoint.seconds}
+        header = {"problem": self._facts, "history": checkpoint.history, "seconds": checkpoint.seconds}
         arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in checkpoint.state.items()}
 
         def write() -> None:
             with atomic(self._path(round)) as file:
-                np.savez(file, format_version=FORMAT_VERSION, facts=np.bytes_(json.dumps(facts)), **arrays)
+                np.savez(file, format_version=FORMAT_VERSION, facts=np.bytes_(json.dumps(header)), **arrays)
 
         # Old ones go only when every rank has the new one.
         self._transport.together(write)
@@ -67,11 +72,11 @@ class Checkpoints:
             )
         return None
 
-    def stored_problem(self) -> dict[str, Any]:
-        """The problem of the checkpoints that any rank has."""
+    def stored_facts(self) -> Facts:
+        """Those of the checkpoints that any rank has."""
 
-        def read() -> dict[str, Any]:
-            return next((found[0]["problem"] for round in self._rounds() if (found := self._read(round))), {})
+        def read() -> Facts:
+            return next((found[0] for round in self._rounds() if (found := self._read(round))), {})
 
         return next(filter(None, self._transport.gather(self._transport.together(read))), {})
 
@@ -96,39 +101,31 @@ class Checkpoints:
                     "resume with the same numbers of agents and processes"
                 )
 
-    def _read(self, round: int) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
-        """The facts and the state, unless the file is damaged."""
+    def _read(self, round: int) -> tuple[Facts, Checkpoint] | None:
+        """None if the file is damaged."""
         path = self._path(round)
         try:
             content = path.read_bytes()
             arrays = load_arrays(content, path) if is_binary(content) else {}
-            version, facts = int(arrays.pop("format_version")), json.loads(arrays.pop("facts").item())
+            version = int(arrays.pop("format_version"))
+            header = json.loads(arrays.pop("facts").item())
         except (InputError, KeyError, OSError):
             return None
         check_version(version, path)
-        _upgrade(facts["problem"], version)
-        return facts, arrays
+        state = {name: torch.from_numpy(array) for name, array in arrays.items()}
+        return upgraded_facts(header["problem"], version), Checkpoint(
+            state, header["history"], header["seconds"], version
+        )
 
     def _load(self, round: int) -> Checkpoint | None:
         path = self._path(round)
         if not (found := self._read(round)):
             warnings.warn(f"{path} is damaged, so an earlier checkpoint is used", LocalWarning, stacklevel=2)
             return None
-        facts, arrays = found
-        for key, stored in facts["problem"].items():
-            if self._problem.get(key) != stored:
-                raise InputError(
-                    f"{path} is of another problem: {key} was {stored} and is now {self._problem.get(key)}; "
-                    "use the same settings and data, or another --out"
-                )
-        state = {name: torch.from_numpy(array) for name, array in arrays.items()}
-        return Checkpoint(state, facts["history"], facts["seconds"])
-
-
-def _upgrade(problem: dict[str, Any], version: int) -> None:
-    if version < 2:  # no solver centred; curvature ADMM takes that up, since its links start anew anyway
-        problem |= {"--delay": 0, "--survive": False, "--center": problem["--solver"] == "curvature-admm"}
-    if version < 3 and problem["--model"] == "cnn":  # it had no effect, and another default
-        del problem["--center"]
-    elif version < 3:
-        problem["--center-columns"] = "dense" if problem["--center"] else None
+        stored, now = phrased(found[0]), phrased(self._facts)
+        if name := first_difference(stored, now):
+            raise InputError(
+                f"{path} is of another problem: {name} was {stored[name]} and is now {now.get(name)}; "
+                "use the same settings and data, or another --out"
+            )
+        return found[1]

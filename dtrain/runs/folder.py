@@ -4,20 +4,25 @@ import json
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from dtrain import __version__
+from dtrain.answers.coefficients import coefficient_table
+from dtrain.answers.metrics import PREFIXES
 from dtrain.data.spreadsheet import write_csv
 from dtrain.errors import InputError, StorageError
 from dtrain.files import write_text
+from dtrain.formats import FORMAT_VERSION, upgraded_state
 from dtrain.network.transport import Transport
-from dtrain.problems.coefficients import coefficient_table, with_uncertainty
-from dtrain.problems.model import FORMAT_VERSION
-from dtrain.problems.task import COUNTS, SHARED_COUNTS, Task
-from dtrain.problems.testing import PREFIXES
+from dtrain.problems.fit import Fit
+from dtrain.problems.measurement import COUNTS, SHARED_COUNTS, Measurement
+from dtrain.problems.problem import Problem
+from dtrain.problems.rows.problem import RowProblem
 from dtrain.runs.board import Board, retire_events
 from dtrain.runs.checkpoints import Checkpoint, Checkpoints
+from dtrain.runs.facts import Facts
 from dtrain.runs.loop import Observer, Outcome
 from dtrain.runs.run import Run
 from dtrain.runs.stopping import History
@@ -50,24 +55,25 @@ class RunFolder(Observer):
     """Every rank writes its own checkpoints; rank 0 writes the rest."""
 
     def __init__(
-        self, path: Path, task: Task, problem: Mapping[str, Any] | None, choice: Mapping[str, Any] | None = None
+        self, path: Path, problem: Problem, facts: Facts | None, choice: Mapping[str, Any] | None = None
     ) -> None:
-        """Without a `problem`, the checkpoints are somebody else's job."""
-        self.path, self._task, self._transport = path, task, task.transport
-        self._checkpoints = Checkpoints(path / "checkpoints", task.network.agents, problem or {}, task.transport)
-        self._settings = task.config.part(*(group for group in Group if group != Group.COMPARE))
-        self._keeps_checkpoints = problem is not None
+        """Without `facts`, the checkpoints are somebody else's job."""
+        self.path = path
+        self._problem = problem
+        self._transport = problem.transport
+        self._checkpoints = Checkpoints(path / "checkpoints", problem.network.agents, facts or {}, problem.transport)
+        self._settings = problem.config.part(*(group for group in Group if group != Group.COMPARE))
+        self._keeps_checkpoints = facts is not None
         self._choice = choice
         self._board: Board | None = None
         self._failure: StorageError | None = None
 
-    def open(self) -> Checkpoint | None:
-        """Make the folder ready, and restore the task if the run is resumed."""
-        config = self._task.config
+    def open(self, fit: Fit) -> tuple[History, float]:
+        """Make the folder ready. If the run is resumed, restore the fit, and return the history and seconds so far."""
+        config = self._problem.config
         checkpoint = self._checkpoints.newest() if config.resume else None
         if checkpoint:
-            self._task.shape_for(checkpoint.state)
-            self._transport.together(lambda: self._task.restore(checkpoint.state))
+            fit.restore(upgraded_state(checkpoint.state, checkpoint.version, fit))
 
         def prepare() -> None:
             if config.resume and not checkpoint:
@@ -75,8 +81,9 @@ class RunFolder(Observer):
             self.clear(self.path, keeps_run=bool(checkpoint), keeps_path=bool(self._choice))
 
         self._transport.together(prepare)
-        self.start_board(checkpoint.history if checkpoint else [])
-        return checkpoint
+        history, seconds = (checkpoint.history, checkpoint.seconds) if checkpoint else ([], 0.0)
+        self.start_board(history)
+        return history, seconds
 
     @staticmethod
     def refuse_finished(path: Path) -> None:
@@ -107,19 +114,19 @@ class RunFolder(Observer):
 
         self._transport.together(start)
 
-    def record(self, row: dict[str, float]) -> None:
+    def record(self, measurement: Measurement) -> None:
         try:
             if self._board:
-                self._board.add(row)
+                self._board.add(measurement.row)
         except StorageError as error:
             self._failure = error  # raised where all ranks can hear of it
 
     def wants_stop(self) -> bool:
         return self._failure is not None
 
-    def checkpoint(self, task: Task, history: History, seconds: float) -> None:
+    def checkpoint(self, fit: Fit, history: History, seconds: float) -> None:
         if self._keeps_checkpoints:
-            self._checkpoints.save(task.solver.rounds, Checkpoint(task.snapshot(), history, seconds))
+            self._checkpoints.save(fit.solver.rounds, Checkpoint(fit.snapshot(), history, seconds))
         self._transport.together(lambda: self._write_history(history))
 
     def as_run(self, outcome: Outcome, lost_agents: Sequence[int] = ()) -> Run:
@@ -128,13 +135,13 @@ class RunFolder(Observer):
             name: value for name, value in last.items() if not name.startswith((*PREFIXES, "round", "tested_round"))
         }
         sites: dict[str, dict[str, Any]] = {}
-        for _, site, figure in (name.split("_", 2) for name in last if name.startswith("site_")):
-            sites.setdefault(site, {})[figure] = last[f"site_{site}_{figure}"]
+        for _, site, metric in (name.split("_", 2) for name in last if name.startswith("site_")):
+            sites.setdefault(site, {})[metric] = last[f"site_{site}_{metric}"]
         result = {
             "format_version": FORMAT_VERSION,
             "version": __version__,
             "status": outcome.status,
-            "solver": self._task.config.solver,
+            "solver": self._problem.config.solver,
             "rounds": last["round"],
             **measures,
             "test": {name.removeprefix("test_"): value for name, value in last.items() if name.startswith("test_")},
@@ -143,14 +150,16 @@ class RunFolder(Observer):
             "lost_agents": list(lost_agents),
             "config": self._settings,
         }
-        model = None if outcome.status == "diverged" else self._task.model
-        return Run(self.path, result, outcome.history, model, self._task.config.solver)
+        model = None if outcome.status == "diverged" else outcome.model
+        return Run(self.path, result, outcome.history, model, self._problem.config.solver)
 
     def finish(self, outcome: Outcome, lost_agents: Sequence[int] = ()) -> Run:
         """Write the model and then the result, whose presence says that the rest is there."""
-        config, uncertainty = self._task.config, None
+        config, uncertainty = self._problem.config, None
         if config.standard_errors and outcome.status == "converged":
-            self._task.model, uncertainty = with_uncertainty(self._task)
+            assert isinstance(self._problem, RowProblem)
+            model, uncertainty = self._problem.with_uncertainty(outcome.model)
+            outcome = replace(outcome, model=model)
         elif config.standard_errors:
             warnings.warn("there are no standard errors, since they hold only at the optimum", stacklevel=2)
         run = self.as_run(outcome, lost_agents)

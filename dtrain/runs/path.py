@@ -9,10 +9,11 @@ import numpy as np
 import torch
 
 from dtrain.errors import DtrainError
-from dtrain.problems.folds import draw_folds, grid, without_fold
-from dtrain.problems.rows import RowSplit
-from dtrain.problems.task import Task
-from dtrain.runs.loop import Observer, train
+from dtrain.problems.fit import Fit
+from dtrain.problems.rows.fit import RowFit
+from dtrain.problems.rows.folds import draw_folds, grid, without_fold
+from dtrain.problems.rows.problem import RowProblem
+from dtrain.runs.loop import Observer, Outcome, train
 from dtrain.settings.config import Config, flag
 
 _TOL = 1e-5  # on the residual; the held-out losses are then right to about as much
@@ -80,43 +81,46 @@ def placeholder(config: Config) -> Config:
     return config.changed(**{config.tuned: 1.0}) if config.tuned else config
 
 
-def cross_validate(
-    task: Task, config: Config, observers: Sequence[PathObserver] = (), past: Path | None = None
-) -> Path:
-    """`task` has all rows, and is started with the `placeholder`. A collective."""
-    assert isinstance(task, RowSplit) and config.tuned
-    folds, path = draw_folds(task, config.folds), past or _empty(task, config)
+def cross_validate(fit: Fit, config: Config, observers: Sequence[PathObserver] = (), past: Path | None = None) -> Path:
+    """`fit` is on all rows, at the `placeholder`. A collective."""
+    assert isinstance(fit, RowFit)
+    problem = fit.problem
+    folds = draw_folds(problem, config.folds)
+    path = past or _empty(fit, config)
     for fold in np.flatnonzero(~path.rounds.all(1)).tolist():
-        own = type(task)(task.config, task.network.graph, without_fold(task.dataset, folds, fold), task.transport)
-        held = torch.from_numpy(
-            np.concatenate([s.counts() * (f == fold) for s, f in zip(task.dataset.shards, folds, strict=True)])
-        )
-        for place, has_converged in enumerate(_fits(own, config, path, observers)):
-            path.rounds[fold, place], path.unfinished[fold, place] = own.solver.rounds, not has_converged
+        shards = zip(problem.dataset.shards, folds, strict=True)
+        held_out = torch.from_numpy(np.concatenate([shard.counts() * (own == fold) for shard, own in shards]))
+        rest = without_fold(problem.dataset, folds, fold)
+        rest_problem = RowProblem.of(_for_the_path(problem.config, config), rest, problem.network)
+        for place, (own, outcome) in enumerate(_fits(rest_problem, config, path, observers)):
+            model = outcome.model
+            path.rounds[fold, place] = own.solver.rounds
+            path.unfinished[fold, place] = outcome.status != "converged"
             if fold < config.folds:
-                path.losses[fold, place] = own.mean_loss(held)
+                path.losses[fold, place] = own.mean_loss(outcome.last, held_out)
             else:
-                path.coefficients[place], path.nonzero[place] = (
-                    own.model.coef.flat[path.entries],
-                    np.count_nonzero(own.model.coef),
-                )
+                path.coefficients[place] = model.coef.flat[path.entries]
+                path.nonzero[place] = np.count_nonzero(model.coef)
             if fold == config.folds and place == path.chosen(config.cv_rule):
-                path.coef, path.intercept = own.model.coef, own.model.intercept
+                path.coef, path.intercept = model.coef, model.intercept
             for observer in observers:
                 observer.fitted(path, fold, place)
     _warn(path, config)
     return path
 
 
-def settle_on(task: Task, config: Config, path: Path) -> None:
-    """Start the task on all rows at the chosen weight, from the path's fit there."""
-    assert isinstance(task, RowSplit)
-    weight = float(path.weights[path.chosen(config.cv_rule)])
-    task.retune({"coef": path.coef, "intercept": path.intercept}, **{str(config.tuned): weight})
+def settled(fit: Fit, config: Config, path: Path) -> Fit:
+    """In place of the fit that `cross_validate` had, one at the chosen strength that starts from the path's model."""
+    assert isinstance(fit, RowFit)
+    strength = float(path.weights[path.chosen(config.cv_rule)])
+    problem = fit.problem.with_strength(str(config.tuned), strength)
+    if config.stop_at_error:
+        problem = problem.with_optimum()
+    return fit.moved_to(problem, {"coef": path.coef, "intercept": path.intercept})
 
 
-def _empty(task: RowSplit, config: Config) -> Path:
-    weights, promises, intercept = grid(task, config)
+def _empty(fit: RowFit, config: Config) -> Path:
+    weights, promises, intercept = grid(fit.problem, fit.curvatures, config)
     entries, shape = np.sort(np.argsort(-promises, kind="stable")[:_FOLLOWED]), (config.folds + 1, len(weights))
     return Path(
         weights,
@@ -132,28 +136,34 @@ def _empty(task: RowSplit, config: Config) -> Path:
     )
 
 
-def _fits(task: RowSplit, config: Config, path: Path, observers: Sequence[Observer]) -> Iterator[bool]:
-    """Leave the task at each weight's optimum in turn, and say whether it got there."""
-    key, usual = str(config.tuned), config.changed(tol=None).resolved().tol or 0
-    tol = max(_TOL, usual) if config.tol == usual else config.tol
-    stopping = {
-        "tol": tol,
-        "check_every": config.check_every or _CHECK_EVERY,
-        "checkpoint_every": 0,
-        "stop_at_error": None,
-    }
-    task.start(task.config.changed(**stopping))
+def _for_the_path(chosen: Config, given: Config) -> Config:
+    """`chosen`, with the stopping rule of a fit on the path."""
+    usual = given.changed(tol=None).resolved().tol or 0
+    return chosen.changed(
+        tol=max(_TOL, usual) if given.tol == usual else given.tol,
+        check_every=given.check_every or _CHECK_EVERY,
+        checkpoint_every=0,
+        stop_at_error=None,
+    )
+
+
+def _fits(
+    problem: RowProblem, config: Config, path: Path, observers: Sequence[Observer]
+) -> Iterator[tuple[RowFit, Outcome]]:
+    """At each strength in turn. Each starts from those before."""
+    key = str(config.tuned)
     share = path.weights[1] / path.weights[0] if key == "l1" else 1
-    models = [{"coef": np.zeros((task.outputs, task.dataset.schema.width)), "intercept": path.first_intercept}]
-    for weight in path.weights.tolist():
-        task.retune(_ahead(models, share), **{key: weight})
-        outcome = train(task, observers)
+    models = [{"coef": np.zeros((problem.outputs, problem.dataset.schema.width)), "intercept": path.first_intercept}]
+    fit = RowFit.cold(problem)
+    for strength in path.weights.tolist():
+        fit = fit.moved_to(problem.with_strength(key, strength), _ahead(models, share))
+        outcome = train(fit, observers)
         if outcome.status == "interrupted":
             raise StoppedError
         if outcome.status == "diverged":
-            raise DtrainError(f"at {flag(key)} {weight:.3g}, {task.config.solver} {outcome.shortfall}")
-        models = [models[-1], task.model.parameters]
-        yield outcome.status == "converged"
+            raise DtrainError(f"at {flag(key)} {strength:.3g}, {problem.config.solver} {outcome.shortfall}")
+        models = [models[-1], outcome.model.parameters]
+        yield fit, outcome
 
 
 def _ahead(models: Sequence[dict[str, np.ndarray]], share: float) -> dict[str, np.ndarray]:

@@ -4,8 +4,9 @@ import math
 from bisect import bisect_right
 from typing import NamedTuple
 
-from dtrain.problems.solvers import settings_of
-from dtrain.problems.task import Task
+from dtrain.problems.measurement import Measurement, Obstacle
+from dtrain.problems.problem import Problem
+from dtrain.problems.solvers import default_solver, settings_of
 from dtrain.runs.display import Display
 from dtrain.runs.loop import Observer
 from dtrain.runs.stopping import goal_of
@@ -27,17 +28,20 @@ class _Check(NamedTuple):
 
 
 class Progress(Observer):
-    """It shows one run of a started task, and passes on the display's wish to stop."""
+    """It shows one run, and passes on the display's wish to stop."""
 
-    def __init__(self, task: Task, label: str, display: Display) -> None:
-        self._task, self._label, self._display = task, label, display
-        self._max_rounds = task.config.max_rounds or 1
+    def __init__(self, problem: Problem, label: str, display: Display) -> None:
+        self._problem = problem
+        self._label = label
+        self._display = display
+        self._max_rounds = problem.config.max_rounds or 1
         self._checks: list[_Check] = []
         self._hopeful_round = 0.0  # the last at which the rounds seemed enough, or nothing was known
         self._has_warned = False
 
-    def record(self, row: dict[str, float]) -> None:
-        config = self._task.config
+    def record(self, measurement: Measurement) -> None:
+        config = self._problem.config
+        row = measurement.row
         name, goal = goal_of(row, config)
         error = row.get(name, math.inf)
         lowest = min(self._checks[-1].error, error) if self._checks else error
@@ -49,7 +53,7 @@ class Progress(Observer):
         if row.get("active_agents", config.agents) != config.agents:
             state += f"  {row['active_agents']} of {config.agents} agents"
         self._display.advance(self._label, self._share(goal), state + self._time_left(needed))
-        self._warn_if_short(name, goal, needed)
+        self._warn_if_short(name, goal, needed, measurement.obstacle)
 
     def wants_stop(self) -> bool:
         return bool(self._display.signal)
@@ -82,8 +86,8 @@ class Progress(Observer):
         left = _duration(pace * (min(needed, self._max_rounds) - now.round))
         return f"  about {left} left" if needed <= self._max_rounds else f"  out of rounds in {left}"
 
-    def _warn_if_short(self, name: str, goal: float, needed: float) -> None:
-        round, obstacle = self._checks[-1].round, self._task.obstacle
+    def _warn_if_short(self, name: str, goal: float, needed: float, obstacle: Obstacle | None) -> None:
+        round = self._checks[-1].round
         if needed <= self._max_rounds:
             self._hopeful_round = round
             return
@@ -102,16 +106,16 @@ class Progress(Observer):
         )
 
     def _remedies(self, needed: float) -> str:
-        config = self._task.config
+        config = self._problem.config
         settings = settings_of(config)
         takes_steps = "step" in settings
-        can_scale = "scale_columns" in settings and self._task.separable
+        can_scale = "scale_columns" in settings and self._problem.is_separable
         is_centred = config.center and config.center_columns == "all"
         remedies = {
             "add --center --center-columns all": config.intercept and not is_centred,
             "add --scale-columns": can_scale and not config.scale_columns,
             "add --l2": not config.l2,
-            "use --solver curvature-admm": takes_steps and config.problem == "rows",
+            f"use --solver {default_solver(config)}": takes_steps and config.problem == "rows",
             f"accept a larger {flag('stop_at_error' if config.stop_at_error else 'tol')}": True,
             "raise --max-rounds": needed < _HOPELESS,
         }

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from dtrain.answers.model import Model
 from dtrain.data.spreadsheet import unescaped
 from dtrain.data.text import read_text
 from dtrain.errors import InputError, listing
-from dtrain.problems.model import Model, check_version
+from dtrain.formats import check_version
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,8 @@
 import math
 from typing import Literal, TypeAlias
 
-from dtrain.problems.task import Obstacle
+from dtrain.optim.base import Solver
+from dtrain.problems.measurement import Obstacle
 from dtrain.settings.config import Config
 
 Status: TypeAlias = Literal["converged", "max_rounds", "stalled", "diverged", "interrupted"]
@@ -65,7 +66,7 @@ def shortfall(status: Status, history: History, config: Config, obstacle: Obstac
     round, residual = history[-1]["round"], history[-1]["residual"]
     falls = _falls(history, "residual", since=round / 2)
     # Too long a step can cycle without diverging, and dsgd stops short of the optimum at any step.
-    blames_step = (config.step and (residual > 0.1 or not falls)) or config.solver == "dsgd"
+    blames_step = (config.step and (residual > 0.1 or not falls)) or not _solver_kind(config).reaches_optimum
     if obstacle and (obstacle.is_certain or not falls):
         fix = obstacle.message
     elif falls:
@@ -81,12 +82,15 @@ def shortfall(status: Status, history: History, config: Config, obstacle: Obstac
     return f"{end} at a residual of {residual:.1e}: {fix}"
 
 
+def _solver_kind(config: Config) -> type[Solver]:
+    return config.table.solvers[config.solver].kind  # type: ignore[no-any-return]
+
+
 def _has_exploded(history: History, config: Config) -> bool:
     first, row = history[0], history[-1]
     residual, objective = row.get("residual", 0), row["objective"]
     is_huge = residual > _EXPLOSION * max(first.get("residual", 0), 1) and objective > first["objective"]
-    # Curvature ADMM's steps are safeguarded, and it comes back from a swing that an exponential has made huge.
-    return (is_huge and config.solver != "curvature-admm") or not math.isfinite(residual + objective)
+    return (is_huge and not _solver_kind(config).is_safeguarded) or not math.isfinite(residual + objective)
 
 
 def _falls(history: History, name: str, since: float) -> bool:

@@ -22,18 +22,20 @@ from dtrain.data.schema import Schema
 from dtrain.errors import InputError, PeerLostError, listing
 from dtrain.network.agreement import first_difference
 from dtrain.network.gloo import run_store
-from dtrain.network.graphs import ONE_PEER
 from dtrain.network.launcher import job_rank, job_size
 from dtrain.network.membership import FinalLossError, Membership
 from dtrain.network.transport import Transport
+from dtrain.optim.start import Counters
 from dtrain.problems.dataset import Dataset, load_dataset
-from dtrain.problems.rows import RowSplit
-from dtrain.problems.task import Task
-from dtrain.problems.tasks import build_task
+from dtrain.problems.kinds import build_problem, cold_fit
+from dtrain.problems.measurement import COUNTS, SHARED_COUNTS, Measurement
+from dtrain.problems.rows.fit import RowFit
+from dtrain.problems.rows.problem import RowProblem
 from dtrain.problems.topology import load_graph
 from dtrain.runs import job
 from dtrain.runs.checkpoints import Checkpoint, Checkpoints
 from dtrain.runs.display import Display
+from dtrain.runs.facts import Facts, checkpoint_facts, file_facts, phrased
 from dtrain.runs.folder import RunFolder, check_free
 from dtrain.runs.loop import Observer, Outcome
 from dtrain.runs.loop import train as loop
@@ -42,15 +44,11 @@ from dtrain.runs.run import Run
 from dtrain.runs.stopping import History
 from dtrain.settings.config import Config, flag
 
-_LABEL = "curvature-admm"
 _IDLE_SECONDS = 0.1  # between looks at the door, when there is nothing left to train
 _FRUITLESS = 6  # so many groups in a row without a measurement mean that the ranks reach the store but not each other
 
 
 def check_settings(config: Config) -> None:
-    gets_another = config.step or config.dual_step or config.kappa or config.topology == ONE_PEER  # from `auto`
-    if config.solver not in ("auto", "curvature-admm") or config.problem != "rows" or gets_another:
-        raise InputError("only curvature-admm, on rows, can lose an agent: drop --survive, or use the default solver")
     if config.tuned:
         raise InputError(
             f"the folds need all sites: choose --{config.tuned} without --survive, and then pass that number"
@@ -72,9 +70,10 @@ def train(config: Config, transport: Transport, display: Display) -> Run:
     """From the start, or with `--resume` from the newest checkpoint that any rank has."""
     given, config = job.agreed_facts(config, "train"), config.resolved()
     check_free(path := Path(config.out or ""), config, transport)
-    task, facts = job.prepare(config, transport)
-    job.start(task, config, path, display)
-    site = _Site(task.config, task.network.graph, task.dataset, facts, display)
+    problem, facts = job.prepare(config, transport)
+    problem = job.with_solver(problem, config, path, display)
+    cold_fit(problem)  # a solver that cannot run says so before the folder is cleared
+    site = _Site(problem.config, problem.network.graph, problem.dataset, facts, display)
     if site.membership.read("facts"):
         raise InputError("a returning rank could not tell two runs apart: start a job of its own for each --survive")
     transport.together(site.open)
@@ -83,14 +82,14 @@ def train(config: Config, transport: Transport, display: Display) -> Run:
     shared = {
         "given": given,
         "ranks": transport.gather(facts),
-        "schema": asdict(task.dataset.schema),
+        "schema": asdict(problem.dataset.schema),
         "out": config.out,
         # A resumed run has those of its checkpoint, whatever its flags say.
-        "coordinates": {"center": task.config.center, "center_columns": task.config.center_columns},
+        "chosen": {key: getattr(problem.config, key) for key in ("solver", "center", "center_columns")},
     }
     transport = site.membership.found(transport)
     site.membership.write("facts", shared)
-    del task
+    del problem
     return site.run(transport)
 
 
@@ -106,19 +105,18 @@ def rejoin(config: Config, display: Display) -> Run:
             )
 
     insist(job.agreed_facts(config, "train"), shared["given"])
-    config = config.changed(out=config.out or shared["out"], **shared["coordinates"]).resolved()
+    config = config.changed(out=config.out or shared["out"], **shared["chosen"]).resolved()
     graph = load_graph(config)
     dataset = load_dataset(config, len(graph), seat, Schema.from_json(shared["schema"]))
-    insist(facts := job.facts_of(config, graph, dataset, seat), shared["ranks"][seat.rank])
+    facts = file_facts(config, graph, dataset, seat)
+    insist(phrased(facts), phrased(shared["ranks"][seat.rank]))
     return _Site(config, graph, dataset, facts, display).run(None)
 
 
 class _Site(Observer):
     """One rank's part in the run, over all of its groups."""
 
-    def __init__(
-        self, config: Config, graph: nx.Graph, dataset: Dataset, facts: dict[str, Any], display: Display
-    ) -> None:
+    def __init__(self, config: Config, graph: nx.Graph, dataset: Dataset, facts: Facts, display: Display) -> None:
         store = run_store()
         if store is None:
             raise InputError("--survive replaces the process group, so dtrain must make it: do not initialise one")
@@ -128,7 +126,7 @@ class _Site(Observer):
         self._history: History = []
         self._model: dict[str, np.ndarray] = {}
         self._fruitless = 0
-        self._task: Task
+        self._transport = Transport()
         self._ending: Run | None = None
 
     def open(self) -> None:
@@ -144,7 +142,7 @@ class _Site(Observer):
 
     def run(self, transport: Transport | None) -> Run:
         try:
-            with self._display.listening(), self._display.showing(_LABEL):
+            with self._display.listening(), self._display.showing(self._config.solver):
                 while not (run := self._attempt(transport)):
                     transport = None
                     gc.collect()  # the old group's connections close only when nothing refers to it
@@ -162,8 +160,10 @@ class _Site(Observer):
             )
         return run
 
-    def record(self, row: dict[str, float]) -> None:
-        self._history, self._model, self._fruitless = [*self._history, row], self._task.model.parameters, 0
+    def record(self, measurement: Measurement) -> None:
+        self._history = [*self._history, measurement.row]
+        self._model = measurement.model.parameters
+        self._fruitless = 0
 
     def checkpoint(self, *_: object) -> None:
         self._transport.together(self._save)
@@ -191,17 +191,16 @@ class _Site(Observer):
 
     def _train(self) -> Run | None:
         transport, plan = self._transport, self.membership.plan
-        self._task = task = build_task(self._config, self._graph, self._dataset, transport)
-        assert isinstance(task, RowSplit)
-        task.start(self._config)
-        self._config = task.config  # with the solver that `auto` stands for
+        problem, _ = build_problem(self._config, self._graph, self._dataset, transport).with_solver(self._config)
+        assert isinstance(problem, RowProblem)
+        self._config = problem.config
         self._share_progress()
-        if self._history:
-            task.go_on_from(self._model, self._history[-1])
-        folder = RunFolder(self._path, task, None)
+        fit = RowFit.warm(problem, self._model, self._counters()) if self._history else RowFit.cold(problem)
+        folder = RunFolder(self._path, problem, None)
         folder.start_board(self._history)
         seconds = self._history[-1]["seconds"] if self._history else 0.0
-        outcome = loop(task, [folder, self, Progress(task, _LABEL, self._display)], self._history, seconds)
+        progress = Progress(problem, problem.config.solver, self._display)
+        outcome = loop(fit, [folder, self, progress], self._history, seconds)
         is_over = outcome.status in ("max_rounds", "diverged") or (outcome.status != "interrupted" and not plan.awaited)
         while not is_over:
             own = [self._display.signal, self.wants_stop(), folder.wants_stop()]
@@ -219,7 +218,7 @@ class _Site(Observer):
         self._display.is_first = self._transport.rank == 0
         self._ending = folder.as_run(outcome, lost)
         run = folder.finish(outcome, lost)
-        job.tell_of(outcome, _LABEL, self._config, self._display)
+        job.tell_of(outcome, self._config.solver, self._config, self._display)
         with suppress(FinalLossError):  # its host may have ended first
             self.membership.write("done", True)
         return run
@@ -234,6 +233,12 @@ class _Site(Observer):
             self._history, shapes = next(filter(None, transport.gather(is_ahead and [self._history, shapes])))
             own = {n: self._model[n].copy() if is_ahead else np.zeros(shape) for n, shape in shapes.items()}
             self._model = {name: transport.reduce(torch.from_numpy(array)).numpy() for name, array in own.items()}
+
+    def _counters(self) -> Counters:
+        """For the round after the history's last. The first rank takes the sums over all ranks as its share."""
+        row = self._history[-1]
+        names = [*SHARED_COUNTS, *COUNTS] if self._transport.rank == 0 else SHARED_COUNTS
+        return Counters(int(row["round"]) + 1, **{name: int(row.get(name, 0)) for name in names})
 
     def _report_changes(self) -> None:
         plan, before = self.membership.plan, self._away
@@ -250,7 +255,7 @@ class _Site(Observer):
 
     def _checkpoints(self) -> Checkpoints:
         agents = Transport.seat(job_rank(), job_size()).share(len(self._graph))
-        return Checkpoints(self._path / "checkpoints", agents, job.problem_of(self._config, self._facts), Transport())
+        return Checkpoints(self._path / "checkpoints", agents, checkpoint_facts(self._config, self._facts), Transport())
 
     def _save(self) -> None:
         if self._history:

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 
+from dtrain.data.schema import Schema
 from dtrain.data.spreadsheet import write_csv
 from dtrain.errors import InterruptedRunError
 from dtrain.files import atomic
-from dtrain.problems.task import Task
+from dtrain.problems.fit import Fit
 from dtrain.runs.checkpoints import Checkpoint, Checkpoints
 from dtrain.runs.display import Display
-from dtrain.runs.path import Path, PathObserver, StoppedError, cross_validate, settle_on
-from dtrain.settings.config import Config, Group, flag
+from dtrain.runs.facts import Facts
+from dtrain.runs.path import Path, PathObserver, StoppedError, cross_validate
+from dtrain.settings.config import Config, Group
 
 CHECKPOINTS = "checkpoints/path"
 _LABEL = "cross-validation"
@@ -40,32 +42,42 @@ class _Keeper(PathObserver):
         return bool(self.display.signal)
 
 
-def tune(task: Task, config: Config, problem: dict[str, Any], folder: Folder, display: Display) -> dict[str, Any]:
-    """Leave the task at the chosen weight, and return what `result.json` says of the choice."""
-    settings = {flag(key): value for key, value in config.part(Group.CV).items()} | {flag(str(config.tuned)): "cv"}
-    checkpoints = Checkpoints(folder / CHECKPOINTS, task.network.agents, problem | settings, task.transport)
+def tune(fit: Fit, config: Config, facts: Facts, folder: Folder, display: Display) -> Path:
+    """Cross-validate, write the path's files, and say what was chosen."""
+    problem = fit.problem
+    transport = problem.transport
+    facts = facts | config.part(Group.CV) | {str(config.tuned): "cv"}
+    checkpoints = Checkpoints(folder / CHECKPOINTS, problem.network.agents, facts, transport)
     past = checkpoints.newest() if config.resume else None
     known = Path(**{name: np.array(tensor.numpy()) for name, tensor in past.state.items()}) if past else None
     with display.listening(), display.showing(_LABEL):
         try:
-            path = cross_validate(task, config, [_Keeper(checkpoints, config, display)], known)
+            path = cross_validate(fit, config, [_Keeper(checkpoints, config, display)], known)
         except StoppedError:
-            display.signal = max(task.transport.gather(display.signal))
+            display.signal = max(transport.gather(display.signal))
             raise InterruptedRunError("cross-validation was interrupted", display.signal) from None
-    task.transport.together(lambda: _write(path, config, task, folder) if task.transport.rank == 0 else None)
-    settle_on(task, config, path)
+    transport.together(lambda: _write(path, config, problem.dataset.schema, folder) if transport.rank == 0 else None)
+    choice = choice_of(path, config)
+    strength, loss = choice["weight"], choice["held_out_loss"]
+    display.note(f"cross-validation chose --{config.tuned} {strength:.4g}, at a held-out loss of {loss:.4g}")
+    return path
+
+
+def choice_of(path: Path, config: Config) -> dict[str, Any]:
+    """As `result.json` holds it."""
     row = path.table(config)[path.chosen(config.cv_rule)]
-    weight, loss = row[str(config.tuned)], row["held_out_loss"]
-    display.note(f"cross-validation chose --{config.tuned} {weight:.4g}, at a held-out loss of {loss:.4g}")
-    chosen = {"penalty": config.tuned, "weight": weight}
-    return (
-        chosen | {name: row[name] for name in ("held_out_loss", "standard_error")} | {"rounds": int(path.rounds.sum())}
-    )
+    return {
+        "penalty": config.tuned,
+        "weight": row[str(config.tuned)],
+        "held_out_loss": row["held_out_loss"],
+        "standard_error": row["standard_error"],
+        "rounds": int(path.rounds.sum()),
+    }
 
 
-def _write(path: Path, config: Config, task: Task, folder: Folder) -> None:
+def _write(path: Path, config: Config, schema: Schema, folder: Folder) -> None:
     from dtrain.runs.path_plot import plot_path  # matplotlib is slow to import, and only rank 0 draws
 
     write_csv(folder / "path.csv", path.table(config))
     with atomic(folder / "path.png") as file:
-        plot_path(path, config, task.dataset.schema).savefig(file, format="png", dpi=110)
+        plot_path(path, config, schema).savefig(file, format="png", dpi=110)

@@ -23,6 +23,8 @@ class Choice:
     """The problems that it suits: agents that hold `rows`, or `columns`, or a `network`'s minibatches."""
     merit: str | None = None
     """Why `auto` picks a solver. It takes the first that has a merit and can do the job."""
+    is_bound: bool = False
+    """Whether a penalty only bounds the coefficients. All such make one box."""
 
     @property
     def kind(self) -> Any:
@@ -116,8 +118,10 @@ _PENALTIES = {
     "group_lasso": Choice("penalties.GroupLasso", {"group_lasso": weight("the groups' norms"), "groups": _GROUPS}),
     "oscar": Choice("penalties.ordered.Pairwise", {"oscar": weight("the sum over pairs of max(|w[j]|, |w[k]|)")}),
     "linf": Choice("penalties.LInf", {"linf": weight("max |w[j]|")}),
-    "nonnegative": Choice("penalties.Box", {"nonnegative": Setting(bool, "keep w >= 0", False)}, _ENTRYWISE),
-    "box": Choice("penalties.Box", {"box": Setting(Interval, "keep w within LOW,HIGH")}, _ENTRYWISE),
+    "nonnegative": Choice(
+        "penalties.Box", {"nonnegative": Setting(bool, "keep w >= 0", False)}, _ENTRYWISE, is_bound=True
+    ),
+    "box": Choice("penalties.Box", {"box": Setting(Interval, "keep w within LOW,HIGH")}, _ENTRYWISE, is_bound=True),
     "ball": Choice("penalties.Ball", {"ball": Setting(Weights, "keep |w| within this radius")}),
 }
 

@@ -25,7 +25,7 @@ def test_a_loss_on_centred_sparse_rows_is_that_on_a_dense_copy(kind, classes, wi
     means = sparse.vstack(blocks).mean(0)
     others = [(np.arange(block.shape[0]) % classes, rng.random(block.shape[0])) for block in blocks]
     copies = [np.c_[block.toarray() - means, np.full(block.shape[0], SCALE)] for block in blocks]
-    ours = kind([(b, *rest) for b, rest in zip(blocks, others, strict=True)], _shifts=means, _intercept_scale=SCALE)
+    ours = kind([(b, *rest) for b, rest in zip(blocks, others, strict=True)], shifts=means, intercept_scale=SCALE)
     plain = kind([(c, *rest) for c, rest in zip(copies, others, strict=True)], intercept=False)
     assert isinstance(ours.data, CentredMatrix)
     assert ours.data.stored == sum(block.nnz + block.shape[0] for block in blocks)

@@ -12,7 +12,7 @@ from sklearn import metrics
 from sklearn.linear_model import LogisticRegression
 
 import dtrain as package
-from dtrain.problems.auc import binned_auc, rankings
+from dtrain.answers.auc import binned_auc, rankings
 from dtrain.settings.choices import BUILT_IN
 from tests.ranks import Ranks, command
 from tests.samples import encoded, patients

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dtrain.data.schema import Schema
 from dtrain.problems.dataset import partitioned
-from dtrain.problems.tasks import build_task
+from dtrain.problems.kinds import build_problem, cold_fit
 from dtrain.problems.topology import load_graph
 from dtrain.runs.loop import train
 from dtrain.settings.config import Config
@@ -27,11 +27,10 @@ def fit(problem, **changes):
         rows, Schema(problem.x.shape[1], classes=classes), config, config.agents, range(config.agents)
     )
     with warnings.catch_warnings(action="ignore"):
-        task = build_task(config, load_graph(config), dataset)
-        task.start(config)
-        outcome = train(task)
-    parameters = task.model.parameters
-    return outcome, task.obstacle, np.atleast_2d(parameters["coef"]).T, parameters["intercept"]
+        chosen, _ = build_problem(config, load_graph(config), dataset).with_solver(config)
+        outcome = train(cold_fit(chosen))
+    parameters = outcome.model.parameters
+    return outcome, outcome.last.obstacle, np.atleast_2d(parameters["coef"]).T, parameters["intercept"]
 
 
 def excess(problem, w, b):

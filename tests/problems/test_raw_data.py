@@ -10,7 +10,7 @@ from sklearn.linear_model import Lasso, PoissonRegressor
 from dtrain.data.table import Rows
 from dtrain.network.transport import Transport
 from dtrain.problems.centring import Centring, Moments
-from dtrain.problems.penalty import nearest_feasible
+from dtrain.problems.objective import nearest_feasible
 from dtrain.settings.config import Config
 from tests.oracle import minimise
 from tests.samples import classification, regression

@@ -6,7 +6,7 @@ import pytest
 from sklearn.linear_model import ElasticNet, Lasso, LogisticRegression
 
 import dtrain
-from dtrain.problems.working_set import WorkingSet
+from dtrain.problems.rows.working_set import WorkingSet
 from tests.oracle import minimise
 from tests.ranks import command, on_ranks
 from tests.samples import save_libsvm

@@ -9,7 +9,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from dtrain.problems.task import Task
+from dtrain.problems.fit import Fit
 from tests.ranks import Ranks, command, on_ranks, wait_for
 
 TRAIN = "train --data rows.svm --agents 4 --topology path --l1 0.02 --tol 0 --checkpoint-every 10"
@@ -38,7 +38,7 @@ def killed_in_call(owner, name, number, line):
 
 
 def killed_in_round(number, line):
-    killed_in_call(Task, "step", number, line)
+    killed_in_call(Fit, "step", number, line)
 
 
 def killed_in_checkpoint(number, line):

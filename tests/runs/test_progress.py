@@ -6,6 +6,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import dtrain as api
+from dtrain.problems.measurement import Measurement
 from dtrain.runs.display import Display
 from dtrain.runs.progress import Progress
 from dtrain.settings.config import Config
@@ -27,9 +28,10 @@ def shown(residual, rounds, **settings):
     """What a run shows whose rounds take 10 ms each, and are checked every 100."""
     config = Config.of({"solver": "nids", "center_columns": "all"} | settings).resolved()
     display = Recorder()
-    progress = Progress(SimpleNamespace(config=config, obstacle=None, separable=True), "nids", display)
+    progress = Progress(SimpleNamespace(config=config, is_separable=True), "nids", display)
     for round in range(0, rounds + 1, 100):
-        progress.record({"round": round, "seconds": round / 100, "objective": 1.0, "residual": residual(round)})
+        row = {"round": round, "seconds": round / 100, "objective": 1.0, "residual": residual(round)}
+        progress.record(Measurement(row, model=None))
     return display
 
 

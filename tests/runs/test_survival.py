@@ -18,7 +18,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import dtrain
 from benchmarks.hosts import tunnelled, what_is_missing
 from dtrain.network.gloo import Gloo
-from dtrain.problems.task import Task
+from dtrain.problems.fit import Fit
+from dtrain.problems.measurement import Reporter
 from dtrain.runs.checkpoints import Checkpoints
 from tests.ranks import Ranks, command, on_ranks, wait_for
 from tests.samples import classification, save_libsvm
@@ -28,8 +29,8 @@ FLAGS = (
     "--data site-{agent}.svm --agents 4 --topology complete --l2 0.05 --check-every 5 --checkpoint-every 10 --out run"
 )
 PLACES = {
-    "round": (Task, "step"),
-    "sum": (Task, "_last_sums"),
+    "round": (Fit, "step"),
+    "sum": (Reporter, "sums"),
     "checkpoint": (Checkpoints, "save"),
     "group": (dist, "init_process_group"),
 }

@@ -11,7 +11,7 @@ from dtrain.data.table import label_text
 from dtrain.errors import InputError
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.reference import PooledProblem
-from dtrain.problems.rows import RowSplit
+from dtrain.problems.rows.problem import RowProblem
 from dtrain.settings.config import Config
 
 _RATIOS = {"l1": 1e-3, "wide l1": 1e-2, "l2": 1e-6}  # further down, the fit hardly changes or has no one optimum
@@ -20,17 +20,17 @@ _PROMISING, _BEYOND = 0.3, 0.1
 _SHRUNK = 100  # an l2 weight of this many times a column's curvature leaves it 1% of its coefficient
 
 
-def draw_folds(task: RowSplit, folds: int) -> list[np.ndarray]:
+def draw_folds(problem: RowProblem, folds: int) -> list[np.ndarray]:
     """For each local agent, its rows' folds: dealt out in a seeded order, class by class. A collective."""
-    dataset, drawn, classes = task.dataset, [], task.dataset.schema.classes
+    dataset, drawn, classes = problem.dataset, [], problem.dataset.schema.classes
     counts = np.zeros((len(classes or [0]), folds))
-    for agent, shard in zip(task.network.agents, dataset.shards, strict=True):
+    for agent, shard in zip(problem.network.agents, dataset.shards, strict=True):
         kinds = shard.labels if classes else np.zeros(len(shard.labels), int)
-        order = np.random.default_rng([task.config.seed, agent, 6]).permutation(len(kinds))
+        order = np.random.default_rng([problem.config.seed, agent, 6]).permutation(len(kinds))
         # Each site begins at another fold, or the rows of small ones would all be in the first.
         drawn.append((np.argsort(order[np.argsort(kinds[order], kind="stable")]) + agent) % folds)
         np.add.at(counts, (kinds, drawn[-1]), 1)
-    counts = task.transport.reduce(torch.from_numpy(counts)).numpy()
+    counts = problem.transport.reduce(torch.from_numpy(counts)).numpy()
     if not counts.sum(0).all():
         raise InputError(f"the sites have too few rows to fill {folds} folds: lower --folds")
     for place in np.flatnonzero(np.count_nonzero(counts, axis=1) < 2):
@@ -58,11 +58,11 @@ class Grid(NamedTuple):
     """The best one without any coefficients."""
 
 
-def grid(task: RowSplit, config: Config) -> Grid:
-    """A collective."""
-    intercept, slopes = _at_the_intercept(task)
-    curvatures = task.curvatures[: len(slopes)]
-    rows = float(task.transport.reduce(torch.tensor(sum(len(shard.labels) for shard in task.dataset.shards))))
+def grid(problem: RowProblem, curvatures: Tensor, config: Config) -> Grid:
+    """`curvatures` holds the objective's typical one in each column. A collective."""
+    intercept, slopes = _at_the_intercept(problem)
+    curvatures = curvatures[: len(slopes)]
+    rows = float(problem.transport.reduce(torch.tensor(sum(len(shard.labels) for shard in problem.dataset.shards))))
     kind = "l2" if config.tuned == "l2" else "wide l1" if rows < len(slopes) else "l1"
     first = float(_SHRUNK * curvatures.max() if kind == "l2" else slopes.abs().max())
     if not first > 0:
@@ -75,16 +75,20 @@ def grid(task: RowSplit, config: Config) -> Grid:
     return Grid(np.geomspace(first, last, config.path_length), promises.flatten().numpy(), intercept.numpy())
 
 
-def _at_the_intercept(task: RowSplit) -> tuple[Tensor, Tensor]:
+def _at_the_intercept(problem: RowProblem) -> tuple[Tensor, Tensor]:
     """The best intercept where all coefficients are 0, and the pooled loss's slope in each column there."""
-    loss, centring = task.exact_loss(slice(0))
+    loss, centring = problem.exact_loss(slice(0))
     x = loss.weight.detach()
-    if task.config.intercept:
+    if problem.config.intercept:
         # The solver's accuracy is relative to its first step, so it must not start at the optimum, which is often 0.
-        aside = (task.target_deviation or 1) if loss.is_of_errors else 1
-        start = loss.baseline(task.mean_target) + aside * torch.linspace(1, 0, x[0].numel()).to(x)[None]
-        x = PooledProblem(loss, None, task.network.size, task.transport, is_repeated=True).solve(start).expand_as(x)
-    by_row = loss.slopes(x).split([len(shard.labels) for shard in task.dataset.shards])
-    own = sum(shard.features.T @ slopes.numpy() for shard, slopes in zip(task.dataset.shards, by_row, strict=True))
-    slopes = task.transport.reduce(torch.from_numpy(np.asarray(own))) / task.network.size
+        aside = (problem.moments.target_deviation or 1) if loss.is_of_errors else 1
+        start = loss.baseline(problem.moments.mean_target) + aside * torch.linspace(1, 0, x[0].numel()).to(x)[None]
+        x = (
+            PooledProblem(loss, None, problem.network.size, problem.transport, is_repeated=True)
+            .solve(start)
+            .expand_as(x)
+        )
+    by_row = loss.slopes(x).split([len(shard.labels) for shard in problem.dataset.shards])
+    own = sum(shard.features.T @ slopes.numpy() for shard, slopes in zip(problem.dataset.shards, by_row, strict=True))
+    slopes = problem.transport.reduce(torch.from_numpy(np.asarray(own))) / problem.network.size
     return x[0].sum(0).flatten() + centring.target, slopes

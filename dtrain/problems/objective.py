@@ -1,4 +1,4 @@
-"""The penalty that a configuration describes."""
+"""The loss and the penalty that the settings describe. No other file makes either."""
 
 import re
 from collections.abc import Callable
@@ -6,30 +6,40 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from scipy import sparse
 from torch import Tensor
 
 from dtrain.data.arrays import read_matrix
+from dtrain.data.schema import Schema
 from dtrain.data.structure import read_groups
 from dtrain.errors import InputError
+from dtrain.losses.linear import LinearLoss, Shards
 from dtrain.network.agreement import fingerprint
 from dtrain.penalties.base import Penalty, Sum
 from dtrain.penalties.constraints import Box
+from dtrain.penalties.separable import L1, L2
 from dtrain.settings.config import Config, flag
+
+
+def build_loss(config: Config, shards: Shards, **options: Any) -> LinearLoss:
+    choice = config.table.losses[config.loss]
+    kind: type[LinearLoss] = choice.kind
+    return kind(shards, l2=config.l2, intercept=config.intercept, **config.arguments(choice), **options)
 
 
 def build_penalty(config: Config, features: int, agents: int, held: range) -> Penalty | None:
     """The penalty of the `held` ones among all `agents`. The l2 term is smooth, and so part of the loss."""
     readers: dict[str, Callable[[], Any]] = {
         "lasso_matrix": lambda: _matrices(config, features, held),
-        "groups": lambda: groups_of(config.groups),
+        "groups": lambda: _groups_of(config.groups),
     }
     parts: list[Penalty] = []
     for name, choice in config.penalties.items():
-        if choice.kind is not Box:
+        if not choice.is_bound:
             arguments = {key: value for key, value in config.arguments(choice).items() if key != name}
             arguments |= {s.argument or key: readers[key]() for key, s in choice.settings.items() if key in readers}
-            parts.append(choice.kind(own_weights(config, name, agents, held), **arguments))
+            parts.append(choice.kind(_own_weights(config, name, agents, held), **arguments))
     if config.box or config.nonnegative:  # both make one box, which keeps its closed form
         parts.append(Box(*bounds(config)))
     for part in parts:
@@ -37,7 +47,29 @@ def build_penalty(config: Config, features: int, agents: int, held: range) -> Pe
     return Sum(*parts) if parts else None
 
 
-def own_weights(config: Config, key: str, agents: int, held: range) -> Any:
+def masked_penalty(config: Config, is_penalised: Tensor) -> Penalty:
+    """The l1 term and the box, on some of each agent's entries."""
+    lower, upper = (torch.full(is_penalised.shape, end, dtype=torch.float64) for end in bounds(config))
+    box = Box(lower.where(is_penalised, -np.inf), upper.where(is_penalised, np.inf))
+    return L1(is_penalised.double() * config.l1) + box
+
+
+def layer_penalty(config: Config) -> Penalty | None:
+    """On a neural network's weights, whose loss has no l2 term."""
+    parts = [kind(strength) for kind, strength in ((L1, config.l1), (L2, config.l2)) if strength]
+    return Sum(*parts) if parts else None
+
+
+def with_groups(config: Config, schema: Schema) -> Config:
+    """A group LASSO without groups takes a category's columns as one, and every other column alone."""
+    if not config.group_lasso or config.groups is not None:
+        return config
+    if not (schema.table and any(each.levels for each in schema.table.inputs)):
+        raise InputError("--group-lasso needs --groups, since the data has no categories: add it")
+    return config.changed(groups=schema.table.groups)
+
+
+def _own_weights(config: Config, key: str, agents: int, held: range) -> Any:
     """A penalty's one weight, or those of the `held` agents."""
     value = getattr(config, key)
     if isinstance(value, list) and len(value) != agents:
@@ -71,7 +103,7 @@ def structure_facts(config: Config, features: int, held: range) -> dict[str, str
     """Fingerprints of what the penalty reads from files, which its settings alone do not pin down."""
     facts = {}
     if config.group_lasso and config.groups is not None:
-        facts["--groups"] = fingerprint(groups_of(config.groups))
+        facts["groups"] = fingerprint(_groups_of(config.groups))
     if config.generalized_lasso:
         source = config.lasso_matrix or ""
         if not source.startswith("random:"):
@@ -79,7 +111,7 @@ def structure_facts(config: Config, features: int, held: range) -> dict[str, str
                 (m.indptr.tolist(), m.indices.tolist(), m.data.tolist()) for m in _matrices(config, features, held)
             ]
             source = fingerprint(entries)
-        facts["--lasso-matrix"] = source
+        facts["lasso_matrix"] = source
     return facts
 
 
@@ -94,7 +126,7 @@ def _matrices(config: Config, features: int, held: range) -> list[sparse.csr_arr
     return [read_matrix(Path(name), config.decimal) for name in names]
 
 
-def groups_of(groups: str | list[list[int]]) -> list[list[int]]:
+def _groups_of(groups: str | list[list[int]]) -> list[list[int]]:
     if isinstance(groups, list):
         return groups
     if not re.fullmatch(r"\d{1,8}(-\d{1,8})?(,\d{1,8}(-\d{1,8})?)*", groups):

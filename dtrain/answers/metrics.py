@@ -1,27 +1,28 @@
 """How a model does on the test rows, from sums that each site makes of its own."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from scipy import special
 
+from dtrain.answers.auc import Ranking, binned_auc, exact_auc, rankings
+from dtrain.answers.model import Model, log_probabilities
+from dtrain.data.schema import Schema
 from dtrain.data.table import Rows
 from dtrain.network.network import Network
-from dtrain.problems.auc import Ranking, binned_auc, exact_auc, rankings
-from dtrain.problems.dataset import Dataset
-from dtrain.problems.model import Model, log_probabilities
 
 PREFIXES = ("test_", "site_")  # of the metrics' names
 _NUMBERS = 6  # the sums of a regression
 
 
 class Tester:
-    def __init__(self, dataset: Dataset, network: Network, by_site: bool) -> None:
-        self._transport, self._classes = network.transport, len(dataset.schema.classes or ())
+    def __init__(self, tests: Sequence[Rows], schema: Schema, network: Network, by_site: bool) -> None:
+        self._transport, self._classes = network.transport, len(schema.classes or ())
         self._sites = len(network.graph) if by_site else 1
         holders = network.agents if by_site else range(network.transport.rank == 0)
-        self._tests = dict(zip(holders, dataset.tests, strict=False))
+        self._tests = dict(zip(holders, tests, strict=False))
         self._by_site = by_site
 
     def sums(self, model: Model, mean_target: float) -> np.ndarray:
@@ -36,11 +37,11 @@ class Tester:
             )
         return sums
 
-    def figures(self, model: Model, sums: np.ndarray) -> dict[str, float]:
+    def metrics(self, model: Model, sums: np.ndarray) -> dict[str, float]:
         """As the history names them. With a test file per site, it is a collective."""
         if not sums[:, 0].any():
             return {}
-        pooled = self._figures(model, sums.sum(0))
+        pooled = self._metrics(model, sums.sum(0))
         if self._classes and np.count_nonzero(sums[:, 0]) > 1:
             totals = sums[:, 3 : 3 + self._classes].sum(0)
             own = [_rankings(rows, model.scores(rows.features, rows.offsets), totals) for rows in self._tests.values()]
@@ -48,10 +49,10 @@ class Tester:
             pooled["auc"] = binned_auc(
                 own, ranked, lambda counts: self._transport.reduce(torch.from_numpy(counts)).numpy()
             )
-        figures = {f"test_{name}": value for name, value in pooled.items()}
+        metrics = {f"test_{name}": value for name, value in pooled.items()}
         for site in np.flatnonzero(sums[:, 0]) if self._by_site else ():
-            figures |= {f"site_{site}_{name}": value for name, value in self._figures(model, sums[site]).items()}
-        return figures
+            metrics |= {f"site_{site}_{name}": value for name, value in self._metrics(model, sums[site]).items()}
+        return metrics
 
     def _class_sums(self, model: Model, rows: Rows, scores: np.ndarray) -> np.ndarray:
         labels, weights = rows.labels, rows.counts()
@@ -67,21 +68,21 @@ class Tester:
             [weights.sum(), (weights * surprises).sum(), exact_auc(*_rankings(rows, scores, totals)), totals, right]
         )
 
-    def _figures(self, model: Model, sums: np.ndarray) -> dict[str, float]:
+    def _metrics(self, model: Model, sums: np.ndarray) -> dict[str, float]:
         rows, *others = sums.tolist()
         if self._classes:
             totals, right = sums[3:].reshape(2, -1)
-            figures = {
+            metrics = {
                 "accuracy": right.sum() / rows,
                 "balanced_accuracy": np.mean(right[totals > 0] / totals[totals > 0]),
             }
-            figures |= {"auc": others[1]} | ({"log_loss": others[0] / rows} if model.has_probabilities else {})
+            metrics |= {"auc": others[1]} | ({"log_loss": others[0] / rows} if model.has_probabilities else {})
         else:
             squared, absolute, deviance, total, squares = others
             r2 = 1 - squared / ((squares - total**2 / rows) or math.nan)
-            figures = {"rmse": math.sqrt(squared / rows), "r2": r2, "mae": absolute / rows}
-            figures |= {"poisson_deviance": deviance / rows} if model.link == "log" else {}
-        return {name: float(value) for name, value in figures.items()}
+            metrics = {"rmse": math.sqrt(squared / rows), "r2": r2, "mae": absolute / rows}
+            metrics |= {"poisson_deviance": deviance / rows} if model.link == "log" else {}
+        return {name: float(value) for name, value in metrics.items()}
 
 
 def _number_sums(model: Model, rows: Rows, scores: np.ndarray, mean_target: float) -> np.ndarray:

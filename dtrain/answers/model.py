@@ -18,15 +18,10 @@ from dtrain.data.table import Features, ReadOptions
 from dtrain.data.text import read_bytes
 from dtrain.errors import InputError
 from dtrain.files import atomic
+from dtrain.formats import FORMAT_VERSION, check_version, upgraded_model
 from dtrain.settings.config import Config
 
-FORMAT_VERSION = 3
 _NETWORK = "network."  # the prefix of a neural network's parameters
-
-
-def check_version(version: int, path: Path) -> None:
-    if version > FORMAT_VERSION:
-        raise InputError(f"{path} has format version {version}, newer than {FORMAT_VERSION}: upgrade dtrain")
 
 
 def log_probabilities(scores: np.ndarray) -> np.ndarray:
@@ -44,20 +39,30 @@ class Model:
     """`coef` and `intercept` as scikit-learn shapes them, or the parameters of a network."""
     target: str | None = None
     link: str = "identity"
+    has_probabilities: bool = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(
+            state if "has_probabilities" in state else upgraded_model(state, 2)
+        )  # a pickle has no version
 
     @classmethod
-    def linear(cls, weight: np.ndarray, schema: Schema, loss: str, target: str | None, link: str) -> "Model":
+    def linear(
+        cls, weight: np.ndarray, schema: Schema, loss: str, target: str | None, link: str, has_probabilities: bool
+    ) -> "Model":
         """From one agent's weight: a row per feature and then, if there is one, the intercept."""
         columns = weight.reshape(len(weight), -1).T + 0.0  # adding 0 turns -0 into 0
         coef, intercept = columns[:, : schema.width], columns[:, schema.width :].sum(1)
         coef = coef / schema.scales if schema.scales else coef
         if schema.classes is None:
             coef, intercept = coef[0], intercept.reshape(())
-        return cls(schema, loss, {"coef": coef, "intercept": intercept}, target, link)
+        return cls(schema, loss, {"coef": coef, "intercept": intercept}, target, link, has_probabilities)
 
     @classmethod
     def neural(cls, state: dict[str, np.ndarray], schema: Schema, target: str | None) -> "Model":
-        return cls(schema, "softmax", {_NETWORK + name: array for name, array in state.items()}, target)
+        return cls(
+            schema, "softmax", {_NETWORK + name: array for name, array in state.items()}, target, has_probabilities=True
+        )
 
     @property
     def coef(self) -> np.ndarray:
@@ -72,10 +77,6 @@ class Model:
     def classes(self) -> np.ndarray | None:
         """Of a classifier, in the order of `predict_proba`'s columns."""
         return None if self.schema.classes is None else np.array(self.schema.classes)
-
-    @property
-    def has_probabilities(self) -> bool:
-        return self.loss in ("logistic", "softmax")
 
     def predict_proba(self, data: Any, **reading: Any) -> np.ndarray:
         """For each row, as `predict` takes them, the probability of each of the `classes`."""
@@ -102,7 +103,7 @@ class Model:
 
     def scores(self, features: Features, offsets: np.ndarray | None = None) -> np.ndarray:
         if "coef" not in self.parameters:
-            from dtrain.problems.convnet import scores  # linear models predict without torch
+            from dtrain.answers.convnet import scores  # linear models predict without torch
 
             return scores({n.removeprefix(_NETWORK): a for n, a in self.parameters.items()}, self.schema, features)
         linear = np.asarray(features @ self.coef.T + self.intercept)
@@ -120,6 +121,7 @@ class Model:
             "format_version": FORMAT_VERSION,
             "loss": self.loss,
             "link": self.link,
+            "has_probabilities": self.has_probabilities,
             "n_features": schema.width,
             "index_base": schema.index_base,
             "classes": schema.classes,
@@ -137,13 +139,15 @@ class Model:
         arrays = load_arrays(content, path) if is_binary(content) else {}
         if not {"format_version", "loss"} <= arrays.keys():
             raise InputError(f"{path} is not a dtrain model: name the folder of a run, or its model.npz")
-        check_version(int(arrays["format_version"]), path)
+        version = int(arrays["format_version"])
+        check_version(version, path)
         parameters = {n: a for n, a in arrays.items() if n in ("coef", "intercept") or n.startswith(_NETWORK)}
-        facts = {name: array.tolist() for name, array in arrays.items() if name not in parameters}
+        facts = upgraded_model(
+            {name: array.tolist() for name, array in arrays.items() if name not in parameters}, version
+        )
         image = tuple(facts["image"]) if "image" in facts else None
         table = Design.from_json(json.loads(facts["table"])) if "table" in facts else None
         schema = Schema(
             facts["n_features"], facts["index_base"], facts.get("feature_names"), facts.get("classes"), image, table
         )
-        link = facts.get("link", "log" if facts["loss"] == "poisson" else "identity")  # format 1 has none
-        return cls(schema, facts["loss"], parameters, facts.get("target"), link)
+        return cls(schema, facts["loss"], parameters, facts.get("target"), facts["link"], facts["has_probabilities"])

@@ -2,32 +2,37 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
-from dtrain.blocks import multiply, to_torch
+from dtrain.blocks import multiply, to_scipy, to_torch
+from dtrain.data.table import Features
+from dtrain.errors import InputError
+from dtrain.network.network import Network
+from dtrain.penalties.base import ClosedForm, Penalty, Values
+
+_JUST_BEYOND = 1e-6  # by this share, a slope that tests a penalty's word exceeds what it says it balances
 
 
 @dataclass(frozen=True)
 class Threshold:
     """The slopes that a penalty balances at 0. An entry is numbered `feature * outputs + class`."""
 
-    l1: float
-    signs: tuple[bool, bool]
-    """Whether an entry may be negative, and whether positive."""
+    low: float
+    high: float
+    """With `low`, the range of the entrywise terms' subgradients."""
     group_weight: float
     groups: Tensor | None
     """Each feature's group; a feature without one has a negative number of its own."""
     outputs: int
 
-    def beyond_l1(self, gradient: Tensor, share: float) -> Tensor:
+    def beyond_entrywise(self, gradient: Tensor, share: float) -> Tensor:
         """In place, by how much the slopes exceed a share of what the entrywise terms can balance."""
-        negative, positive = self.signs
-        gradient.clamp_(min=-torch.inf if positive else 0, max=torch.inf if negative else 0)
-        return gradient.abs_().sub_(share * self.l1).clamp_(min=0)
+        return gradient.sub_(gradient.clamp(-share * self.high, -share * self.low)).abs_()
 
     def beyond_groups(self, excess: Tensor, entries: Tensor, share: float, agents: Tensor | int = 0) -> Tensor:
         """What is left of that after a share of the group LASSO, for each of the `agents` apart."""
@@ -40,7 +45,7 @@ class Threshold:
 
     def excess(self, gradient: Tensor, entries: Tensor, share: float = 1.0) -> Tensor:
         """The size of the least subgradient at 0, for the entries of whole groups."""
-        return self.beyond_groups(self.beyond_l1(gradient.clone(), share), entries, share)
+        return self.beyond_groups(self.beyond_entrywise(gradient.clone(), share), entries, share)
 
     def whole_groups(self, entries: Tensor) -> Tensor:
         """Some distinct entries, with all that share a group with them, in order."""
@@ -50,13 +55,49 @@ class Threshold:
         return (features * self.outputs + torch.arange(self.outputs)).flatten()
 
 
+def threshold_of(penalty: Penalty, features: int, outputs: int, network: Network) -> Threshold | None:
+    """That of the agents' mean penalty: a collective. None unless it keeps entries at 0 one by one, or by groups."""
+
+    def mean(values: Values) -> float:
+        by_agent = torch.as_tensor(values, dtype=torch.float64)
+        return float(network.mean(by_agent.expand(len(network.agents))) if by_agent.ndim else by_agent)
+
+    low = high = group_weight = 0.0
+    groups = None
+    for function, matrices in penalty.terms(features):
+        if matrices:
+            return None
+        if slopes := function.slopes_at_zero():
+            network.transport.together(partial(_check_slopes, function, slopes, len(network.agents)))
+            low += mean(slopes[0])
+            high += mean(slopes[1])
+        elif groups is None and (group_norms := function.group_norms()):
+            group_weight, groups = mean(group_norms.weight), group_norms.groups
+        else:
+            return None
+    return Threshold(low, high, group_weight, groups, outputs) if low < 0 < high or group_weight else None
+
+
+def _check_slopes(function: ClosedForm, slopes: tuple[Values, Values], agents: int) -> None:
+    """Slopes that are too steep would keep entries at 0 that the optimum moves, and no residual would show it."""
+    for slope, sign in zip(slopes, (-1, 1), strict=True):
+        edge = torch.as_tensor(slope, dtype=torch.float64).expand(agents).unsqueeze(1)
+        beyond = edge + sign * _JUST_BEYOND * edge.abs().where(edge != 0, 1)
+        if (edge.isfinite() & (function.prox(beyond, torch.ones_like(edge)) == 0)).any():
+            raise InputError(
+                f"{type(function).__name__}'s prox gives 0 beyond its slopes_at_zero: correct them, or leave them out"
+            )
+
+
 class WideRows:
     """The local agents' rows, stored by column. Its size follows the stored numbers, not agents times width."""
 
-    def __init__(self, blocks: Sequence[sparse.csr_array], intercept: bool) -> None:
+    def __init__(self, blocks: Sequence[Features], has_intercept: bool) -> None:
+        self.features = int(blocks[0].shape[1])
+        self.has_intercept = has_intercept
         self._starts = np.cumsum([0, *(block.shape[0] for block in blocks)])
-        self._columns = by_column = sparse.vstack(blocks, format="csr").tocsc()
-        self._ones = sparse.csc_array(np.ones((self._starts[-1], int(intercept))))
+        self._columns = by_column = sparse.vstack([*map(to_scipy, blocks)], format="csr").tocsc()
+        self._ones = sparse.csc_array(np.ones((self._starts[-1], int(has_intercept))))
         self._transpose = to_torch(sparse.csr_array(by_column.T))
         # A run is the part of one column that one agent holds.
         holders = np.repeat(np.arange(len(blocks), dtype=np.int32), np.diff(self._starts))[by_column.indices]
@@ -84,7 +125,7 @@ class WideRows:
 
         An entry shows once for each such agent. A mean of gradients exceeds it only where one of them does.
         """
-        by_run = threshold.beyond_l1(multiply(self._runs, slopes).flatten(), share)
+        by_run = threshold.beyond_entrywise(multiply(self._runs, slopes).flatten(), share)
         places = by_run.nonzero().flatten()
         runs, outputs = places // threshold.outputs, threshold.outputs
         entries = self._run_columns[runs].long() * outputs + places % outputs

@@ -1,0 +1,75 @@
+"""What the training loop runs: a solver at work on a problem."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dtrain.optim.base import Solver
+from dtrain.optim.start import Counters
+from dtrain.problems.centring import Centring
+from dtrain.problems.measurement import Measurement, Request
+from dtrain.problems.problem import Problem
+
+
+class Fit(ABC):
+    """A subclass's constructor sets the three attributes below."""
+
+    module: nn.Module
+    """Its parameters are the local agents' iterates."""
+    solver: Solver
+    centring: Centring
+    """The coordinates of the iterates."""
+
+    def __init__(self, problem: Problem, counters: Counters) -> None:
+        self.problem = problem
+        problem.network.traffic.go_on_from(counters.bytes_sent, counters.exchanges, counters.busiest_link_bytes)
+
+    @classmethod
+    @abstractmethod
+    def cold(cls, problem: Any) -> Self:
+        """At round 0, knowing nothing of the optimum: a collective."""
+
+    def step(self) -> None:
+        """One round."""
+        if self.solver.reads_gradient:
+            self.solver.zero_grad()
+            with torch.enable_grad():
+                self._differentiate()
+        getattr(type(self.solver).step, "__wrapped__", type(self.solver).step)(self.solver)
+
+    def measure(self, request: Request) -> Measurement:
+        """How things stand over all ranks. It is a collective, and changes nothing."""
+        with torch.no_grad(), np.errstate(all="ignore"):  # a diverging run overflows
+            return self._measure(request)
+
+    def doubts(self, measurement: Measurement) -> str | None:
+        """Why the model of the last measurement may not be what the user asked for, if there is a reason."""
+        return None
+
+    def snapshot(self) -> dict[str, Tensor]:
+        network = self.problem.network
+        parameters = {f"parameter.{name}": tensor for name, tensor in self.module.state_dict().items()}
+        traffic = {f"traffic.{name}": tensor for name, tensor in network.traffic.snapshot().items()}
+        return self.solver.snapshot() | parameters | traffic | {"bytes_sent": torch.tensor(network.bytes_sent)}
+
+    def restore(self, state: Mapping[str, Tensor]) -> None:
+        """Go to a `snapshot`: a collective."""
+        network = self.problem.network
+
+        def load() -> None:
+            self.solver.restore(state)
+            self.module.load_state_dict({name: state[f"parameter.{name}"] for name in self.module.state_dict()})
+            network.traffic.restore({name: state[f"traffic.{name}"] for name in network.traffic.snapshot()})
+            network.bytes_sent = int(state["bytes_sent"])
+
+        network.transport.together(load)
+
+    @abstractmethod
+    def _measure(self, request: Request) -> Measurement: ...
+
+    def _differentiate(self) -> None:
+        self.module.backward()  # type: ignore[operator]

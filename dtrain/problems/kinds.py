@@ -1,0 +1,37 @@
+"""The kinds of problem that the training loop runs."""
+
+import networkx as nx
+
+from dtrain.network.gloo import Group, transport_of
+from dtrain.network.network import Network
+from dtrain.problems.columns.fit import ColumnFit
+from dtrain.problems.columns.problem import ColumnProblem
+from dtrain.problems.dataset import Dataset
+from dtrain.problems.fit import Fit
+from dtrain.problems.neural import NeuralFit, NeuralProblem
+from dtrain.problems.objective import with_groups
+from dtrain.problems.problem import Problem
+from dtrain.problems.rows.fit import RowFit
+from dtrain.problems.rows.problem import RowProblem
+from dtrain.settings.config import Config
+
+_PROBLEMS: dict[str, type[Problem]] = {"rows": RowProblem, "columns": ColumnProblem, "network": NeuralProblem}
+_FITS: dict[str, type[Fit]] = {"rows": RowFit, "columns": ColumnFit, "network": NeuralFit}
+
+
+def build_problem(config: Config, graph: nx.Graph, dataset: Dataset, group: Group = "local") -> Problem:
+    """A collective."""
+    network = Network(
+        graph,
+        awake=config.awake,
+        link_failure=config.link_failure,
+        delay=config.delay,
+        seed=config.seed,
+        group=transport_of(group),
+    )
+    return _PROBLEMS[config.problem].of(with_groups(config, dataset.schema), dataset, network)
+
+
+def cold_fit(problem: Problem) -> Fit:
+    """For a problem that has its solver: a collective."""
+    return _FITS[problem.config.problem].cold(problem)

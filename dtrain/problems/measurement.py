@@ -1,0 +1,100 @@
+"""A measurement of a fit, and the part of measuring that all kinds of problem share."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dtrain.answers.metrics import Tester
+from dtrain.answers.model import Model
+from dtrain.network.transport import Transport
+from dtrain.optim.base import Solver
+from dtrain.problems.problem import Problem
+
+COUNTS = ("inner_iterations", "inner_capped", "bytes_sent", "gradient_evaluations")
+"""The counters that are summed over the ranks."""
+SHARED_COUNTS = ("exchanges", "busiest_link_bytes")
+
+
+class Obstacle(NamedTuple):
+    """What may keep a run from converging, with the fix."""
+
+    message: str
+    is_certain: bool = False
+
+
+class Measurement(NamedTuple):
+    row: dict[str, float]
+    """For the history."""
+    model: Model
+    """The agents' common model."""
+    obstacle: Obstacle | None = None
+    wants_stop: bool = False
+    """Whether any rank does."""
+    x: Tensor | None = None
+    """Where the agents hold rows, the model as one agent's iterate."""
+
+
+class Request(NamedTuple):
+    with_test: bool = True
+    wants_stop: bool = False
+    """Whether this rank does. The wish travels with the measurement's sums, which saves a collective."""
+    earlier: Measurement | None = None
+    """The last one, against which the model's movement shows."""
+
+
+class Reporter:
+    """It adds the counters, the test metrics and the wish to stop to a measurement, within that one's last sum."""
+
+    def __init__(self, problem: Problem, mean_target: float = 0.0) -> None:
+        dataset, config = problem.dataset, problem.config
+        self._problem = problem
+        self._tester = Tester(dataset.tests, dataset.schema, problem.network, "{agent}" in (config.test or ""))
+        self._mean_target = mean_target
+
+    def sums(
+        self, solver: Solver, models: Sequence[Model], request: Request, **local: float | Tensor
+    ) -> dict[str, Tensor]:
+        """As `summed`, with what `completed` needs for each model that may be stored."""
+        network, transport = self._problem.network, self._problem.transport
+        counts = solver.inner_iterations, solver.inner_capped, network.bytes_sent, solver.gradient_evaluations
+        if request.with_test and transport.size > 1:  # alone, it can wait until it knows which model is stored
+            local["tests"] = torch.from_numpy(np.array([self._test_sums(model) for model in models]))
+        busiest = network.traffic.busiest * (torch.arange(transport.size) == transport.rank)
+        return summed(transport, **local, busiest=busiest, counts=torch.tensor(counts), stop_wishes=request.wants_stop)
+
+    def completed(
+        self, measurement: Measurement, sums: Mapping[str, Tensor], request: Request, stored: int = 0
+    ) -> Measurement:
+        """`stored` is the place of the measurement's model among those that `sums` was given."""
+        problem, model = self._problem, measurement.model
+        row = dict(measurement.row)
+        if request.with_test:
+            test_sums = sums["tests"][stored].numpy() if "tests" in sums else self._test_sums(model)
+            row |= self._tester.metrics(model, test_sums)
+        row |= zip(COUNTS, sums["counts"].tolist(), strict=True)
+        row["exchanges"] = problem.network.traffic.exchanges
+        row["busiest_link_bytes"] = float(sums["busiest"].max())
+        if problem.config.survive:
+            row["active_agents"] = problem.network.size
+        if problem.optimum:
+            row["objective_gap"] = row["objective"] - problem.optimum.objective
+        return measurement._replace(row=row, wants_stop=bool(sums["stop_wishes"]))
+
+    def _test_sums(self, model: Model) -> np.ndarray:
+        return self._tester.sums(model, self._mean_target)
+
+
+def summed(transport: Transport, **local: float | Tensor) -> dict[str, Tensor]:
+    """Numbers and tensors summed over the ranks, in float64 and by one collective."""
+    parts = [torch.as_tensor(value, dtype=torch.float64) for value in local.values()]
+    sums = transport.reduce(torch.cat([part.flatten() for part in parts])).split([part.numel() for part in parts])
+    return {name: total.view(part.shape) for name, total, part in zip(local, sums, parts, strict=True)}
+
+
+def relative(squared_error: float | Tensor, squared_size: float | Tensor) -> float:
+    """The ratio of two norms; the error itself where the size is 0."""
+    return math.sqrt(squared_error / (float(squared_size) or 1))

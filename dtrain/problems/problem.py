@@ -1,0 +1,77 @@
+"""What is to be solved, and by which solver. A problem never changes, so one serves a whole comparison."""
+
+import warnings
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import torch
+
+from dtrain.losses.linear import LinearLoss
+from dtrain.network.network import Network
+from dtrain.network.transport import Transport
+from dtrain.optim.base import Solver
+from dtrain.problems.dataset import Dataset
+from dtrain.problems.objective import with_groups
+from dtrain.problems.reference import Optimum
+from dtrain.problems.solvers import choose_solver
+from dtrain.settings.config import Config
+
+_MANY_OPTIMA = (
+    "the optimum is not unique, so the objective gap F - F* takes the place of the relative error; "
+    "for one optimum, add --l2, such as 1e-4"
+)
+_STOPS_ON_RESIDUAL = ". Without it, --stop-at-error applies to the residual"
+
+
+@dataclass(frozen=True)
+class Problem(ABC):
+    config: Config
+    dataset: Dataset
+    network: Network
+    """It counts the traffic of the latest fit."""
+    optimum: Optimum | None = field(default=None, kw_only=True)
+    """With it, a measurement has the objective gap, and the relative error if there is one."""
+
+    @classmethod
+    @abstractmethod
+    def of(cls, config: Config, dataset: Dataset, network: Network) -> Self:
+        """The problem, or a refusal of settings that do not suit it: a collective."""
+
+    @property
+    def transport(self) -> Transport:
+        return self.network.transport
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return getattr(torch, self.config.dtype or "float64")  # type: ignore[no-any-return]
+
+    @property
+    def loss_kind(self) -> type[LinearLoss]:
+        return self.config.table.losses[self.config.loss].kind  # type: ignore[no-any-return]
+
+    @property
+    def solver_kind(self) -> type[Solver]:
+        """Only after `with_solver`."""
+        return self.config.table.solvers[self.config.solver].kind  # type: ignore[no-any-return]
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether the penalty's prox works entry by entry."""
+        return True
+
+    def with_solver(self, config: Config) -> tuple[Self, str | None]:
+        """With the solver and the stopping rule of `config`. If that leaves the solver to `auto`, also the reason."""
+        config = with_groups(config, self.dataset.schema).changed(agents=len(self.network.graph))
+        chosen, reason = choose_solver(config, self.network, self.is_separable)
+        return replace(self, config=chosen), reason
+
+    def with_optimum(self) -> Self:
+        """With the centralized solution, to measure against: a collective."""
+        optimum = self._find_optimum()
+        if optimum.coefficients is None:
+            warnings.warn(_MANY_OPTIMA + (_STOPS_ON_RESIDUAL if self.config.stop_at_error else ""), stacklevel=2)
+        return replace(self, optimum=optimum)
+
+    @abstractmethod
+    def _find_optimum(self) -> Optimum: ...

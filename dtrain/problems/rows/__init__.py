@@ -1,0 +1,1 @@
+"""A linear model on rows that are spread over the agents."""

@@ -1,0 +1,160 @@
+"""A solver at work on spread rows. All its starts, cold or not, go through `_solver_from`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dtrain.blocks import align
+from dtrain.losses.linear import LinearLoss
+from dtrain.optim.base import Solver
+from dtrain.optim.start import Counters, Extent, Start
+from dtrain.problems.fit import Fit
+from dtrain.problems.measurement import Measurement, Request, summed
+from dtrain.problems.reference import column_scaling
+from dtrain.problems.rows.monitor import Monitor
+from dtrain.problems.rows.problem import RowProblem, check_memory
+from dtrain.problems.rows.support import Support
+from dtrain.problems.rows.working_set import WorkingSet, carried
+from dtrain.problems.solvers import solver_options
+
+Parameters = Mapping[str, np.ndarray]
+"""A model's `coef` and `intercept`."""
+
+
+class RowFit(Fit):
+    problem: RowProblem
+    module: LinearLoss
+
+    def __init__(self, problem: RowProblem, support: Support, start: Start) -> None:
+        super().__init__(problem, start.counters)
+        self.module = support.loss
+        self.centring = support.centring
+        self._support = support
+        self._monitor = Monitor(problem, support, start.x)
+        self._renewed = 0  # the round in which a working set was last renewed,
+        self._renewal = 0  # and that in which it next is
+        self.solver = self._solver_from(start)
+
+    @classmethod
+    def cold(cls, problem: RowProblem) -> Self:
+        support = problem.support()
+        loss, width = support.loss, problem.dataset.schema.width
+        weight = torch.zeros(width + problem.config.intercept, *loss.outputs(), dtype=torch.float64)
+        if problem.config.center:
+            weight[width:] = loss.baseline(problem.moments.mean_target) / support.centring.intercept_scale
+        return cls(problem, support, Start(support.adopt(weight)))
+
+    @classmethod
+    def warm(cls, problem: RowProblem, model: Parameters, counters: Counters) -> Self:
+        """From a model of other rows, such as those from before a site was lost: a collective."""
+        support = problem.support()
+        return cls(problem, support, replace(_start_at(model, problem, support), counters=counters))
+
+    def moved_to(self, problem: RowProblem, model: Parameters) -> Self:
+        """A fit in place of this one, for another `l1` or `l2`, from a model near its optimum: a collective."""
+        is_same_loss = problem.config.l2 == self.problem.config.l2
+        state = self.solver.handover().state  # nearly right for the new strength too
+        support = self._support.with_penalty(problem.penalty, problem.threshold) if is_same_loss else problem.support()
+        start = replace(_start_at(model, problem, support), is_near_optimum=True, state=state)
+        return type(self)(problem, support, start)
+
+    @property
+    def curvatures(self) -> Tensor:
+        """The typical one of the objective in each column."""
+        return self._monitor.yardstick.curvatures
+
+    def step(self) -> None:
+        if (working := self._working_set) and self.solver.rounds >= self._renewal:
+            with torch.no_grad():
+                self._renew(working)
+        super().step()
+
+    def doubts(self, measurement: Measurement) -> str | None:
+        return self.module.doubts(self._everywhere(measurement))
+
+    def mean_loss(self, measurement: Measurement, weights: Tensor) -> float:
+        """That of the last measured model over all ranks' rows, under other weights for them: a collective."""
+        with torch.no_grad():
+            by_row = self.module.pointwise(self.module.scores(self._everywhere(measurement)), self.module.targets)
+        losses = weights @ by_row.double().where(weights > 0, 0)
+        sums = summed(self.problem.transport, losses=losses, weights=weights.sum())
+        return float(sums["losses"] / sums["weights"])
+
+    def snapshot(self) -> dict[str, Tensor]:
+        if not (working := self._working_set):
+            return super().snapshot()
+        return super().snapshot() | {
+            "set.entries": working.entries,
+            "set.watched": working.watched,
+            "set.renewed": torch.tensor(self._renewed),
+            "set.renewal": torch.tensor(self._renewal),
+        }
+
+    def restore(self, state: Mapping[str, Tensor]) -> None:
+        if working := self._working_set:
+            if "set.entries" in state:
+                working.hold(state["set.entries"])
+                working.watched = state["set.watched"]
+                self._renewed = int(state["set.renewed"])
+                self._renewal = int(state["set.renewal"])
+            else:  # a run that began on all coefficients stays on them
+                self._support = self.problem.all_coefficients(self.centring)
+                self.module = self._support.loss
+                self._monitor = Monitor(self.problem, self._support, self.module.weight[0])
+            self.solver = self._solver_from(Start(self.module.weight))  # of the size that the state has
+        super().restore(state)
+
+    @property
+    def _working_set(self) -> WorkingSet | None:
+        return self._support if isinstance(self._support, WorkingSet) else None
+
+    def _measure(self, request: Request) -> Measurement:
+        return self._monitor.measure(self.solver, request)
+
+    def _solver_from(self, start: Start) -> Solver:
+        problem, loss, arguments = self.problem, self.module, self._arguments()
+        if needed := problem.solver_kind.matrix_bytes(problem.network, loss.weight[0].numel(), arguments):
+            check_memory(needed, problem.dataset, problem.network)
+        if arguments.pop("scale_columns", False):
+            scaling = column_scaling(problem.network.mean(loss.diagonal()))
+            arguments["scaling"] = align(scaling, loss.weight[0]).expand_as(loss.weight[0])
+            arguments["smoothness"] = loss.smoothness(scaling)
+        loss.zero_grad()
+        with torch.no_grad():
+            loss.weight.copy_(start.x)
+        return problem.solver_kind.from_start(start, loss, problem.network, self._support.penalty, **arguments)
+
+    def _arguments(self) -> dict[str, Any]:
+        """The solver's, for the support as it is."""
+        problem, density = self.problem, None
+        if working := self._working_set:
+            density = float(problem.moments.densities[working.features.numpy()].mean())
+        extent = Extent(self.module.weight[0].numel(), density, self._renewed)
+        return problem.solver_kind.arguments_for(solver_options(problem.config), problem.network, extent)
+
+    def _renew(self, working: WorkingSet) -> None:
+        """Go on with a new solver, unless the set and the solver's arguments both stay as they are."""
+        network, old_entries, old_arguments = self.problem.network, working.entries, self._arguments()
+        self._renewed = self.solver.rounds
+        self._renewal = self.solver.rounds + self.solver.rounds_on_a_set()
+        start = self.solver.handover()
+        sums = summed(network.transport, weights=start.x.sum(0), users=(start.x[:, : len(old_entries)] != 0).any(0))
+        network.count_sum(sum(each.nbytes for each in sums.values()))
+        entries = working.proposal(sums["weights"] / network.size, sums["users"] > 0, self.curvatures, counted=True)
+        if torch.equal(entries, old_entries) and self._arguments() == old_arguments:
+            return
+        working.hold(entries)
+        self.solver = self._solver_from(start.carried(partial(carried, old=old_entries, new=working.entries)))
+
+    def _everywhere(self, measurement: Measurement) -> Tensor:
+        assert measurement.x is not None
+        return measurement.x.to(self.problem.dtype).expand_as(self.module.weight)
+
+
+def _start_at(model: Parameters, problem: RowProblem, support: Support) -> Start:
+    return Start(support.adopt(problem.weight_of(model, support.centring, support.loss)), is_warm=True)

@@ -1,0 +1,131 @@
+"""How a linear model on spread rows is measured, in two sums over the ranks, and which model is stored."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from dtrain.answers.model import Model
+from dtrain.optim.base import Solver
+from dtrain.problems.linear import no_optimum
+from dtrain.problems.measurement import Measurement, Obstacle, Reporter, Request, relative, summed
+from dtrain.problems.objective import nearest_feasible
+from dtrain.problems.reference import is_endless
+from dtrain.problems.rows.problem import RowProblem
+from dtrain.problems.rows.support import Support
+
+
+class Monitor:
+    """`first` is the iterate that the agents began at."""
+
+    def __init__(self, problem: RowProblem, support: Support, first: Tensor) -> None:
+        moments = problem.moments
+        self._problem = problem
+        self._support = support
+        self._loss = support.loss
+        self._first = first.detach().to(problem.dtype, copy=True).double()
+        slope, curvature = self._loss.scales(moments.mean_target, moments.target_deviation)
+        self.yardstick = problem.yardstick(support.centring, slope, curvature)
+        self._rounding = problem.check_rounding(self.yardstick)
+        self._reporter = Reporter(problem, moments.mean_target)
+
+    def measure(self, solver: Solver, request: Request) -> Measurement:
+        problem, support, yardstick = self._problem, self._support, self.yardstick
+        solution, subgradient, inner_steps = solver.certificate()
+        y = self._loss.canonical(solution.view_as(self._loss.weight))
+        mean, *others = candidates = self._candidates(y)
+        models = [self._model_of(each) for each in candidates]
+        sums = self._reporter.sums(
+            solver,
+            models,
+            request,
+            objectives=torch.stack([self._objective(each) for each in candidates]),
+            unsettled=yardstick.distances(support.spread(y - mean.to(y)), support.columns)
+            + yardstick.inner_steps(inner_steps),
+            setbacks=self._setbacks(mean, request.earlier),
+            gradient=self._gradient(mean, subgradient.view_as(y)),
+            **support.outside(mean, yardstick.curvatures),
+            **self._errors(y, mean),
+        )
+        means = {name: total / problem.network.size for name, total in sums.items()}
+        objectives = means["objectives"].tolist()
+        rounding = 8 * torch.finfo(problem.dtype).eps * abs(objectives[0])
+        best = int(bool(others) and objectives[1] <= objectives[0] + rounding)
+        x, model = candidates[best], models[best]
+        row = {
+            "objective": objectives[best],
+            "residual": yardstick.residual(support.stationarity(means, yardstick) + float(means["unsettled"])),
+            "consensus_error": relative(means["apart"], _squared(self._in_file_units(x[None]))),
+            "sparsity": 1 - int(x[: self._loss.penalised].count_nonzero()) / model.coef.size,
+        }
+        if problem.reference is not None:
+            row["relative_error"] = relative(means["error"], _squared(problem.reference))
+        obstacle = self._obstacle(sums["setbacks"], objectives[best])
+        return self._reporter.completed(Measurement(row, model, obstacle, x=x), sums, request, best)
+
+    def _candidates(self, y: Tensor) -> list[Tensor]:
+        """The agents' mean and, if that differs, the same with a 0 wherever an agent has one; both made feasible.
+
+        An entry that the optimum has at 0 is exactly 0 at some agents, and only tends to it at others.
+        """
+        problem, width = self._problem, self._loss.penalised
+        sums = summed(problem.transport, weights=y.sum(0, dtype=torch.float64), zeros=(y[:, :width] == 0).any(0))
+        candidates = [mean := sums["weights"] / problem.network.size]
+        if problem.config.penalties and mean[:width][sums["zeros"] > 0].any():
+            candidates.append(torch.cat([mean[:width] * (sums["zeros"] == 0), mean[width:]]))
+        for each in candidates:
+            each[:width] = nearest_feasible(each[:width], problem.config)
+        return candidates
+
+    def _objective(self, x: Tensor) -> Tensor:
+        penalties = self._support.penalty_values(x.expand_as(self._loss.weight))
+        return self._loss.total(self._everywhere(x)) + penalties.sum()
+
+    def _gradient(self, mean: Tensor, subgradient: Tensor) -> Tensor:
+        """The local sum of the losses' gradients at the mean, and of the penalties' subgradients."""
+        gradients = self._loss.value_and_gradient(self._everywhere(mean))[1]
+        return self._support.spread(gradients.add_(subgradient).sum(0, keepdim=True))[0]
+
+    def _errors(self, y: Tensor, mean: Tensor) -> dict[str, float]:
+        """The squared distances of the local agents from their mean and from the optimum, in the file's units."""
+        reference, columns = self._problem.reference, self._support.columns
+        y = self._in_file_units(y)
+        error = 0.0
+        if reference is not None:
+            elsewhere = reference.clone()
+            elsewhere[columns] = 0
+            error = _squared(y - reference[columns]) + len(y) * _squared(elsewhere)
+        return {"apart": _squared(y - self._in_file_units(mean[None])), "error": error}
+
+    def _setbacks(self, mean: Tensor, earlier: Measurement | None) -> Tensor:
+        """`LinearLoss.setbacks` of the model and of its last move, as far as no penalty stands in their way."""
+        config = self._problem.config
+        if config.l2 or config.penalties.keys() - {"nonnegative"}:
+            return mean.new_zeros(0, 2)
+        move = mean - (self._first if earlier is None or earlier.x is None else earlier.x)
+        move[: self._loss.penalised].clamp_(min=0 if config.nonnegative else -math.inf)
+        return torch.stack([self._loss.setbacks(self._everywhere(each)) for each in (mean, move)])
+
+    def _obstacle(self, setbacks: Tensor, objective: float) -> Obstacle | None:
+        if is_endless(setbacks):
+            return no_optimum(type(self._loss))
+        hindrance = self._loss.hindrance(objective)
+        return Obstacle(hindrance) if hindrance else self._rounding
+
+    def _model_of(self, x: Tensor) -> Model:
+        problem = self._problem
+        whole = x.new_zeros(problem.dataset.schema.width + problem.config.intercept, *self._loss.outputs())
+        whole[self._support.columns] = self._in_file_units(x[None])[0]
+        return problem.model_of(whole)
+
+    def _everywhere(self, x: Tensor) -> Tensor:
+        return x.to(self._problem.dtype).expand_as(self._loss.weight)
+
+    def _in_file_units(self, x: Tensor) -> Tensor:
+        support = self._support
+        x = support.centring.to_file(support.spread(x), support.columns)
+        return self._loss.canonical(x) if support.centring else x
+
+
+def _squared(x: Tensor) -> float:
+    return float(torch.dot(x.flatten(), x.flatten()))

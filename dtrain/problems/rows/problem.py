@@ -1,0 +1,196 @@
+"""The problem of agents that hold rows: its losses in any coordinates, its penalty, and its pooled optimum."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import psutil
+import torch
+from torch import Tensor
+
+from dtrain.answers.coefficients import Uncertainty
+from dtrain.answers.model import Model
+from dtrain.answers.standard_errors import Likelihood
+from dtrain.data.table import Rows
+from dtrain.errors import InputError
+from dtrain.losses.linear import LinearLoss
+from dtrain.network.network import Network
+from dtrain.optim.budget import NARROW, has_room_on_links
+from dtrain.penalties.base import Penalty
+from dtrain.penalties.splitting import is_separable
+from dtrain.problems.centring import Centring, shared_columns
+from dtrain.problems.dataset import Dataset
+from dtrain.problems.linear import LinearProblem
+from dtrain.problems.objective import build_loss, build_penalty, nearest_feasible
+from dtrain.problems.reference import Optimum, PooledProblem
+from dtrain.problems.rows.pooled_set import optimum_on_sets
+from dtrain.problems.rows.screening import Threshold, WideRows, threshold_of
+from dtrain.problems.rows.support import AllCoefficients, Support
+from dtrain.problems.rows.working_set import WorkingSet
+from dtrain.settings.config import Config
+
+_COPIES = 12  # about how many tensors of the weights' size a first-order run holds at its peak
+_VECTORS = 8  # and how many of one model's size any run holds
+
+
+@dataclass(frozen=True)
+class RowProblem(LinearProblem):
+    penalty: Penalty | None
+    """That of the local agents."""
+    threshold: Threshold | None
+    """What the penalty balances at 0. None where a working set is of no use."""
+
+    @classmethod
+    def of(cls, config: Config, dataset: Dataset, network: Network) -> Self:
+        penalty, threshold = _penalty_and_threshold(config, dataset, network)
+        entries = dataset.schema.width * _outputs(config, dataset)
+        nearest_feasible(torch.zeros(entries).double(), config)  # refuses an empty set
+        check_memory(_VECTORS * 8 * entries, dataset, network)
+        return cls(config, dataset, network, dataset.moments(network.transport), penalty, threshold)
+
+    @property
+    def outputs(self) -> int:
+        """How many scores a row has."""
+        return _outputs(self.config, self.dataset)
+
+    @property
+    def is_separable(self) -> bool:
+        return is_separable(self.penalty, self.dataset.schema.width)
+
+    @property
+    def has_working_set(self) -> bool:
+        return self.threshold is not None and self.solver_kind.takes_working_sets
+
+    def with_strength(self, key: str, strength: float) -> Self:
+        """With another `l1` or `l2`: a collective."""
+        config = self.config.changed(**{key: strength})
+        penalty, threshold = _penalty_and_threshold(config, self.dataset, self.network)
+        return replace(self, config=config, penalty=penalty, threshold=threshold, optimum=None)
+
+    def support(self) -> Support:
+        """The loss and the penalty, on the coefficients and in the coordinates that suit the solver: a collective."""
+        if self.has_working_set:
+            return self._working_set(self.centring(), self.penalty, self.dtype)
+        return self.all_coefficients(self.centring())
+
+    def all_coefficients(self, centring: Centring) -> AllCoefficients:
+        entries = len(self.network.agents) * self.dataset.schema.width * self.outputs
+        check_memory(_COPIES * self.dtype.itemsize * entries, self.dataset, self.network)
+        loss = self._loss(self.dataset.shards, centring, self.solver_kind.needs_smoothness)
+        return AllCoefficients(loss.to(self.dtype), self.penalty, centring)
+
+    def weight_of(self, parameters: Mapping[str, np.ndarray], centring: Centring, loss: LinearLoss) -> Tensor:
+        """A model's parameters as one agent's weights on all columns, with the scores of `loss`."""
+        coef = np.atleast_2d(parameters["coef"]) * (self.dataset.schema.scales or 1)
+        whole = np.c_[coef, parameters["intercept"]] if self.config.intercept else coef
+        return centring.from_file(torch.tensor(whole.T).reshape(1, -1, *loss.outputs()))[0]
+
+    def exact_loss(self, columns: slice = slice(None)) -> tuple[LinearLoss, Centring]:
+        """The loss on some columns: centred, without a cap and in float64, whatever the solver works on."""
+        centring = self.dense_centring()
+        centring = Centring(centring.columns[columns], centring.target)
+        shards = self.dataset.shards if columns == slice(None) else _columns_of(self.dataset.shards, columns)
+        return self._loss(shards, centring, needs_smoothness=False), centring
+
+    def check_columns(self) -> None:
+        """Refuse columns that would leave no standard errors: a collective."""
+        self._likelihood().check_columns()
+
+    def with_uncertainty(self, model: Model) -> tuple[Model, Uncertainty]:
+        """The standard errors at the optimum: a collective."""
+        likelihood = self._likelihood()
+        return likelihood.with_uncertainty(
+            model, self.weight_of(model.parameters, self.dense_centring(), likelihood.loss)
+        )
+
+    def _likelihood(self) -> Likelihood:
+        loss, centring = self.exact_loss()
+        own_rows = sum(shard.counts().sum() for shard in self.dataset.shards)
+        rows = float(self.transport.reduce(torch.tensor(own_rows, dtype=torch.float64)))
+        return Likelihood(loss, centring.columns, self.dataset.schema, self.network, rows)
+
+    def _full_centring(self) -> Centring:
+        dense = self.dense_centring()
+        if self.has_working_set:
+            return dense
+        is_shared = shared_columns(self.dataset.shards, self.network.size, self.transport)
+        means = np.where(is_shared, self.moments.means[:-1], dense.columns)
+        # Only an instance knows its bound on the curvature, which for Poisson depends on the counts.
+        bound = self._bare_loss(self.dataset.shards, self.solver_kind.needs_smoothness).bound
+        return Centring(means, dense.target, self.moments.intercept_scale(self.config.l2 / bound))
+
+    def _find_optimum(self) -> Optimum:
+        agents = self.network.size
+        penalty = _build_penalty(self.config, self.dataset, self.network, range(agents))
+        if self.threshold:
+            working = self._working_set(self.dense_centring(), penalty, torch.float64)
+            return optimum_on_sets(working, self.moments.deviations[:-1], self.network)
+        loss, centring = self.exact_loss()
+        pooled = PooledProblem(loss, penalty, agents, self.transport)
+        x = pooled.solve()
+        return pooled.optimum(x, loss.canonical(centring.to_file(x[None]))[0])
+
+    def _working_set(self, centring: Centring, penalty: Penalty | None, dtype: torch.dtype) -> WorkingSet:
+        assert self.threshold and penalty
+        shards = [centring.rows(shard) for shard in self.dataset.shards]
+        loss = self._bare_loss(shards, needs_smoothness=False).to(dtype)
+        rows = WideRows([shard.features for shard in shards], self.config.intercept)
+        return WorkingSet(loss, rows, penalty, self.threshold, centring, self.network)
+
+    def _bare_loss(self, shards: Sequence[Rows], needs_smoothness: bool) -> LinearLoss:
+        """On no columns."""
+        return self._loss(_columns_of(shards, slice(0)), Centring(np.zeros(0)), needs_smoothness)
+
+    def _loss(self, shards: Sequence[Rows], centring: Centring, needs_smoothness: bool) -> LinearLoss:
+        # The loss shifts the columns as it copies them, so that the rows are never held three times.
+        loss = build_loss(
+            self.config,
+            [centring.labels(shard) for shard in shards],
+            group=self.transport,
+            classes=range(len(self.dataset.schema.classes or ())),
+            shifts=centring.columns,
+            intercept_scale=centring.intercept_scale,
+        )
+        if not needs_smoothness:
+            loss.remove_default_cap(self.moments.mean_target)
+        return loss
+
+
+def check_memory(needed: int, dataset: Dataset, network: Network) -> None:
+    """A collective."""
+    present = psutil.virtual_memory().total
+
+    def check() -> None:
+        if needed > present:
+            raise InputError(
+                f"{dataset.schema.width:,} features at {len(network.agents)} agents need about "
+                f"{needed / 1e9:,.0f} GB, and this machine has {present / 1e9:,.0f}: use fewer agents per host, "
+                "fewer features, or the default solver with --l1"
+            )
+
+    network.transport.together(check)
+
+
+def _outputs(config: Config, dataset: Dataset) -> int:
+    has_one_score = config.table.losses[config.loss].kind.has_one_score()
+    return 1 if has_one_score or not dataset.schema.classes else len(dataset.schema.classes)
+
+
+def _columns_of(shards: Sequence[Rows], columns: slice) -> list[Rows]:
+    return [shard._replace(features=shard.features[:, columns]) for shard in shards]
+
+
+def _build_penalty(config: Config, dataset: Dataset, network: Network, held: range) -> Penalty | None:
+    return network.transport.together(lambda: build_penalty(config, dataset.schema.width, len(network.graph), held))
+
+
+def _penalty_and_threshold(
+    config: Config, dataset: Dataset, network: Network
+) -> tuple[Penalty | None, Threshold | None]:
+    penalty = _build_penalty(config, dataset, network, network.agents)
+    outputs = _outputs(config, dataset)
+    entries = (dataset.schema.width + config.intercept) * outputs
+    if penalty is None or (entries <= NARROW and has_room_on_links(network, entries)):
+        return penalty, None
+    return penalty, threshold_of(penalty, dataset.schema.width, outputs, network)
