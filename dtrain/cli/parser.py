@@ -10,7 +10,8 @@ from typing import Any, NoReturn
 from dtrain import __version__
 from dtrain.cli.help import opening, value_name
 from dtrain.errors import InputError, unknown
-from dtrain.settings.config import Config, Group, flag
+from dtrain.settings.config import Config, flag
+from dtrain.settings.fields import Group
 
 _JOBS = {
     "train": "train one model",

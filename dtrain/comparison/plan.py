@@ -11,7 +11,8 @@ from dtrain.errors import InputError
 from dtrain.network.graphs import ONE_PEER
 from dtrain.problems.solvers import default_solver, settings_of, without_foreign_thrift
 from dtrain.settings.choices import THRIFT
-from dtrain.settings.config import Config, Group, flag
+from dtrain.settings.config import Config, flag
+from dtrain.settings.fields import Group
 
 
 @dataclass(frozen=True)

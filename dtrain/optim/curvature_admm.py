@@ -120,22 +120,26 @@ class CurvatureADMM(Solver):
     @classmethod
     def arguments_for(cls, settings: dict[str, Any], network: Network, extent: Extent) -> dict[str, Any]:
         arguments = dict(settings)
-        matrices = arguments.pop("matrices")
+        matrices = arguments.pop("matrices", "auto")
         entries, density, round = extent
         is_affordable = has_room(network, entries) and (density is None or is_worth_factoring(entries, density, round))
-        arguments["diagonal"] = matrices == "diagonal" or (matrices == "auto" and not is_affordable)
-        arguments["common"] = density is not None or not has_room_on_links(network, entries)
+        if matrices == "diagonal" or (matrices == "auto" and not is_affordable):
+            arguments["diagonal"] = True
+        if density is not None or not has_room_on_links(network, entries):
+            arguments["common"] = True
         return arguments
 
     @classmethod
     def matrix_bytes(cls, network: Network, entries: int, arguments: Mapping[str, Any]) -> int:
-        if arguments["diagonal"] or has_room(network, entries):
+        if arguments.get("diagonal") or has_room(network, entries):
             return 0
         return whole_bytes(network, entries) * len(network.agents) // network.size
 
     @classmethod
     def from_start(cls, start: Start, loss: Loss, network: Network, penalty: Penalty | None, **options: Any) -> Self:
-        return cls(loss, network, penalty, start=start, **options)
+        if start.is_warm or start.duals:
+            options["start"] = start
+        return cls.tuned(loss, network, penalty, **options)
 
     def handover(self) -> Start:
         duals = {"subgradient": self._subgradient, "tilt": self._tilt, "multipliers": self._z - self._Mx}

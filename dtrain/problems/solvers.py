@@ -5,7 +5,8 @@ from typing import Any
 from dtrain.errors import InputError, listing
 from dtrain.network.network import Network
 from dtrain.settings.choices import THRIFT, Choice
-from dtrain.settings.config import Config, Group, flag
+from dtrain.settings.config import Config, flag
+from dtrain.settings.fields import Group
 
 _STEPS = ("step", "dual_step", "kappa", "c")
 _MISMATCHES = {

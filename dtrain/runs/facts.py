@@ -11,7 +11,8 @@ from dtrain.network.launcher import job_size
 from dtrain.network.transport import Transport
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.objective import structure_facts
-from dtrain.settings.config import Config, Group, flag
+from dtrain.settings.config import Config, flag
+from dtrain.settings.fields import Group
 
 Facts = dict[str, Any]
 """By a setting's name, or by one of the other keys below."""

@@ -27,7 +27,8 @@ from dtrain.runs.loop import Observer, Outcome
 from dtrain.runs.run import Run
 from dtrain.runs.stopping import History
 from dtrain.runs.tuning import CHECKPOINTS
-from dtrain.settings.config import Config, Group
+from dtrain.settings.config import Config
+from dtrain.settings.fields import Group
 
 _CHECKPOINTS = "checkpoints/round-*.npz"
 _PATH_CHECKPOINTS = f"{CHECKPOINTS}/round-*.npz"

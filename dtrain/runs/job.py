@@ -31,7 +31,8 @@ from dtrain.runs.progress import Progress
 from dtrain.runs.run import Run
 from dtrain.runs.threads import suited_threads
 from dtrain.runs.tuning import CHECKPOINTS, choice_of, tune
-from dtrain.settings.config import Config, Group, flag
+from dtrain.settings.config import Config, flag
+from dtrain.settings.fields import Group
 
 
 def train(config: Config, transport: Transport, display: Display) -> Run:

@@ -16,7 +16,8 @@ from dtrain.runs.checkpoints import Checkpoint, Checkpoints
 from dtrain.runs.display import Display
 from dtrain.runs.facts import Facts
 from dtrain.runs.path import Path, PathObserver, StoppedError, cross_validate
-from dtrain.settings.config import Config, Group
+from dtrain.settings.config import Config
+from dtrain.settings.fields import Group
 
 CHECKPOINTS = "checkpoints/path"
 _LABEL = "cross-validation"

@@ -1,20 +1,12 @@
-"""Every setting of a run: those below, and those of the table. Each is a flag, a recipe key and part of the result."""
+"""A configuration: all settings of a run, as a user spells them, checked against each other."""
 
 import math
 from collections.abc import Mapping
-from enum import StrEnum
 from functools import cache
 from os import PathLike, fspath
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from pydantic import (
-    BaseModel,
-    ConfigDict,
-    Field,
-    NonNegativeFloat,
-    NonNegativeInt,
-    PositiveFloat,
-    PositiveInt,
     ValidationError,
     create_model,
     model_validator,
@@ -22,135 +14,15 @@ from pydantic import (
 
 from dtrain.errors import InputError, unknown
 from dtrain.settings.choices import Choice, Table
-from dtrain.settings.kinds import LISTED, Axes, Bandwidths, BelowOne, Bit, Chances, Names, Tunable, Weights
+from dtrain.settings.fields import OBJECTIVE, SOLVER, Fields, Group, setting
 from dtrain.settings.plugins import Plugin, table_with
 
 
-class Group(StrEnum):
-    DATA = "data"
-    OBJECTIVE = "objective"
-    CV = "cross-validation"
-    NETWORK = "network"
-    SOLVER = "solver"
-    STOPPING = "stopping"
-    TIME = "modelled time"
-    RUN = "run"
-    COMPARE = "comparison"
-
-
-def _setting(group: Group, default: Any, about: str) -> Any:
-    return Field(default, description=about, title=group)
-
-
-DATA, OBJECTIVE, CV, NETWORK, SOLVER, STOPPING, TIME, RUN, COMPARE = Group
-
-
-class Config(BaseModel):
+class Config(Fields):
     """Make one with `Config.of`, whose result also has the settings of the table's choices."""
 
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True)
     table: ClassVar[Table]
     plugins: ClassVar[tuple[Plugin, ...]]
-
-    data: str = _setting(DATA, "breast-cancer", "a file, a catalogue name, or one file per agent as 'site-{agent}.svm'")
-    test: str | None = _setting(DATA, None, "held-out data; a catalogue name brings its own")
-    target: str | None = _setting(DATA, None, "the label column of a table, by name or by its place from 1")
-    positive: Names | None = _setting(DATA, None, "the labels of class 1; all others are class 0")
-    drop: Names | None = _setting(DATA, None, "columns to leave out, by name or place, as id,3,5-7")
-    features: Names | None = _setting(DATA, None, "the only columns to use")
-    categorical: Names | None = _setting(DATA, None, "columns whose values are levels, even if they are numbers")
-    missing: Literal["mean", "drop", "refuse"] = _setting(
-        DATA, "mean", "fill a gap with the mean over all sites, drop its row, or refuse it"
-    )
-    na: Names | None = _setting(DATA, None, "the spellings of a gap, in place of NA, ?, null and the like")
-    header: bool | None = _setting(DATA, None, "whether a table's first row holds names; by default it is judged")
-    weights: str | None = _setting(DATA, None, "the column of the rows' weights; 2 counts as the row twice")
-    offset: Names | None = _setting(DATA, None, "the column that is added to the score; for softmax, one per class")
-    exposure: str | None = _setting(DATA, None, "for poisson, the column whose logarithm is the offset")
-    index_base: Bit | None = _setting(DATA, None, "LIBSVM's first index; by default 0 if any file has it, else 1")
-    encoding: str | None = _setting(DATA, None, "of text that is not Unicode, such as cp1250")
-    decimal: Literal[".", ","] | None = _setting(DATA, None, "the decimal mark, where a file leaves it in doubt")
-
-    model: Literal["linear", "cnn"] = _setting(OBJECTIVE, "linear", "linear, or cnn for a small network on pictures")
-    loss: str = _setting(OBJECTIVE, "logistic", "one of the table's")
-    intercept: bool = _setting(OBJECTIVE, True, "fit an intercept, which is never penalised")
-    l2: Tunable = _setting(
-        OBJECTIVE, 0.0, "weight of |w|^2 / 2, or cv; 0.01 for the bundled data with no penalty named"
-    )
-    standardize: bool = _setting(OBJECTIVE, False, "apply the penalties in units of the columns' standard deviations")
-    class_weight: Literal["balanced"] | None = _setting(OBJECTIVE, None, "make all classes weigh the same")
-
-    folds: Annotated[int, Field(ge=2)] = _setting(CV, 5, "for --l1 cv or --l2 cv, the folds within each site")
-    cv_rule: Literal["min", "1se"] = _setting(
-        CV, "min", "the weight with the least held-out loss, or the largest within a standard error of it"
-    )
-    path_length: Annotated[int, Field(ge=2)] = _setting(CV, 30, "how many weights are tried")
-    path_ratio: Annotated[float, Field(gt=0, lt=1)] | None = _setting(
-        CV, None, "the last weight over the first; by default 1e-3 for l1 (1e-2 on wide data) and 1e-6 for l2"
-    )
-
-    agents: PositiveInt | None = _setting(
-        NETWORK, None, "by default as many as the graph file or the site files have, else 10"
-    )
-    topology: str = _setting(
-        NETWORK,
-        "random:0.3",
-        "ring, path, star, grid, complete, exponential, one-peer, random:SHARE, or a file of links",
-    )
-    partition: str = _setting(NETWORK, "iid", "iid, by-label, dirichlet:ALPHA or features")
-    awake: Chances = _setting(NETWORK, 1.0, "chance per round that an agent acts; one or one per agent")
-    link_failure: BelowOne = _setting(NETWORK, 0.0, "chance per round that a link is down")
-    delay: NonNegativeInt = _setting(NETWORK, 0, "each message arrives 0 to this many rounds late")
-    seed: NonNegativeInt = _setting(NETWORK, 0, "of the graph, the partition, random matrices and faults")
-    dtype: Literal["float64", "float32"] | None = _setting(
-        NETWORK, None, "float64 or float32; by default float64, but float32 for cnn"
-    )
-
-    solver: str = _setting(SOLVER, "auto", "one of the table's")
-    center: bool = _setting(SOLVER, True, "solve in centred columns, if there is an intercept")
-    center_columns: Literal["all", "dense"] | None = _setting(
-        SOLVER, None, "all, with the intercept scaled too; or dense, for only the dense columns far from 0"
-    )
-    lr: PositiveFloat = _setting(SOLVER, 0.05, "the first step of cnn, which falls to 0 at --max-rounds")
-    batch_size: PositiveInt = _setting(SOLVER, 32, "rows per agent and round for cnn")
-
-    tol: NonNegativeFloat | None = _setting(
-        STOPPING, None, "on the scale-free residual; by default 1e-8, or 1e-4 in float32"
-    )
-    stop_at_error: PositiveFloat | None = _setting(
-        STOPPING, None, "stop instead at this relative error against the centralized solution, if that is unique"
-    )
-    max_rounds: PositiveInt | None = _setting(STOPPING, None, "by default 50000, or 2000 for cnn")
-    check_every: PositiveInt | None = _setting(
-        STOPPING, None, "rounds between measurements; by default 20, growing to 100"
-    )
-    checkpoint_every: NonNegativeInt = _setting(STOPPING, 1000, "rounds between checkpoints; 0 for none at all")
-
-    latency: Weights | None = _setting(TIME, None, "milliseconds one way on a link; several, for several networks")
-    bandwidth: Bandwidths | None = _setting(TIME, None, "megabits per second on a link, each way; one or several")
-
-    out: str | None = _setting(RUN, None, "the folder of the run; by default a new one under runs/")
-    standard_errors: bool = _setting(RUN, False, "add standard errors, intervals and p-values to coefficients.csv")
-    resume: bool = _setting(RUN, False, "go on from the newest whole checkpoint in --out")
-    overwrite: bool = _setting(RUN, False, "replace the run in --out")
-    processes: PositiveInt = _setting(RUN, 1, "start this many local gloo ranks")
-    timeout: PositiveFloat = _setting(RUN, 60.0, "seconds until a silent peer counts as lost")
-    survive: PositiveFloat | None = _setting(RUN, None, "go on when a rank is lost, and wait this many seconds for it")
-    meet: Annotated[str, Field(pattern=r"^.+:\d{1,5}$")] | None = _setting(
-        RUN, None, "HOST:PORT of rank 0, for hosts that start without torchrun"
-    )
-    rank: NonNegativeInt | None = _setting(RUN, None, "with --meet, this host's number from 0")
-    ranks: PositiveInt | None = _setting(RUN, None, "with --meet, the number of hosts")
-    plugin: str | list[str] = _setting(RUN, [], "a Python file of solvers, losses or penalties; may be repeated")
-
-    solvers: Annotated[list[str], LISTED, Field(min_length=1)] | None = _setting(
-        COMPARE, None, "each a name with any settings, as dipgm:step=1; by default dipgm,nids,pg-extra"
-    )
-    seeds: Annotated[list[NonNegativeInt], LISTED] | None = _setting(
-        COMPARE, None, "repeat over these, and show the spread"
-    )
-    jobs: PositiveInt = _setting(COMPARE, 1, "runs side by side, each in a process; shared cores distort the seconds")
-    vary: Axes = _setting(COMPARE, {}, "KEY=A,B runs every value of a setting; may be repeated")
 
     if TYPE_CHECKING:  # the table's settings
 
@@ -298,19 +170,19 @@ class Config(BaseModel):
 def _with_table(plugins: tuple[Plugin, ...]) -> type[Config]:
     table = table_with(plugins)
     fields: dict[str, Any] = {
-        "loss": (str, _setting(OBJECTIVE, "logistic", ", ".join(table.losses))),
-        "solver": (str, _setting(SOLVER, "auto", ", ".join(["auto", *table.solvers]))),
+        "loss": (str, setting(OBJECTIVE, "logistic", ", ".join(table.losses))),
+        "solver": (str, setting(SOLVER, "auto", ", ".join(["auto", *table.solvers]))),
     }
     for group, choices in (OBJECTIVE, table.penalties), (OBJECTIVE, table.losses), (SOLVER, table.solvers):
         others = {*Config.model_fields, *dir(Config), *fields}
         for name, choice in choices.items():
-            for key, setting in choice.settings.items():
+            for key, own in choice.settings.items():
                 if key in others:  # only choices of one kind may share a setting
                     raise InputError(f"{name} declares the setting {key!r}, whose name is taken: choose another")
                 users = [each for each in choices if key in choices[each].settings]
-                about = setting.about + f" ({', '.join(users)})" * (group == SOLVER and len(users) < len(choices) / 2)
-                kind = setting.kind | None if setting.default is None and setting.kind is not bool else setting.kind
-                fields.setdefault(key, (kind, _setting(group, setting.default, about)))
+                about = own.about + f" ({', '.join(users)})" * (group == SOLVER and len(users) < len(choices) / 2)
+                kind = own.kind | None if own.default is None and own.kind is not bool else own.kind
+                fields.setdefault(key, (kind, setting(group, own.default, about)))
     known: type[Config] = create_model("Config", __base__=Config, **fields)
     known.table, known.plugins = table, plugins
     return known

@@ -15,7 +15,7 @@ from dtrain.errors import InputError
 from dtrain.network.network import Network
 from dtrain.penalties.base import ClosedForm, Penalty, Values
 
-_JUST_BEYOND = 1e-6  # by this share, a slope that tests a penalty's word exceeds what it says it balances
+_JUST_WITHIN = 1 - 1e-6  # this share of a penalty's slope at 0 is within it, in spite of rounding
 
 
 @dataclass(frozen=True)
@@ -80,12 +80,11 @@ def threshold_of(penalty: Penalty, features: int, outputs: int, network: Network
 
 def _check_slopes(function: ClosedForm, slopes: tuple[Values, Values], agents: int) -> None:
     """Slopes that are too steep would keep entries at 0 that the optimum moves, and no residual would show it."""
-    for slope, sign in zip(slopes, (-1, 1), strict=True):
-        edge = torch.as_tensor(slope, dtype=torch.float64).expand(agents).unsqueeze(1)
-        beyond = edge + sign * _JUST_BEYOND * edge.abs().where(edge != 0, 1)
-        if (edge.isfinite() & (function.prox(beyond, torch.ones_like(edge)) == 0)).any():
+    for slope in slopes:
+        edge = torch.as_tensor(slope, dtype=torch.float64).expand(agents).unsqueeze(1).nan_to_num()
+        if function.prox(_JUST_WITHIN * edge, torch.ones_like(edge)).any():
             raise InputError(
-                f"{type(function).__name__}'s prox gives 0 beyond its slopes_at_zero: correct them, or leave them out"
+                f"{type(function).__name__}'s prox is not 0 within its slopes_at_zero: correct them, or leave them out"
             )
 
 

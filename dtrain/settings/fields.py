@@ -1,0 +1,129 @@
+"""The settings that do not belong to a solver, a loss or a penalty. Each is a flag, a recipe key and in the result."""
+
+from enum import StrEnum
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+from dtrain.settings.kinds import LISTED, Axes, Bandwidths, BelowOne, Bit, Chances, Names, Tunable, Weights
+
+
+class Group(StrEnum):
+    DATA = "data"
+    OBJECTIVE = "objective"
+    CV = "cross-validation"
+    NETWORK = "network"
+    SOLVER = "solver"
+    STOPPING = "stopping"
+    TIME = "modelled time"
+    RUN = "run"
+    COMPARE = "comparison"
+
+
+def setting(group: Group, default: Any, about: str) -> Any:
+    return Field(default, description=about, title=group)
+
+
+DATA, OBJECTIVE, CV, NETWORK, SOLVER, STOPPING, TIME, RUN, COMPARE = Group
+
+
+class Fields(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True)
+
+    data: str = setting(DATA, "breast-cancer", "a file, a catalogue name, or one file per agent as 'site-{agent}.svm'")
+    test: str | None = setting(DATA, None, "held-out data; a catalogue name brings its own")
+    target: str | None = setting(DATA, None, "the label column of a table, by name or by its place from 1")
+    positive: Names | None = setting(DATA, None, "the labels of class 1; all others are class 0")
+    drop: Names | None = setting(DATA, None, "columns to leave out, by name or place, as id,3,5-7")
+    features: Names | None = setting(DATA, None, "the only columns to use")
+    categorical: Names | None = setting(DATA, None, "columns whose values are levels, even if they are numbers")
+    missing: Literal["mean", "drop", "refuse"] = setting(
+        DATA, "mean", "fill a gap with the mean over all sites, drop its row, or refuse it"
+    )
+    na: Names | None = setting(DATA, None, "the spellings of a gap, in place of NA, ?, null and the like")
+    header: bool | None = setting(DATA, None, "whether a table's first row holds names; by default it is judged")
+    weights: str | None = setting(DATA, None, "the column of the rows' weights; 2 counts as the row twice")
+    offset: Names | None = setting(DATA, None, "the column that is added to the score; for softmax, one per class")
+    exposure: str | None = setting(DATA, None, "for poisson, the column whose logarithm is the offset")
+    index_base: Bit | None = setting(DATA, None, "LIBSVM's first index; by default 0 if any file has it, else 1")
+    encoding: str | None = setting(DATA, None, "of text that is not Unicode, such as cp1250")
+    decimal: Literal[".", ","] | None = setting(DATA, None, "the decimal mark, where a file leaves it in doubt")
+
+    model: Literal["linear", "cnn"] = setting(OBJECTIVE, "linear", "linear, or cnn for a small network on pictures")
+    loss: str = setting(OBJECTIVE, "logistic", "one of the table's")
+    intercept: bool = setting(OBJECTIVE, True, "fit an intercept, which is never penalised")
+    l2: Tunable = setting(OBJECTIVE, 0.0, "weight of |w|^2 / 2, or cv; 0.01 for the bundled data with no penalty named")
+    standardize: bool = setting(OBJECTIVE, False, "apply the penalties in units of the columns' standard deviations")
+    class_weight: Literal["balanced"] | None = setting(OBJECTIVE, None, "make all classes weigh the same")
+
+    folds: Annotated[int, Field(ge=2)] = setting(CV, 5, "for --l1 cv or --l2 cv, the folds within each site")
+    cv_rule: Literal["min", "1se"] = setting(
+        CV, "min", "the weight with the least held-out loss, or the largest within a standard error of it"
+    )
+    path_length: Annotated[int, Field(ge=2)] = setting(CV, 30, "how many weights are tried")
+    path_ratio: Annotated[float, Field(gt=0, lt=1)] | None = setting(
+        CV, None, "the last weight over the first; by default 1e-3 for l1 (1e-2 on wide data) and 1e-6 for l2"
+    )
+
+    agents: PositiveInt | None = setting(
+        NETWORK, None, "by default as many as the graph file or the site files have, else 10"
+    )
+    topology: str = setting(
+        NETWORK,
+        "random:0.3",
+        "ring, path, star, grid, complete, exponential, one-peer, random:SHARE, or a file of links",
+    )
+    partition: str = setting(NETWORK, "iid", "iid, by-label, dirichlet:ALPHA or features")
+    awake: Chances = setting(NETWORK, 1.0, "chance per round that an agent acts; one or one per agent")
+    link_failure: BelowOne = setting(NETWORK, 0.0, "chance per round that a link is down")
+    delay: NonNegativeInt = setting(NETWORK, 0, "each message arrives 0 to this many rounds late")
+    seed: NonNegativeInt = setting(NETWORK, 0, "of the graph, the partition, random matrices and faults")
+    dtype: Literal["float64", "float32"] | None = setting(
+        NETWORK, None, "float64 or float32; by default float64, but float32 for cnn"
+    )
+
+    solver: str = setting(SOLVER, "auto", "one of the table's")
+    center: bool = setting(SOLVER, True, "solve in centred columns, if there is an intercept")
+    center_columns: Literal["all", "dense"] | None = setting(
+        SOLVER, None, "all, with the intercept scaled too; or dense, for only the dense columns far from 0"
+    )
+    lr: PositiveFloat = setting(SOLVER, 0.05, "the first step of cnn, which falls to 0 at --max-rounds")
+    batch_size: PositiveInt = setting(SOLVER, 32, "rows per agent and round for cnn")
+
+    tol: NonNegativeFloat | None = setting(
+        STOPPING, None, "on the scale-free residual; by default 1e-8, or 1e-4 in float32"
+    )
+    stop_at_error: PositiveFloat | None = setting(
+        STOPPING, None, "stop instead at this relative error against the centralized solution, if that is unique"
+    )
+    max_rounds: PositiveInt | None = setting(STOPPING, None, "by default 50000, or 2000 for cnn")
+    check_every: PositiveInt | None = setting(
+        STOPPING, None, "rounds between measurements; by default 20, growing to 100"
+    )
+    checkpoint_every: NonNegativeInt = setting(STOPPING, 1000, "rounds between checkpoints; 0 for none at all")
+
+    latency: Weights | None = setting(TIME, None, "milliseconds one way on a link; several, for several networks")
+    bandwidth: Bandwidths | None = setting(TIME, None, "megabits per second on a link, each way; one or several")
+
+    out: str | None = setting(RUN, None, "the folder of the run; by default a new one under runs/")
+    standard_errors: bool = setting(RUN, False, "add standard errors, intervals and p-values to coefficients.csv")
+    resume: bool = setting(RUN, False, "go on from the newest whole checkpoint in --out")
+    overwrite: bool = setting(RUN, False, "replace the run in --out")
+    processes: PositiveInt = setting(RUN, 1, "start this many local gloo ranks")
+    timeout: PositiveFloat = setting(RUN, 60.0, "seconds until a silent peer counts as lost")
+    survive: PositiveFloat | None = setting(RUN, None, "go on when a rank is lost, and wait this many seconds for it")
+    meet: Annotated[str, Field(pattern=r"^.+:\d{1,5}$")] | None = setting(
+        RUN, None, "HOST:PORT of rank 0, for hosts that start without torchrun"
+    )
+    rank: NonNegativeInt | None = setting(RUN, None, "with --meet, this host's number from 0")
+    ranks: PositiveInt | None = setting(RUN, None, "with --meet, the number of hosts")
+    plugin: str | list[str] = setting(RUN, [], "a Python file of solvers, losses or penalties; may be repeated")
+
+    solvers: Annotated[list[str], LISTED, Field(min_length=1)] | None = setting(
+        COMPARE, None, "each a name with any settings, as dipgm:step=1; by default dipgm,nids,pg-extra"
+    )
+    seeds: Annotated[list[NonNegativeInt], LISTED] | None = setting(
+        COMPARE, None, "repeat over these, and show the spread"
+    )
+    jobs: PositiveInt = setting(COMPARE, 1, "runs side by side, each in a process; shared cores distort the seconds")
+    vary: Axes = setting(COMPARE, {}, "KEY=A,B runs every value of a setting; may be repeated")
