@@ -9,7 +9,7 @@ from typing import Any
 
 from dtrain.errors import InputError
 from dtrain.network.graphs import ONE_PEER
-from dtrain.problems.solvers import default_solver, settings_of, without_foreign_thrift
+from dtrain.problems.solvers import settings_of, without_foreign_thrift
 from dtrain.settings.choices import THRIFT
 from dtrain.settings.config import Config, flag
 from dtrain.settings.fields import Group
@@ -72,7 +72,7 @@ def _default_solvers(config: Config) -> list[str]:
     if config.model == "cnn" or config.topology == ONE_PEER:
         return ["dsgd", "gradient-tracking"]
     if config.partition == "features":
-        return [default_solver(config)]
+        return ["dc-admm"]
     if config.link_failure or config.delay:
         return ["curvature-admm"]
     return ["dipgm", "nids", "pg-extra"] if config.awake == 1 else ["edge-split", "tripd"]

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import torch
@@ -14,6 +15,8 @@ from dtrain.problems.measurement import Obstacle
 from dtrain.problems.problem import Problem
 from dtrain.problems.residual import Yardstick
 
+_SWAMPED = 0.01  # coefficients below this share of the intercept may be off by this share, or much more
+
 
 @dataclass(frozen=True)
 class LinearProblem(Problem):
@@ -23,6 +26,21 @@ class LinearProblem(Problem):
     def reference(self) -> Tensor | None:
         """The coefficients that relative errors are measured against."""
         return self.optimum.coefficients if self.optimum else None
+
+    def with_optimum(self) -> Self:
+        solved = super().with_optimum()
+        if solved.reference is not None and self.config.intercept and self.config.stop_at_error:
+            coefficients, intercept = float(solved.reference[:-1].norm()), float(solved.reference[-1].norm())
+            if (
+                0 < coefficients < _SWAMPED * intercept
+                and self.config.stop_at_error * intercept > _SWAMPED * coefficients
+            ):
+                warnings.warn(
+                    "the intercept makes up nearly all of the optimum's norm, so --stop-at-error says little about the "
+                    "coefficients: stop on --tol",
+                    stacklevel=2,
+                )
+        return solved
 
     def model_of(self, weight: Tensor) -> Model:
         """From one agent's weights on all columns, not centred."""

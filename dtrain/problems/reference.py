@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -103,16 +104,16 @@ class PooledProblem:
             warnings.filterwarnings("ignore", "an inner solver reached its cap")  # judged here
             return _newton(self._pooled, subproblem, loop, x.reshape(1, -1), max(accuracy, _ACCURACY)).view_as(like[0])
 
-    def optimum(self, x: Tensor, in_file_units: Tensor) -> Optimum:
-        """What is known of the problem from one minimiser."""
+    def optimum(self, x: Tensor, in_file_units: Tensor, shifts: np.ndarray) -> Optimum:
+        """What is known of the problem from one minimiser. The loss has subtracted `shifts` from its columns."""
         pooled, loss = self._pooled, self._pooled.loss
         with torch.no_grad():
             mean_loss = pooled.mean(loss.total(pooled.spread(x.reshape(1, -1)))[None])
             objective = mean_loss + self._splitting.value(x[None, : loss.penalised])
-            is_unique = loss.l2 > 0 or self._is_only_minimiser(x)
+            is_unique = loss.l2 > 0 or self._is_only_minimiser(x, shifts)
         return Optimum(float(objective), in_file_units if is_unique else None)
 
-    def _is_only_minimiser(self, x: Tensor) -> bool:
+    def _is_only_minimiser(self, x: Tensor, shifts: np.ndarray) -> bool:
         """If there are others, a start on one of two opposite sides of `x` is nearer to them, and ends there."""
         flat = x.reshape(1, -1)
         bound = self._pooled.products(flat, 1.0)[0]
@@ -131,7 +132,10 @@ class PooledProblem:
 
         direction = torch.randn(flat.shape, dtype=x.dtype, generator=torch.Generator().manual_seed(0))
         if self._splitting.separable and self._splitting.matrix is None:
-            direction *= bound > 0  # every solver leaves an empty column at 0
+            is_shifted = torch.zeros_like(x, dtype=torch.bool)
+            is_shifted[: len(shifts)] = torch.from_numpy(shifts != 0).view(-1, *[1] * (x.ndim - 1))
+            # Every solver leaves an empty column at 0. A constant one is empty only in these coordinates.
+            direction *= (bound > 0) | is_shifted.flatten()
         nudge = _NUDGE * size * direction / scales / x.numel() ** 0.5
         return not size or not (leads_elsewhere(flat + nudge) or leads_elsewhere(flat - nudge))
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from dtrain.errors import InputError, listing
 from dtrain.network.network import Network
-from dtrain.settings.choices import THRIFT, Choice
+from dtrain.settings.choices import THRIFT
 from dtrain.settings.config import Config, flag
 from dtrain.settings.fields import Group
 
@@ -20,7 +20,7 @@ def choose_solver(config: Config, network: Network, separable: bool) -> tuple[Co
     """The configuration with a solver in place of `auto`, and the reason for that choice."""
     reason, given = None, config.model_fields_set
     if config.solver == "auto":
-        name, reason = _automatic(config, network)
+        name, reason = _automatic(config, network, {key for key in _STEPS if getattr(config, key)})
         config = config.changed(solver=name)
         is_free = config.problem == "rows" and not config.step and "scale_columns" not in given
         if is_free and separable and "scale_columns" in settings_of(config):
@@ -49,9 +49,15 @@ def unused_settings(config: Config) -> list[str]:
     ]
 
 
-def default_solver(config: Config) -> str:
-    """What `auto` takes for this kind of problem where nothing stands in its way."""
-    return next(iter(_candidates(config)))
+def default_solver(config: Config, network: Network) -> str:
+    """What `auto` takes on this network, where no step is given."""
+    return _automatic(config, network, set())[0]
+
+
+def given_steps(config: Config) -> list[str]:
+    """The solver's step sizes and penalties that the user has chosen in place of their defaults."""
+    steps = [key for key in _STEPS if key in settings_of(config) and getattr(config, key)]
+    return list(dict.fromkeys([*steps, *absolute_settings(config)]))
 
 
 def without_foreign_thrift(config: Config) -> Config:
@@ -72,7 +78,7 @@ def solver_options(config: Config) -> dict[str, Any]:
 def centring_note(given: Config, chosen: Config) -> str | None:
     """What to tell a user whose setting has held the centring back."""
     is_left_open = not {"center", "center_columns"} & given.model_fields_set
-    absolute = _absolute_settings(chosen)
+    absolute = absolute_settings(chosen)
     if not (absolute and is_left_open and chosen.intercept and chosen.model == "linear"):
         return None
     columns = "only its dense columns" if chosen.center else "no columns"
@@ -82,7 +88,7 @@ def centring_note(given: Config, chosen: Config) -> str | None:
     )
 
 
-def _absolute_settings(config: Config) -> list[str]:
+def absolute_settings(config: Config) -> list[str]:
     """Those that the solver was given in the units of the data, and not as a multiple of what suits them."""
     settings = config.table.solvers[config.solver].settings
     return [key for key, each in settings.items() if each.is_absolute and getattr(config, key) is not None]
@@ -92,7 +98,7 @@ def _with_coordinates(config: Config, is_automatic: bool) -> Config:
     """With the centring decided. A setting in absolute units holds it back, since it would mean something else."""
     if config.center_columns or not config.center:
         return config
-    if not _absolute_settings(config):
+    if not absolute_settings(config):
         return config.changed(center_columns="all")
     # These are the coordinates in which such a setting is documented, and commands with one rely on them.
     has_step = any(getattr(config, key) for key in _STEPS)
@@ -103,14 +109,9 @@ def _with_coordinates(config: Config, is_automatic: bool) -> Config:
     return config.changed(center=False)
 
 
-def _candidates(config: Config) -> dict[str, Choice]:
-    return {name: each for name, each in config.table.solvers.items() if each.merit and config.problem in each.takes}
-
-
-def _automatic(config: Config, network: Network) -> tuple[str, str]:
-    """The first with a merit that suits the problem, and as far as possible its faults and a given step."""
-    suited = _candidates(config)
-    steps = {key for key in _STEPS if getattr(config, key)}
+def _automatic(config: Config, network: Network, steps: set[str]) -> tuple[str, str]:
+    """The first with a merit that suits the problem, and as far as possible its faults and the given steps."""
+    suited = {name: each for name, each in config.table.solvers.items() if each.merit and config.problem in each.takes}
 
     def shortcomings(name: str) -> tuple[int, int]:
         return len(network.faults.kinds - suited[name].kind.tolerates), len(steps - suited[name].settings.keys())

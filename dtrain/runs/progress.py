@@ -4,12 +4,13 @@ import math
 from bisect import bisect_right
 from typing import NamedTuple
 
+from dtrain.errors import listing
 from dtrain.problems.measurement import Measurement, Obstacle
 from dtrain.problems.problem import Problem
-from dtrain.problems.solvers import default_solver, settings_of
+from dtrain.problems.solvers import absolute_settings, default_solver, given_steps, settings_of
 from dtrain.runs.display import Display
 from dtrain.runs.loop import Observer
-from dtrain.runs.stopping import goal_of
+from dtrain.runs.stopping import goal_flag, goal_of
 from dtrain.settings.config import flag
 
 _RECENT = 0.5  # the rate is that of this last share of the rounds; over a shorter one, it follows every ripple
@@ -97,29 +98,43 @@ class Progress(Observer):
         if self._has_warned or not is_trusted or round >= self._max_rounds or (obstacle and obstacle.is_certain):
             return
         self._has_warned = True
-        outlook = (
-            f"would need about {float(f'{needed:.1e}'):,.0f} rounds" if needed < _HOPELESS else "would never get there"
-        )
+        if needed < _HOPELESS:
+            outlook = f"at its recent rate, it would need about {_rounded_up(needed):,} rounds"
+        else:
+            outlook = f"it has hardly fallen since round {self._recent_start().round:,.0f}, though a plateau can end"
         self._display.note(
             f"{self._label} may not reach a {name.replace('_', ' ')} of {goal:g} within --max-rounds "
-            f"{self._max_rounds:,}: at its recent rate, it {outlook}. It would help to {self._remedies(needed)}"
+            f"{self._max_rounds:,}: {outlook}. It may help to {', or '.join(self._remedies())}"
         )
 
-    def _remedies(self, needed: float) -> str:
-        config = self._problem.config
+    def _remedies(self) -> list[str]:
+        """The likeliest first."""
+        problem, config = self._problem, self._problem.config
         settings = settings_of(config)
-        takes_steps = "step" in settings
-        can_scale = "scale_columns" in settings and self._problem.is_separable
-        is_centred = config.center and config.center_columns == "all"
+        default = default_solver(config, problem.network)
+        if not problem.solver_kind.reaches_optimum:
+            return [f"use --solver {default}", "take a smaller --step"]
+        steps = given_steps(config)
+        can_centre = config.intercept and not absolute_settings(config)
+        can_scale = "scale_columns" in settings and problem.is_separable
+        may_be_separable = problem.loss_kind.classifies and not config.penalties
         remedies = {
-            "add --center --center-columns all": config.intercept and not is_centred,
+            f"leave out {listing(map(flag, steps))}": bool(steps),
+            "add --center": can_centre and not config.center,
+            "use --center-columns all": can_centre and config.center and config.center_columns == "dense",
             "add --scale-columns": can_scale and not config.scale_columns,
-            "add --l2": not config.l2,
-            f"use --solver {default_solver(config)}": takes_steps and config.problem == "rows",
-            f"accept a larger {flag('stop_at_error' if config.stop_at_error else 'tol')}": True,
-            "raise --max-rounds": needed < _HOPELESS,
+            "add --l2, without which there may be no optimum" if may_be_separable else "add --l2": not config.l2,
+            f"use --solver {default}": default != config.solver,
+            f"accept a larger {goal_flag(config)}": True,
+            "raise --max-rounds": True,
         }
-        return ", or ".join(remedy for remedy, applies in remedies.items() if applies)
+        return [remedy for remedy, applies in remedies.items() if applies]
+
+
+def _rounded_up(number: float) -> int:
+    """To two digits."""
+    unit = 10 ** max(len(str(int(number))) - 2, 0)
+    return int(math.ceil(number / unit) * unit)
 
 
 def _duration(seconds: float) -> str:

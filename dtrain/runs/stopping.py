@@ -3,6 +3,8 @@
 import math
 from typing import Literal, TypeAlias
 
+import numpy as np
+
 from dtrain.optim.base import Solver
 from dtrain.problems.measurement import Obstacle
 from dtrain.settings.config import Config
@@ -12,6 +14,7 @@ History: TypeAlias = list[dict[str, float]]
 
 _EXPLOSION = 1e8  # the residual starts near 1
 _NOISE = 1e-15  # below this, a new low is luck in rounding
+_OBJECTIVE_ROUNDING = 1000  # machine epsilons of the first objective; a smaller fall may be luck
 _STALL_ROUNDS = 200
 _SETTLING_ROUNDS = 100  # a run without an optimum gets this long to settle its direction
 _TEST_INTERVALS = {100: 1, 1000: 200, 10_000: 1000, math.inf: 5000}  # by round; tests then take under 3% of a long run
@@ -34,6 +37,10 @@ def goal_of(row: dict[str, float], config: Config) -> tuple[str, float]:
     if not config.stop_at_error:
         return "residual", config.tol or 0
     return "relative_error" if "relative_error" in row else "residual", config.stop_at_error
+
+
+def goal_flag(config: Config) -> str:
+    return "--stop-at-error" if config.stop_at_error else "--tol"
 
 
 def verdict(history: History, config: Config, obstacle: Obstacle | None) -> Status | None:
@@ -64,7 +71,7 @@ def shortfall(status: Status, history: History, config: Config, obstacle: Obstac
     if status not in ("max_rounds", "stalled") or "residual" not in history[-1]:
         return None
     round, residual = history[-1]["round"], history[-1]["residual"]
-    falls = _falls(history, "residual", since=round / 2)
+    falls = _falls(history, "residual", since=round / 2) or (not obstacle and _descends(history, config))
     # Too long a step can cycle without diverging, and dsgd stops short of the optimum at any step.
     blames_step = (config.step and (residual > 0.1 or not falls)) or not _solver_kind(config).reaches_optimum
     if obstacle and (obstacle.is_certain or not falls):
@@ -75,7 +82,8 @@ def shortfall(status: Status, history: History, config: Config, obstacle: Obstac
     elif blames_step:
         fix = "it no longer falls; try another --step"
     elif residual < max(_PATIENCE):
-        fix = "it no longer falls; accept this with a larger --tol, or add --l2 if columns nearly depend on each other"
+        fix = f"it no longer falls; accept this with a larger {goal_flag(config)}"
+        fix += ", or add --l2 if columns nearly depend on each other"
     else:
         fix = "it no longer falls; add --l2, or try another --solver"
     end = "ran out of rounds" if status == "max_rounds" else f"was stopped in round {round:.0f}"
@@ -99,13 +107,24 @@ def _falls(history: History, name: str, since: float) -> bool:
     return before > _NOISE and any(row.get(name, math.inf) < 0.99 * before for row in history if row["round"] > since)
 
 
+def _descends(history: History, config: Config) -> bool:
+    """Whether the objective has had a new low in the second half of the rounds.
+
+    On a long, straight way down, as along columns that depend on each other, the residual stays the same.
+    """
+    half = history[-1]["round"] / 2
+    before = min((row["objective"] for row in history if row["round"] <= half), default=math.inf)
+    rounding = _OBJECTIVE_ROUNDING * np.finfo(config.dtype or "float64").eps * abs(history[0]["objective"])
+    return bool(history[-1]["objective"] < before - rounding)
+
+
 def _is_stuck(history: History, config: Config, obstacle: Obstacle | None) -> bool:
     row = history[-1]
     name = goal_of(row, config)[0]
     round = row["round"]
     if not obstacle:
         is_late = any(row["residual"] < level and round >= rounds for level, rounds in _PATIENCE.items())
-        return is_late and not _falls(history, name, since=round / 4)
+        return is_late and not _falls(history, name, since=round / 4) and not _descends(history, config)
     if round < _STALL_ROUNDS or _falls(history, name, since=round / 2):
         return False
     # The slope of a Huber loss stays the same on a long way down, so the objective must have come to rest too.

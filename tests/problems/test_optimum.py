@@ -69,6 +69,22 @@ def test_an_empty_column_leaves_the_relative_error(train):
     assert train("--data rows.svm --agents 3 --stop-at-error 1e-6").result["relative_error"] <= 1e-6
 
 
+@pytest.mark.parametrize("flags", ["", "--no-center", "--partition features"])
+def test_a_constant_column_beside_the_intercept_leaves_many_optima(flags, train):
+    x, y = classification()
+    save_libsvm("rows.svm", np.c_[x, np.ones(len(y))], y)
+    result, _, err = train(f"--data rows.svm --agents 3 --stop-at-error 1e-4 {flags}")
+    assert result["status"] == "converged" and "not unique" in err and abs(result["objective_gap"]) < 1e-7
+
+
+def test_an_intercept_that_swamps_the_relative_error_is_told(train):
+    x, y = regression()
+    for offset in (0, 1e6):
+        save_libsvm("rows.svm", x, y + offset)
+        err = train("--data rows.svm --loss squared --agents 3 --stop-at-error 1e-5").err
+        assert ("says little about the coefficients" in err) == bool(offset)
+
+
 @pytest.mark.parametrize("flags", ["", "--processes 2", "--partition features"])
 def test_a_comparison_without_one_optimum_shows_the_gap(flags, dtrain):
     save_libsvm("rows.svm", *one_hot(levels=(2, 4)))

@@ -150,7 +150,7 @@ def test_a_penalty_with_slopes_at_zero_gets_a_working_set(wide, set_sizes):
 
 
 def test_slopes_that_the_prox_belies_are_refused(wide):
-    with pytest.raises(InputError, match="Boastful.*slopes_at_zero"):
+    with pytest.raises(InputError, match=r"Boastful.*slopes_at_zero"):
         train(data="wide.npz", loss="squared", boastful=0.2)
 
 
@@ -166,10 +166,9 @@ def test_a_run_that_began_on_all_coefficients_stays_on_them(wide, set_sizes):
     np.testing.assert_array_equal(resumed.model.coef, whole.model.coef)
 
 
-def test_a_solver_under_another_name_is_treated_the_same(wide, set_sizes):
+def test_a_solver_under_another_name_is_treated_the_same(wide):
     settings = {"data": "wide.npz", "loss": "squared", "l1": "cv", "path_length": 3, "path_ratio": 0.1, "folds": 2}
-    with pytest.warns(UserWarning, match="smallest --l1"):
-        twin, built_in = (train(**settings, solver=name) for name in ("twin", "curvature-admm"))
+    twin, built_in = (train(**settings, solver=name) for name in ("twin", "curvature-admm"))
     np.testing.assert_array_equal(twin.model.coef, built_in.model.coef)
     assert twin.result["cross_validation"] == built_in.result["cross_validation"]
     assert train(data="wide.npz", loss="squared", l1=0.3, solver="twin", survive=5).status == "converged"

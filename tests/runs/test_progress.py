@@ -1,14 +1,19 @@
 """The estimate of the time left, the early word about `--max-rounds`, and how often the model is tested."""
 
-from types import SimpleNamespace
-
+import networkx as nx
+import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import dtrain as api
+from dtrain.data.schema import Schema
+from dtrain.data.table import Rows
+from dtrain.problems.dataset import Dataset
+from dtrain.problems.kinds import build_problem
 from dtrain.problems.measurement import Measurement
 from dtrain.runs.display import Display
 from dtrain.runs.progress import Progress
+from dtrain.runs.stopping import verdict
 from dtrain.settings.config import Config
 from tests.samples import one_hot, save_libsvm
 
@@ -27,8 +32,10 @@ class Recorder(Display):
 def shown(residual, rounds, **settings):
     """What a run shows whose rounds take 10 ms each, and are checked every 100."""
     config = Config.of({"solver": "nids", "center_columns": "all"} | settings).resolved()
+    dataset = Dataset(Schema(1, classes=[0, 1]), [Rows(np.array([[0.0], [1.0]]), np.array([0, 1]))])
+    problem = build_problem(config, nx.path_graph(1), dataset)
     display = Recorder()
-    progress = Progress(SimpleNamespace(config=config, is_separable=True), "nids", display)
+    progress = Progress(problem, "nids", display)
     for round in range(0, rounds + 1, 100):
         row = {"round": round, "seconds": round / 100, "objective": 1.0, "residual": residual(round)}
         progress.record(Measurement(row, model=None))
@@ -51,6 +58,31 @@ def test_too_slow_a_rate_is_told_once_and_early_with_what_would_help():
     [(check, message)] = display.notes
     assert check <= 20 and "160,000 rounds" in message and "out of rounds in" in display.states[-1]
     assert all(fix in message for fix in ("--max-rounds", "--center", "--l2", "--scale-columns", "curvature-admm"))
+
+
+@pytest.mark.parametrize(
+    ("settings", "first", "absent"),
+    [
+        ({"step": 0.01}, "leave out --step", "--center"),
+        ({"solver": "pg-admm", "rho": 1000, "center": False}, "leave out --rho", "--center"),
+        ({"solver": "dsgd"}, "use --solver curvature-admm, or take a smaller --step", "raise --max-rounds"),
+    ],
+)
+def test_the_advice_begins_with_the_likeliest_cause(settings, first, absent):
+    [(_, message)] = shown(lambda k: 0.1, 3000, **settings).notes
+    assert f"It may help to {first}" in message and absent not in message and "never" not in message
+
+
+def test_the_advice_names_only_a_solver_that_takes_the_graph(train, rows):
+    err = train("--data rows.svm --l2 0.1 --agents 4 --topology one-peer --solver dsgd --max-rounds 800").err
+    assert "use --solver gradient-tracking" in err
+
+
+def test_a_flat_residual_is_no_standstill_while_the_objective_falls():
+    config = Config.of({"solver": "nids"}).resolved()
+    for slope, status in (1e-10, None), (0, "stalled"):
+        history = [{"round": k, "residual": 5e-6, "objective": 1 - slope * k} for k in range(0, 10_001, 100)]
+        assert verdict(history, config, None) == status
 
 
 def test_a_short_plateau_raises_no_alarm():

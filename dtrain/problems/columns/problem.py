@@ -36,4 +36,4 @@ class ColumnProblem(LinearProblem):
         penalty = build_penalty(self.config, self.dataset.schema.width, 1, range(1))
         pooled = PooledProblem(loss, penalty, 1, Transport())
         x = pooled.solve()
-        return pooled.optimum(x, centring.to_file(x[None])[0])
+        return pooled.optimum(x, centring.to_file(x[None])[0], centring.columns)

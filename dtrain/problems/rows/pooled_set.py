@@ -19,7 +19,8 @@ def optimum_on_sets(working: WorkingSet, deviations: np.ndarray, network: Networ
     whole[working.columns] = working.loss.canonical(in_file_units)[0]
     old = working.entries
     working.hold(working.with_ties(x[0]))
-    return _pooled(working, network).optimum(carried(x, old, working.entries)[0], whole)
+    shifts = working.centring.columns[working.features.numpy()]
+    return _pooled(working, network).optimum(carried(x, old, working.entries)[0], whole, shifts)
 
 
 def _minimiser(working: WorkingSet, units: Tensor, network: Network) -> Tensor:

@@ -129,7 +129,7 @@ class RowProblem(LinearProblem):
         loss, centring = self.exact_loss()
         pooled = PooledProblem(loss, penalty, agents, self.transport)
         x = pooled.solve()
-        return pooled.optimum(x, loss.canonical(centring.to_file(x[None]))[0])
+        return pooled.optimum(x, loss.canonical(centring.to_file(x[None]))[0], centring.columns)
 
     def _working_set(self, centring: Centring, penalty: Penalty | None, dtype: torch.dtype) -> WorkingSet:
         assert self.threshold and penalty
