@@ -16,8 +16,8 @@ from dtrain.inner.schedules import Schedule, parse_schedule
 from dtrain.losses.base import Loss
 from dtrain.network.faults import CHANGE
 from dtrain.network.network import Network
-from dtrain.optim.layout import Layout, Part
-from dtrain.optim.protocol import NamedStateOptimizer
+from dtrain.optim.interface.layout import Layout, Part
+from dtrain.optim.interface.protocol import NamedStateOptimizer
 from dtrain.penalties.base import Penalty
 from dtrain.penalties.splitting import is_separable
 from dtrain.state import Names

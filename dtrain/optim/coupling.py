@@ -1,18 +1,12 @@
-"""The constraint `sum_i E_i x_i = q`, and the base of the solvers that keep it."""
+"""The constraint `sum_i E_i x_i = q`."""
 
 from collections.abc import Sequence
-from typing import Unpack
 
 import torch
 from torch import Tensor
 
-from dtrain.blocks import BlockMatrix, Matrix, norms, to_scipy
+from dtrain.blocks import BlockMatrix, Matrix, to_scipy
 from dtrain.errors import InputError
-from dtrain.losses.base import Loss
-from dtrain.network.network import Network
-from dtrain.optim.base import InnerOptions
-from dtrain.optim.subproblem import SubproblemSolver
-from dtrain.penalties.base import Penalty
 
 
 class Coupling:
@@ -41,42 +35,3 @@ class Coupling:
         for matrix in padded:
             matrix.resize((len(self.total), width))
         return BlockMatrix(padded)
-
-
-class CoupledSolver(SubproblemSolver):
-    """Minimises `sum_i f_i(x_i) + g_i(x_i)` under a coupling. Each agent has a variable of its own."""
-
-    def __init__(
-        self, loss: Loss, network: Network, coupling: Coupling, penalty: Penalty | None, **options: Unpack[InnerOptions]
-    ) -> None:
-        super().__init__(loss, network, penalty, **options)
-        agents, width = self._solution.shape
-        if len(coupling.matrices) != agents or any(matrix.shape[1] > width for matrix in coupling.matrices):
-            raise InputError(f"the coupling needs {agents} matrices, one per local agent, of at most {width} columns")
-        if len(set(network.transport.gather(len(coupling.total)))) > 1:
-            raise InputError("the ranks' couplings differ in their number of rows: give all the same total")
-        self._E = coupling._padded(width).to(self._solution)
-        self._q = coupling.total.to(self._solution)
-        self._squared_norms = self._E.squared_norms().unsqueeze(1)
-        self._gram_bound = self._squared_norms
-        if all(proximal.separable for proximal in self._proximals):
-            # A diagonal bound on E'E gives each column a step that suits its scale.
-            columns = self._E.squared_columns()
-            self._gram_bound = columns * self._E.squared_norms(1 / columns.where(columns > 0, 1)).unsqueeze(1)
-        # Steps are measured by their effect on the constraint, in which no column's unit shows.
-        self._reach = self._gram_bound.where(self._gram_bound > 0, 1).sqrt()
-
-    def _dual_smoothness(self) -> float:
-        """The mean of `|E_i|^2 / L_i`: the scale on which the multiplier moves the constraint."""
-        smoothness = self._smoothness.amax(1)
-        ratios = (self._squared_norms[:, 0] / smoothness).where(smoothness > 0, 0)
-        return float(self.network.mean(ratios)) or float(self.network.mean(self._squared_norms[:, 0])) or 1.0
-
-    def _residual(self, x: Tensor) -> Tensor:
-        """`sum_j E_j x_j - q`, by one all-reduce."""
-        shares = self._E.times(x)
-        self.network.bytes_sent += shares.nbytes
-        return self.network.transport.reduce(shares.sum(0)) - self._q
-
-    def _length(self, step: Tensor) -> Tensor:
-        return norms(step * self._reach)

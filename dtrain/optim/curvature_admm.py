@@ -11,9 +11,9 @@ from dtrain.losses.base import Loss
 from dtrain.network.faults import DELAY, LINK_FAILURE, SLEEP
 from dtrain.network.network import Network
 from dtrain.optim.base import InnerOptions, Solver, positive
-from dtrain.optim.hessians import HessianProducts, WholeHessian
-from dtrain.optim.link_matrices import CommonMatrix, LinkMatrices, Matrices, mean_matrix
-from dtrain.optim.newton import NewtonStep
+from dtrain.optim.curvature.hessians import HessianProducts, WholeHessian
+from dtrain.optim.curvature.link_matrices import CommonMatrix, LinkMatrices, Matrices, mean_matrix
+from dtrain.optim.curvature.newton_step import NewtonStep
 from dtrain.penalties.base import Penalty
 
 # Tuned on a9a, ijcnn1, heart_scale, housing and breast cancer, on rings and random graphs, with and without faults.

@@ -9,7 +9,7 @@ from torch.optim.optimizer import ParamsT
 
 from dtrain.errors import InputError
 from dtrain.network.network import Network
-from dtrain.optim.first_order import FirstOrder
+from dtrain.optim.families.first_order import FirstOrder
 from dtrain.penalties.base import Penalty
 from dtrain.setting import Setting
 from dtrain.state import Names

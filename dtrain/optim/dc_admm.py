@@ -9,7 +9,8 @@ from dtrain.losses.base import Loss
 from dtrain.network.faults import LINK_FAILURE, SLEEP
 from dtrain.network.network import Network
 from dtrain.optim.base import InnerOptions, positive
-from dtrain.optim.coupling import CoupledSolver, Coupling
+from dtrain.optim.coupling import Coupling
+from dtrain.optim.families.coupled import CoupledSolver
 from dtrain.penalties.base import Penalty
 
 

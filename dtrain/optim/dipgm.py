@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from dtrain.optim.primal_dual import PrimalDual
+from dtrain.optim.families.primal_dual import PrimalDual
 
 
 class DIPGM(PrimalDual):

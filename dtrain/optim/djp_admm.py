@@ -9,7 +9,7 @@ from dtrain.errors import InputError
 from dtrain.losses.base import Loss
 from dtrain.network.network import Network
 from dtrain.optim.base import InnerOptions, default_rho, positive, usable
-from dtrain.optim.subproblem import SubproblemSolver
+from dtrain.optim.families.subproblem import SubproblemSolver
 from dtrain.penalties.base import Penalty
 
 _WIDEST_CLOSED_FORM = 1000  # beyond it, a dense inverse per agent costs more than iterating

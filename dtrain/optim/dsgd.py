@@ -10,8 +10,8 @@ from dtrain.blocks import norms
 from dtrain.errors import InputError
 from dtrain.network.faults import CHANGE
 from dtrain.network.network import Network
-from dtrain.optim.first_order import FirstOrder
-from dtrain.optim.layout import Part
+from dtrain.optim.families.first_order import FirstOrder
+from dtrain.optim.interface.layout import Part
 from dtrain.state import Names
 
 

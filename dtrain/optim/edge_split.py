@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from dtrain.optim.edge_based import EdgeBased
+from dtrain.optim.families.edge_based import EdgeBased
 
 
 class EdgeSplit(EdgeBased):

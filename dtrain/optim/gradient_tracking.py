@@ -7,7 +7,7 @@ from torch import Tensor
 
 from dtrain.network.network import Network
 from dtrain.optim.dsgd import DSGD
-from dtrain.optim.layout import Part
+from dtrain.optim.interface.layout import Part
 
 
 class GradientTracking(DSGD):

@@ -12,7 +12,8 @@ from dtrain.blocks import align
 from dtrain.losses.base import Loss
 from dtrain.network.network import Network
 from dtrain.optim.base import InnerOptions, positive
-from dtrain.optim.coupling import CoupledSolver, Coupling
+from dtrain.optim.coupling import Coupling
+from dtrain.optim.families.coupled import CoupledSolver
 from dtrain.penalties.base import Penalty
 
 

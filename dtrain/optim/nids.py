@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dtrain.optim.primal_dual import PrimalDual
+from dtrain.optim.families.primal_dual import PrimalDual
 
 
 class NIDS(PrimalDual):

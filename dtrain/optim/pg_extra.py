@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from dtrain.network.network import Network
-from dtrain.optim.primal_dual import PrimalDual
+from dtrain.optim.families.primal_dual import PrimalDual
 
 
 class PGExtra(PrimalDual):

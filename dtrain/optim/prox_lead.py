@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from dtrain.errors import InputError, unknown
+from dtrain.network import quantiser
 from dtrain.network.network import Network
-from dtrain.optim import quantiser
-from dtrain.optim.first_order import FirstOrder
+from dtrain.optim.families.first_order import FirstOrder
 from dtrain.penalties.base import Penalty
 from dtrain.penalties.splitting import fingerprints
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from dtrain.errors import InputError
 from dtrain.network.network import Network
 from dtrain.optim.base import default_rho
-from dtrain.optim.edge_based import EdgeBased
+from dtrain.optim.families.edge_based import EdgeBased
 
 
 class TriPD(EdgeBased):

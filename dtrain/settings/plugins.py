@@ -35,7 +35,7 @@ def table_with(plugins: tuple[Plugin, ...]) -> Table:
     for plugin in plugins:
         from dtrain.losses import LinearLoss
         from dtrain.optim.base import Solver
-        from dtrain.optim.first_order import FirstOrder
+        from dtrain.optim.families.first_order import FirstOrder
         from dtrain.penalties import Penalty
 
         classes = (each for each in vars(_run(plugin)).values() if isinstance(each, type) and "name" in vars(each))

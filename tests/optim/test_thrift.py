@@ -12,7 +12,7 @@ import torch.distributed as dist
 
 from dtrain import InputError, Network, optim
 from dtrain.losses import Squared
-from dtrain.optim import quantiser
+from dtrain.network import quantiser
 from dtrain.penalties import L1
 from tests.ranks import on_ranks
 from tests.samples import advance, regression, settle, shards

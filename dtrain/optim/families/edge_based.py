@@ -9,7 +9,7 @@ from torch.optim.optimizer import ParamsT
 from dtrain.network.faults import SLEEP
 from dtrain.network.network import Network
 from dtrain.optim.base import positive
-from dtrain.optim.first_order import FirstOrder
+from dtrain.optim.families.first_order import FirstOrder
 from dtrain.penalties.base import Penalty
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dtrain.errors import InputError
 from dtrain.losses.base import WithIntercept
-from dtrain.optim.layers import Layer, layers_of
+from dtrain.optim.interface.layers import Layer, layers_of
 
 _SLAB = 2**20  # entries of each agent in one message of `in_slabs`: large beside a packet, small beside a large model
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from dtrain.blocks import dots, select
 from dtrain.losses.base import Loss
-from dtrain.optim.hessians import Hessian
+from dtrain.optim.curvature.hessians import Hessian
 
 _SLACK = 1.8  # a step still descends where the true curvature is below twice the model's
 _ATTEMPTS = 40  # each makes the model stiffer

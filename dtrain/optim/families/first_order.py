@@ -16,7 +16,7 @@ from dtrain.inner.schedules import Schedule
 from dtrain.losses.base import Loss
 from dtrain.network.network import Network
 from dtrain.optim.base import SGD_OPTIONS, Solver, usable
-from dtrain.optim.layout import Part
+from dtrain.optim.interface.layout import Part
 from dtrain.penalties.base import Penalty
 
 _COMPARE_EVERY = 50  # rounds between looks at whether the ranks still take one step

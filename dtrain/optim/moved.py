@@ -1,0 +1,16 @@
+"""A pickle names the module of each class in it, so a module that has moved stays importable under its old name."""
+
+import sys
+from importlib import import_module
+
+_MOVED = {
+    "dtrain.optim.hessians": "dtrain.optim.curvature.hessians",
+    "dtrain.optim.layout": "dtrain.optim.interface.layout",
+    "dtrain.optim.link_matrices": "dtrain.optim.curvature.link_matrices",
+    "dtrain.optim.newton": "dtrain.optim.curvature.newton_step",
+}
+
+
+def keep_old_names() -> None:
+    for old, new in _MOVED.items():
+        sys.modules[old] = import_module(new)
