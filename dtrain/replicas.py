@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_flatten, tree_map, tree_map_only, tree_unflatten
 
 from dtrain.errors import InputError
+from dtrain.torch_internals import tree_flatten, tree_map, tree_map_only, tree_unflatten
 
 if TYPE_CHECKING:
     from dtrain.network.network import Network

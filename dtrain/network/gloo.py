@@ -18,6 +18,7 @@ from dtrain.errors import DtrainError, InputError, PeerLostError, StorageError
 from dtrain.network.launcher import job_rank, job_size, local_store
 from dtrain.network.roll_call import RollCall, meet
 from dtrain.network.transport import T, Transport, in_background
+from dtrain.torch_internals import forget_process_groups
 
 Group: TypeAlias = dist.ProcessGroup | Transport | Literal["local"] | None
 
@@ -77,7 +78,7 @@ def leave_group() -> None:
     _joined = None
     if dist.is_initialized():
         dist.destroy_process_group()
-    dist.distributed_c10d._world.group_count = 0  # it names the group's keys, and a failed attempt has raised it
+    forget_process_groups()
 
 
 def _job_store(patience: float) -> dist.Store:

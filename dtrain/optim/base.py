@@ -21,6 +21,7 @@ from dtrain.optim.interface.protocol import NamedStateOptimizer
 from dtrain.penalties.base import Penalty
 from dtrain.penalties.splitting import is_separable
 from dtrain.state import Names
+from dtrain.torch_internals import has_overflown
 
 SGD_OPTIONS = ("weight_decay", "maximize", "momentum", "dampening", "nesterov", "differentiable")
 
@@ -46,6 +47,13 @@ class Solver(NamedStateOptimizer):
     default_inner_tol: ClassVar[str] = "exact"
     reads_gradient: ClassVar[bool] = True
     saved: ClassVar[Names] = ("rounds", "gradient_evaluations", "_solution", "_subgradient", "_inner", "_proximals")
+    _overrides_step: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        # Noted now, since torch later puts a wrapper of `step` into each class that gets an instance.
+        owner = next(base for base in cls.__mro__ if "step" in vars(base))
+        cls._overrides_step = owner is cls or not issubclass(owner, Solver) or owner._overrides_step
 
     def __init__(
         self,
@@ -88,17 +96,7 @@ class Solver(NamedStateOptimizer):
         if closure is not None:
             with torch.enable_grad():
                 value = closure()
-        with torch.no_grad():
-            if (wishes := self._wishes()) != self._followed:
-                self._check_options()
-                self._follow()
-                self._followed = wishes
-            if self._has_overflown() and self.network.transport.size == 1:
-                return value
-            self._inner.round = self.rounds = self.rounds + 1
-            if self.network.faults.kinds - {CHANGE}:
-                self._awake = self.network.awake(self.rounds)[0]
-            self._advance()
+        self._step_without_hooks()
         return value
 
     def solution(self) -> list[Tensor]:
@@ -118,6 +116,19 @@ class Solver(NamedStateOptimizer):
     def inner_capped(self) -> int:
         """How many of the local agents' inner solves ended at the cap."""
         return self._inner.capped
+
+    def _step_without_hooks(self) -> None:
+        with torch.no_grad():
+            if (wishes := self._wishes()) != self._followed:
+                self._check_options()
+                self._follow()
+                self._followed = wishes
+            if has_overflown(self) and self.network.transport.size == 1:
+                return
+            self._inner.round = self.rounds = self.rounds + 1
+            if self.network.faults.kinds - {CHANGE}:
+                self._awake = self.network.awake(self.rounds)[0]
+            self._advance()
 
     def _agreed_layout(self, kept: Collection[int] = ()) -> Layout:
         layout = Layout(self.param_groups, len(self.network.agents), kept)
@@ -173,10 +184,6 @@ class Solver(NamedStateOptimizer):
             "param_groups and requires_grad as they are, or use a first-order solver such as DIPGM"
         )
 
-    def _has_overflown(self) -> bool:
-        """Whether a GradScaler has found this process's gradients to be of no use."""
-        return bool(vars(self).get("found_inf", False))
-
     def _advance(self) -> None:
         x = self._layout.values()
         new = select(self._awake, self._round(x), x)
@@ -212,6 +219,17 @@ class Solver(NamedStateOptimizer):
             tau = part.penalised(tau) if proximal.separable else tau[:, 0]
         if part.parameter.requires_grad and (proximal.separable or tau.any()):
             view.copy_(proximal(view, align(tau, view), active))
+
+
+def advance(solver: Solver) -> None:
+    """One round without torch's hooks and profiler, which take a tenth of a small one. An overridden `step` is run.
+
+    It is no method, since a user's solver may have an `advance` of its own.
+    """
+    if solver._overrides_step:
+        solver.step()
+    else:
+        solver._step_without_hooks()
 
 
 def _plain(rate: Any) -> Any:

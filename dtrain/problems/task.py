@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from dtrain.errors import InputError
 from dtrain.network.network import Network
 from dtrain.network.transport import Transport
-from dtrain.optim.base import Solver
+from dtrain.optim.base import Solver, advance
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.model import Model
 from dtrain.problems.reference import Optimum
@@ -86,8 +86,7 @@ class Task(ABC):
             self.solver.zero_grad()
             with torch.enable_grad():
                 self._differentiate()
-        # torch wraps `step` for hooks and its profiler, which takes a tenth of a small round.
-        getattr(type(self.solver).step, "__wrapped__", type(self.solver).step)(self.solver)
+        advance(self.solver)
 
     def measure(self, with_test: bool = True) -> dict[str, float]:
         """How things stand over all ranks, and on the test rows if asked: a collective."""

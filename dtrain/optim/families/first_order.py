@@ -18,11 +18,12 @@ from dtrain.network.network import Network
 from dtrain.optim.base import SGD_OPTIONS, Solver, usable
 from dtrain.optim.interface.layout import Part
 from dtrain.penalties.base import Penalty
+from dtrain.torch_internals import StepsOnOverflow, gradient_scale, has_overflown
 
 _COMPARE_EVERY = 50  # rounds between looks at whether the ranks still take one step
 
 
-class FirstOrder(Solver):
+class FirstOrder(Solver, StepsOnOverflow):
     """`lr` is one step for all agents or a tensor with one per local agent. A group's "lr" is then the largest.
 
     Parameter groups and schedulers multiply the steps by a factor. So may `scaling`, entry by entry, where
@@ -30,13 +31,13 @@ class FirstOrder(Solver):
     the highest so far, which all ranks agree on; so each rank may lower its step on its own.
 
     `weight_decay` and `maximize` are those of `torch.optim.SGD`. Parameters may be frozen, unfrozen and added,
-    and a group's penalty replaced, by all ranks in the same round.
+    and a group's penalty replaced, by all ranks in the same round. A rank whose gradient overflows under a
+    GradScaler still takes the round, since the others wait for it.
     """
 
     honours = frozenset({"weight_decay", "maximize"})
     has_common_step: ClassVar[bool] = False
     """Whether agents that take different steps miss the optimum."""
-    _step_supports_amp_scaling = True  # else a GradScaler would skip a step for which the other ranks wait
 
     def __init__(
         self,
@@ -202,10 +203,12 @@ class FirstOrder(Solver):
         trained = [part.parameter for part in self._layout.parts if part.parameter.requires_grad]
         if trained and all(parameter.grad is None for parameter in trained):
             raise InputError("there is no gradient: call backward() before step(), or pass a closure that does")
-        return [None if self._has_overflown() else self._gradient_of(part) for part in self._layout.parts]
+        return [None if has_overflown(self) else self._gradient_of(part) for part in self._layout.parts]
 
     def _gradient_of(self, part: Part) -> Tensor | None:
-        parameter, group, scale = part.parameter, self.param_groups[part.group], vars(self).get("grad_scale")
+        parameter = part.parameter
+        group = self.param_groups[part.group]
+        scale = gradient_scale(self)
         if (gradient := parameter.grad) is None or not parameter.requires_grad:
             return None
         gradient = gradient.to_dense() if gradient.is_sparse else gradient
@@ -234,8 +237,8 @@ class FirstOrder(Solver):
                 wider[:, places[part.number]] = state[:, part.columns]
             setattr(self, name, wider)
 
-    def _outline(self) -> dict[str, Any]:
-        return {"parameters": [part.number for part in self._layout.parts]}
+    def _stored_state(self) -> dict[str, Any]:
+        return super()._stored_state() | {"parameters": [part.number for part in self._layout.parts]}
 
     def _load(self, stored: dict[str, Any]) -> None:
         if not {*stored.get("parameters", ())} <= {part.number for part in self._layout.parts}:
