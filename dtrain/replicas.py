@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from dtrain.errors import InputError
+from dtrain.layers import label_copies, label_parameters
 from dtrain.torch_internals import tree_flatten, tree_map, tree_map_only, tree_unflatten
 
 if TYPE_CHECKING:
@@ -36,6 +37,11 @@ class Replicas(nn.Module):
             self.register_parameter(_flat(name), copies)
         for name, buffer in module.named_buffers():
             self.register_buffer(_flat(name), torch.stack([buffer] * agents))
+        self._label_copies()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        self._label_copies()  # a deep copy of a parameter has lost its label
 
     def train(self, mode: bool = True) -> Self:
         self._modes = None
@@ -66,6 +72,12 @@ class Replicas(nn.Module):
     def pairs(self) -> list[tuple[Tensor, Tensor]]:
         """Each parameter and buffer of the module, with its copies."""
         return [(own, getattr(self, _flat(name))) for name, own in _tensors(self._template[0]).items()]
+
+    def _label_copies(self) -> None:
+        """Let the solvers know which layer each parameter belongs to."""
+        label_parameters(self._template[0])
+        for own, copies in self.pairs():
+            label_copies(own, copies)
 
     def _state(self) -> dict[str, Tensor]:
         return {name: getattr(self, _flat(name)) for name in _tensors(self._template[0])}

@@ -16,10 +16,6 @@ class WithIntercept(nn.Parameter):
         return type(self), (self.data, self.requires_grad)  # torch would rebuild a plain parameter
 
 
-def is_of_a_loss(parameter: Tensor) -> bool:
-    return "_of_a_loss" in vars(parameter)
-
-
 def penalised_rows(weight: Tensor) -> int:
     return weight.shape[1] - isinstance(weight, WithIntercept)
 
@@ -31,11 +27,6 @@ class Loss(nn.Module):
     is_quadratic = False
     least_caution = 0.0
     """The `caution` below which `hessians` says too little about the next steps."""
-
-    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
-        if param is not None:
-            vars(param)["_of_a_loss"] = True  # which saves a solver the search for its layer
-        super().register_parameter(name, param)
 
     def forward(self, x: Tensor | None = None) -> Tensor:
         return self.value(self.weight if x is None else x)

@@ -1,7 +1,8 @@
 """What all solvers share: the optimizer protocol, the penalties' proxes, and named state."""
 
 import sys
-from collections.abc import Callable, Collection
+import warnings
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, ClassVar, Self, TypedDict
 
 import torch
@@ -19,7 +20,6 @@ from dtrain.network.network import Network
 from dtrain.optim.interface.layout import Layout, Part
 from dtrain.optim.interface.protocol import NamedStateOptimizer
 from dtrain.penalties.base import Penalty
-from dtrain.penalties.splitting import is_separable
 from dtrain.state import Names
 from dtrain.torch_internals import has_overflown
 
@@ -37,7 +37,8 @@ class Solver(NamedStateOptimizer):
 
     `penalty` applies to every parameter, unless its group has a "penalty" of its own. Where its prox
     has no closed form, the `inner` solver ("fista" or "cv") runs until its step is below `inner_tol`
-    (a number, a named schedule or a callable), or for `inner_cap` iterations.
+    (a number, a named schedule or a callable), or for `inner_cap` iterations. A penalty that is not separable
+    acts along a layer's inputs, or along the dimension that its group names as "penalty_dim".
     """
 
     tolerates: ClassVar[frozenset[str]] = frozenset()
@@ -130,8 +131,8 @@ class Solver(NamedStateOptimizer):
                 self._awake = self.network.awake(self.rounds)[0]
             self._advance()
 
-    def _agreed_layout(self, kept: Collection[int] = ()) -> Layout:
-        layout = Layout(self.param_groups, len(self.network.agents), kept)
+    def _agreed_layout(self, kept: Collection[int] = (), earlier: Sequence[Part] = ()) -> Layout:
+        layout = Layout(self.param_groups, len(self.network.agents), kept, earlier)
         if len(kinds := set(self.network.transport.gather(f"{layout.width} entries of {layout.dtype}"))) > 1:
             raise InputError(f"the ranks' parameters differ: {listing(sorted(kinds))}; give all the same model")
         return layout
@@ -142,24 +143,31 @@ class Solver(NamedStateOptimizer):
 
     def _take_penalties(self) -> None:
         """Give each penalised parameter a prox. One whose penalty is the same keeps its warm start."""
-        pairs = zip(self._penalised, self._proximals, strict=True)
-        known = {(part.number, id(each.penalty)): each for part, each in pairs}  # a penalty need not be hashable
-        penalties = [self.param_groups[part.group]["penalty"] for part in self._layout.parts]
-        if faulty := [each for each in penalties if not isinstance(each, Penalty | None)]:
-            raise InputError(
-                f"a penalty cannot be {faulty[0]!r}: give one of dtrain.penalties, such as L1(0.01), or None"
-            )
-        # Only a penalty that ties entries needs the inputs first. Any other may have values in the parameter's shape.
-        self._penalised = [
-            part._replace(has_outputs_first=part.has_outputs_first and not is_separable(penalty, part.shape[1]))
-            for part, penalty in zip(self._layout.parts, penalties, strict=True)
-            if penalty
-        ]
-        self._proximals = [
-            known.get((part.number, id(penalty)))
-            or Proximal(penalty, part.penalised_view(self._solution), self._inner_method, self._inner)
-            for part, penalty in zip(self._penalised, filter(None, penalties), strict=True)
-        ]
+        known = {
+            (part.number, part.coupled_dim, id(proximal.penalty)): proximal  # a penalty need not be hashable
+            for part, proximal in zip(self._penalised, self._proximals, strict=True)
+        }
+        parts = []
+        proximals = []
+        for part in self._layout.parts:
+            group = self.param_groups[part.group]
+            penalty = group["penalty"]
+            if not isinstance(penalty, Penalty | None):
+                raise InputError(
+                    f"a penalty cannot be {penalty!r}: give one of dtrain.penalties, such as L1(0.01), or None"
+                )
+            if not penalty:
+                continue
+            part = part.as_seen_by(penalty, group.get("penalty_dim"))
+            proximal = known.get((part.number, part.coupled_dim, id(penalty)))
+            if proximal is None:
+                if part.is_in_doubt:
+                    warnings.warn(part.doubt(), stacklevel=2)
+                proximal = Proximal(penalty, part.penalised_view(self._solution), self._inner_method, self._inner)
+            parts.append(part)
+            proximals.append(proximal)
+        self._penalised = parts
+        self._proximals = proximals
         self._iterates = not all(proximal.closed_form for proximal in self._proximals)
 
     def _wishes(self) -> list[Any]:

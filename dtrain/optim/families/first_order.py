@@ -110,6 +110,9 @@ class FirstOrder(Solver, StepsOnOverflow):
         """For each agent, the step below which the method converges."""
         return 2 / smoothness
 
+    def _wishes(self) -> list[Any]:
+        return [*super()._wishes(), [group.get("penalty_dim") for group in self.param_groups]]
+
     def _follow(self) -> None:
         every = [parameter for group in self.param_groups for parameter in group["params"]]
         held = {part.number for part in self._layout.parts}
@@ -228,7 +231,7 @@ class FirstOrder(Solver, StepsOnOverflow):
         if self._scaling is not None:
             raise InputError("scaling has a value for each entry that was trained at first: make a new optimizer")
         old, matrices = self._layout, self._matrices()
-        self._layout = self._agreed_layout(kept)
+        self._layout = self._agreed_layout(kept, old.parts)
         places = {part.number: part.columns for part in self._layout.parts}
         for name, state in matrices:
             is_solution = name == "_solution"

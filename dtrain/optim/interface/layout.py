@@ -6,11 +6,13 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from dtrain.errors import InputError
+from dtrain.layers import Layer, layer_of
 from dtrain.losses.base import WithIntercept
-from dtrain.optim.interface.layers import Layer, layers_of
+from dtrain.penalties.base import Penalty
+from dtrain.penalties.splitting import is_separable
 
 _SLAB = 2**20  # entries of each agent in one message of `in_slabs`: large beside a packet, small beside a large model
 
@@ -23,7 +25,32 @@ class Part(NamedTuple):
     group: int
     columns: slice
     shape: tuple[int, ...]
-    has_outputs_first: bool
+    coupled_dim: int
+    """The dimension of `shape` along which a penalty that is not separable acts."""
+    is_in_doubt: bool = False
+    """Whether that dimension is a guess."""
+
+    def as_seen_by(self, penalty: Penalty, named_dim: int | None) -> "Part":
+        """With the dimension along which this penalty acts."""
+        part = self if named_dim is None else self._along(named_dim)
+        if not (part.coupled_dim or part.is_in_doubt):
+            return part
+        try:
+            is_entrywise = is_separable(penalty, part.shape[part.coupled_dim])
+        except InputError as misfit:
+            if part.is_in_doubt:
+                raise InputError(f"{misfit}; {part.doubt()}") from None
+            raise
+        # A separable penalty may have values in the parameter's own shape.
+        return part._replace(coupled_dim=0, is_in_doubt=False) if is_entrywise else part
+
+    def doubt(self) -> str:
+        """What to tell a user where the dimension is a guess."""
+        dim = self.coupled_dim + self.parameter.ndim - len(self.shape)
+        return (
+            f"it is not certain which dimension of a parameter of the shape {tuple(self.parameter.shape)} holds its "
+            f'inputs, so the penalty acts along dimension {dim}: give its group "penalty_dim": {dim}, or another'
+        )
 
     def penalised_view(self, matrix: Tensor) -> Tensor:
         return self.penalised(matrix[:, self.columns])
@@ -32,25 +59,48 @@ class Part(NamedTuple):
         """What a penalty sees of its entries: agents, features without the intercept, and then any outputs."""
         entries = rows if len(self.shape) == 1 else torch.unflatten(rows, 1, self.shape)
         if isinstance(self.parameter, WithIntercept):
-            return entries[:, :-1]
-        return entries.transpose(1, 2) if self.has_outputs_first else entries
+            entries = entries[:, :-1]
+        return entries.transpose(1, 1 + self.coupled_dim) if self.coupled_dim else entries
+
+    def _along(self, dim: int) -> "Part":
+        """With the dimension that a user has named, counted in the whole parameter. A vector has only one."""
+        if len(self.shape) == 1:
+            return self
+        ndim = self.parameter.ndim
+        first = ndim - len(self.shape)  # 1 if the parameter has a dimension for the agent
+        if not isinstance(dim, int) or not -ndim <= dim < ndim or dim % ndim < first:
+            raise InputError(
+                f"penalty_dim cannot be {dim!r} for a parameter of the shape {tuple(self.parameter.shape)}: "
+                f"give a dimension from {first} to {ndim - 1}"
+            )
+        return self._replace(coupled_dim=dim % ndim - first, is_in_doubt=False)
 
 
 class Layout:
-    """It holds the parameters that are trained, and those with a number in `kept`."""
+    """It holds the parameters that are trained, and those with a number in `kept`.
 
-    def __init__(self, groups: Sequence[dict[str, Any]], agents: int, kept: Collection[int] = ()) -> None:
-        self._agents, self.width = agents, 0
+    What an `earlier` layout has found out about a parameter stands, since a copy may have lost its label.
+    """
+
+    def __init__(
+        self, groups: Sequence[dict[str, Any]], agents: int, kept: Collection[int] = (), earlier: Sequence[Part] = ()
+    ) -> None:
+        self._agents = agents
+        self.width = 0
         self.parts: list[Part] = []
         every = [(group, parameter) for group, own in enumerate(groups) for parameter in own["params"]]
         chosen = [n for n, (_, parameter) in enumerate(every) if parameter.requires_grad or n in kept]
-        layers = layers_of([parameter for _, parameter in every])
+        known = {id(part.parameter): part for part in earlier}
         for number in chosen or range(len(every)):
-            (group, parameter), layer = every[number], layers[number]
+            group, parameter = every[number]
+            layer = layer_of(parameter)
             shape = self._own_shape(parameter, layer)
-            is_turned = bool(layer and layer.has_outputs_first and parameter.ndim == len(shape) + layer.is_replicated)
             columns = slice(self.width, self.width + math.prod(shape))
-            self.parts.append(Part(parameter, number, group, columns, shape, is_turned))
+            if id(parameter) in known:
+                part = known[id(parameter)]._replace(number=number, group=group, columns=columns)
+            else:
+                part = Part(parameter, number, group, columns, shape, *_coupled_dim(parameter, shape, layer))
+            self.parts.append(part)
             self.width = columns.stop
         # Half precision would round a dual's small steps away.
         self.dtype = reduce(torch.promote_types, (part.parameter.dtype for part in self.parts), torch.float32)
@@ -104,7 +154,7 @@ class Layout:
                 tensor.copy_(matrix.view_as(tensor))
 
     def _own_shape(self, parameter: Tensor, layer: Layer | None) -> tuple[int, ...]:
-        is_ordinary = layer is not None and not layer.is_replicated
+        is_ordinary = bool(layer and layer.name and layer.is_certain and not layer.is_replicated)
         if parameter.shape[:1] == (self._agents,) and (self._agents == 1 or not is_ordinary):
             return tuple(parameter.shape[1:]) or (1,)
         if self._agents == 1:  # an ordinary module, whose parameters have no dimension for the agent
@@ -114,3 +164,16 @@ class Layout:
             f"this process holds {self._agents} agents, but a parameter {what}: "
             "give the loss one shard per agent, wrap a module in dtrain.Replicas, or run one process per agent"
         )
+
+
+def _coupled_dim(parameter: Tensor, shape: tuple[int, ...], layer: Layer | None) -> tuple[int, bool]:
+    """A layer's input dimension, or else the first of one agent's `shape`; and whether that is in doubt."""
+    has_agent_dim = parameter.ndim > len(shape)
+    if len(shape) == 1 or not isinstance(parameter, nn.Parameter):
+        return 0, False
+    if has_agent_dim and not (layer and layer.is_replicated):
+        # Its user has shaped it as a block, or it is of a layer with one output, whose inputs come next.
+        return 0, False
+    if layer is None:  # most such matrices are of linear or convolutional layers
+        return 1, True
+    return layer.input_dim, not layer.is_certain

@@ -1,0 +1,67 @@
+"""Which of torch's layers a parameter belongs to.
+
+An optimizer is given no modules, and a parameter's shape does not say whether its first dimension is the agent, a
+layer's outputs or its inputs. So each parameter is labelled when a module registers it, by torch's hook for that.
+A parameter has no label if it is older than this module's import, is in no module, or comes from `deepcopy`.
+"""
+
+from typing import NamedTuple
+
+from torch import Tensor, nn
+from torch.nn.modules.module import register_module_parameter_registration_hook
+
+_LABEL = "_dtrain_layer"  # it holds a plain tuple, so that a pickled model opens without dtrain
+_CONTAINERS = (nn.Module, nn.ParameterDict, nn.ParameterList, nn.ModuleDict, nn.ModuleList, nn.Sequential)
+_INPUTS_FIRST = (nn.Embedding, nn.EmbeddingBag, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+
+
+class Layer(NamedTuple):
+    name: str | None
+    """That of torch's class. None for a user's own module, who has shaped its parameters."""
+    input_dim: int
+    """Of one agent's weight."""
+    is_certain: bool = True
+    """False where a subclass may use the weight in another way, or unlike layers share it."""
+    is_replicated: bool = False
+
+
+def layer_of(parameter: Tensor) -> Layer | None:
+    label = getattr(parameter, _LABEL, None)
+    return None if label is None else Layer(*label)
+
+
+def label_parameters(module: nn.Module) -> None:
+    """Label all parameters of a module and its submodules."""
+    for submodule in module.modules():
+        for name, parameter in submodule.named_parameters(recurse=False):
+            _label(submodule, name, parameter)
+
+
+def label_copies(original: Tensor, copies: Tensor) -> None:
+    """Pass a parameter's label on to its stacked copies."""
+    if layer := layer_of(original):
+        setattr(copies, _LABEL, tuple(layer._replace(is_replicated=True)))
+
+
+def _label(module: nn.Module, name: str, parameter: nn.Parameter | None) -> None:
+    if parameter is None:
+        return
+    layer = _described(module)
+    earlier = layer_of(parameter)
+    if earlier and earlier.name:
+        if layer.name is None:  # a module that merely holds a layer's weight does not change what it is
+            return
+        if layer.input_dim != earlier.input_dim:
+            layer = layer._replace(is_certain=False)
+    setattr(parameter, _LABEL, tuple(layer))
+
+
+def _described(module: nn.Module) -> Layer:
+    kind = next(base for base in type(module).__mro__ if base.__module__.startswith("torch.nn.modules."))
+    if kind in _CONTAINERS:
+        return Layer(name=None, input_dim=0)
+    input_dim = 0 if isinstance(module, _INPUTS_FIRST) else 1
+    return Layer(kind.__name__, input_dim, is_certain=type(module).forward is getattr(kind, "forward", None))
+
+
+register_module_parameter_registration_hook(_label)
