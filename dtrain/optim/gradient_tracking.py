@@ -22,18 +22,27 @@ class GradientTracking(DSGD):
 
     honours = DSGD.honours - {"dampening", "nesterov"}
     saved = ("_tracker",)
+    _tracker: Tensor
 
-    def __init__(self, *args: Any, **options: Any) -> None:
-        super().__init__(*args, **options)
+    def _round_in_place(self) -> None:
+        for part, gradient in self._trained_with_gradients():
+            momentum = self.param_groups[part.group]["momentum"]
+            m = self._velocity_of(part)
+            d = self._tracker_of(part)
+            d -= m
+            torch.add(m.new_zeros(()) if gradient is None else gradient, m, alpha=momentum, out=m)
+            d += m
+            self._descend(part, d)
+        self._mix(self._tracker)
+        self._prox_in_place()
+
+    def _tracker_of(self, part: Part) -> Tensor:
+        self._tracker = self._tracker.contiguous()
+        return part.view_of(self._tracker)
+
+    def _allocate_state(self) -> None:
+        super()._allocate_state()
         self._tracker = self._layout.zeros()
-
-    def _direction(self, part: Part, gradient: Tensor | None) -> list[Tensor | None]:
-        velocity, d = self._own("_velocity", part), self._own("_tracker", part)
-        momentum = self.param_groups[part.group]["momentum"]
-        if gradient is None:
-            gradient = velocity.new_zeros(()).expand_as(velocity)
-        d.sub_(velocity).add_(torch.add(gradient, velocity, alpha=momentum, out=velocity))
-        return [d, d]
 
     @classmethod
     def _step_bound(cls, smoothness: Tensor, network: Network, options: dict[str, Any]) -> Tensor:

@@ -72,6 +72,7 @@ class FirstOrder(Solver, StepsOnOverflow):
         self._raise_peaks()
         self._follow()
         self._followed = self._wishes()
+        self._allocate_state()
 
     @classmethod
     def tuned(
@@ -109,6 +110,9 @@ class FirstOrder(Solver, StepsOnOverflow):
     def _step_bound(cls, smoothness: Tensor, network: Network, options: dict[str, Any]) -> Tensor:
         """For each agent, the step below which the method converges."""
         return 2 / smoothness
+
+    def _allocate_state(self) -> None:
+        """The constructor's last step, for a subclass that has state of its own but no arguments."""
 
     def _wishes(self) -> list[Any]:
         return [*super()._wishes(), [group.get("penalty_dim") for group in self.param_groups]]

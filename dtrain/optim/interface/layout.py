@@ -52,6 +52,10 @@ class Part(NamedTuple):
             f'inputs, so the penalty acts along dimension {dim}: give its group "penalty_dim": {dim}, or another'
         )
 
+    def view_of(self, matrix: Tensor) -> Tensor:
+        """Its entries of a matrix, in the parameter's shape."""
+        return matrix[:, self.columns].view(self.parameter.shape)
+
     def penalised_view(self, matrix: Tensor) -> Tensor:
         return self.penalised(matrix[:, self.columns])
 

@@ -1,0 +1,102 @@
+"""Solvers for large models, which work in the parameters themselves and hold no copy of them."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from dtrain.blocks import norms
+from dtrain.errors import InputError
+from dtrain.optim.families.first_order import FirstOrder
+from dtrain.optim.interface.layout import Part
+from dtrain.state import Names
+
+
+class InPlace(FirstOrder):
+    """A subclass writes `_round_in_place`, one parameter at a time, from `_descend`, `_mix` and `_prox_in_place`.
+
+    Its state is matrices as in any solver, which get their memory when they are first used.
+    """
+
+    saved: ClassVar[Names] = ("_velocity",)
+    _velocity: Tensor
+
+    def solution(self) -> list[Tensor]:
+        return [part.parameter.detach().clone() for part in self._layout.parts]
+
+    def certificate(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self._layout.values().clone(), self._subgradient, self._inner.error
+
+    def _round_in_place(self) -> None:
+        raise NotImplementedError
+
+    def _trained_with_gradients(self) -> Iterator[tuple[Part, Tensor | None]]:
+        """Each parameter that is not frozen, and its gradient if it has one."""
+        for part, gradient in zip(self._layout.parts, self._gradients(), strict=True):
+            if part.parameter.requires_grad:
+                yield part, gradient
+
+    def _velocity_of(self, part: Part) -> Tensor:
+        self._velocity = self._velocity.contiguous()
+        return part.view_of(self._velocity)
+
+    def _descend(self, part: Part, direction: Tensor) -> None:
+        """`x -= tau direction`."""
+        step = self._step_of(part)
+        if isinstance(step, Tensor):
+            part.parameter.sub_((step * self._layout.rows(direction)).view_as(direction))
+        else:
+            part.parameter.add_(direction, alpha=-step)
+
+    def _mix(self, *states: Tensor) -> None:
+        """`x = W x`, and the same for some state, in the same messages."""
+        tensors = []
+        for part in self._layout.parts:
+            if part.parameter.requires_grad:
+                tensors.append(part.parameter)
+                tensors.extend(part.view_of(state) for state in states)
+        self._layout.in_slabs(tensors, partial(self.network.average, round=self.rounds))
+
+    def _prox_in_place(self) -> None:
+        """`x = prox[tau g / (1 - momentum)](x)`."""
+        for part, proximal in zip(self._penalised, self._proximals, strict=True):
+            group = self.param_groups[part.group]
+            # Momentum lengthens the loss's step, and the penalty's must keep up or the optimum moves.
+            gain = (1 - group.get("dampening", 0)) / (1 - group["momentum"]) if group["momentum"] else 1
+            step = gain * self._step_of(part) * torch.ones_like(self._lr).unsqueeze(1)
+            v = self._layout.join([part.parameter])
+            y = v.clone()
+            self._prox_of(part, proximal, y, step)
+            self._subgradient = self._subgradient.contiguous()
+            self._subgradient[:, part.columns] = (v - y) / step
+            part.parameter.copy_(y.view_as(part.parameter))
+
+    def _step_of(self, part: Part) -> float | Tensor:
+        """A number where that will do, and else a row for each agent."""
+        if self._scaling is not None:
+            return self._tau[:, part.columns]
+        rate = self.param_groups[part.group]["lr"]
+        if isinstance(rate, float) and self._is_even:
+            return rate
+        return self._factors[part.group] * self._lr.unsqueeze(1)
+
+    def _advance(self) -> None:
+        self._compare_steps()
+        before = self._layout.values().clone() if self._iterates else None
+        self._round_in_place()
+        if before is not None:
+            self._inner.note_step(norms(self._layout.values() - before), None)
+
+    def _first_solution(self) -> tuple[Tensor, Tensor]:
+        return self._layout.zeros(), self._layout.zeros()
+
+    def _allocate_state(self) -> None:
+        self._velocity = self._layout.zeros()
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        for group in self.param_groups:
+            if not 0 <= group["momentum"] < 1:
+                raise InputError(f"momentum must be in [0, 1), not {group['momentum']}")
