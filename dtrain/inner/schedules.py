@@ -10,6 +10,8 @@ from dtrain.errors import InputError
 
 Schedule: TypeAlias = Callable[[int, Any], Any]
 """From the round (counted from 1) and the length of each agent's last step to its tolerance."""
+Tolerance: TypeAlias = float | str | Schedule | None
+"""As a solver takes it: a number, a schedule or its name, or None for the solver's default."""
 
 EXACT = 1e-10
 

@@ -13,7 +13,7 @@ from dtrain.blocks import align, norms, select
 from dtrain.errors import InputError, listing
 from dtrain.inner.loop import InnerLoop
 from dtrain.inner.proximal import Proximal
-from dtrain.inner.schedules import Schedule, parse_schedule
+from dtrain.inner.schedules import Tolerance, parse_schedule
 from dtrain.losses.base import Loss
 from dtrain.network.faults import CHANGE
 from dtrain.network.network import Network
@@ -28,7 +28,7 @@ SGD_OPTIONS = ("weight_decay", "maximize", "momentum", "dampening", "nesterov", 
 
 class InnerOptions(TypedDict, total=False):
     inner: str
-    inner_tol: float | str | Schedule | None
+    inner_tol: Tolerance
     inner_cap: int
 
 
@@ -64,7 +64,7 @@ class Solver(NamedStateOptimizer):
         defaults: dict[str, Any] | None = None,
         *,
         inner: str = "fista",
-        inner_tol: float | str | Schedule | None = None,
+        inner_tol: Tolerance = None,
         inner_cap: int = 1000,
     ) -> None:
         if faults := network.faults.kinds - self.tolerates:

@@ -1,14 +1,13 @@
 """Dual consensus ADMM."""
 
-from typing import Unpack
-
 from torch import Tensor
 
 from dtrain.blocks import select
+from dtrain.inner.schedules import Tolerance
 from dtrain.losses.base import Loss
 from dtrain.network.faults import LINK_FAILURE, SLEEP
 from dtrain.network.network import Network
-from dtrain.optim.base import InnerOptions, positive
+from dtrain.optim.base import positive
 from dtrain.optim.coupling import Coupling
 from dtrain.optim.families.coupled import CoupledSolver
 from dtrain.penalties.base import Penalty
@@ -37,9 +36,11 @@ class DCADMM(CoupledSolver):
         penalty: Penalty | None = None,
         *,
         c: float | None = None,
-        **options: Unpack[InnerOptions],
+        inner: str = "fista",
+        inner_tol: Tolerance = None,
+        inner_cap: int = 1000,
     ) -> None:
-        super().__init__(loss, network, coupling, penalty, **options)
+        super().__init__(loss, network, coupling, penalty, inner=inner, inner_tol=inner_tol, inner_cap=inner_cap)
         self._c = self._dual_smoothness() / network.connectivity if c is None else positive("c", c)
         self._softness = 2 * self._c * network.degrees.clamp(min=1).to(self._q).unsqueeze(1)
         self._p = self._q.new_zeros(len(network.agents), len(self._q))

@@ -1,14 +1,13 @@
 """Distributed Jacobi-proximal ADMM, and the Jacobi-proximal ADMM that it improves on."""
 
-from typing import Unpack
-
 import torch
 from torch import Tensor
 
 from dtrain.errors import InputError
+from dtrain.inner.schedules import Tolerance
 from dtrain.losses.base import Loss
 from dtrain.network.network import Network
-from dtrain.optim.base import InnerOptions, default_rho, positive, usable
+from dtrain.optim.base import default_rho, positive, usable
 from dtrain.optim.families.subproblem import SubproblemSolver
 from dtrain.penalties.base import Penalty
 
@@ -37,9 +36,11 @@ class DJPADMM(SubproblemSolver):
         rho: float | None = None,
         gamma: float = 1.0,
         proximal_weight: float | Tensor | None = None,
-        **options: Unpack[InnerOptions],
+        inner: str = "fista",
+        inner_tol: Tolerance = None,
+        inner_cap: int = 1000,
     ) -> None:
-        super().__init__(loss, network, penalty, **options)
+        super().__init__(loss, network, penalty, inner=inner, inner_tol=inner_tol, inner_cap=inner_cap)
         if not 0 < gamma <= 2:
             raise InputError(f"gamma must be in (0, 2], not {gamma}")
         smoothness = usable(self._smoothness[:, 0], network)

@@ -1,13 +1,12 @@
 """Dual decomposition: gradient ascent on the multiplier of a coupling."""
 
-from typing import Unpack
-
 import torch
 from torch import Tensor
 
+from dtrain.inner.schedules import Tolerance
 from dtrain.losses.base import Loss
 from dtrain.network.network import Network
-from dtrain.optim.base import InnerOptions, positive
+from dtrain.optim.base import positive
 from dtrain.optim.coupling import Coupling
 from dtrain.optim.families.coupled import CoupledSolver
 from dtrain.penalties.base import Penalty
@@ -31,9 +30,11 @@ class DualDecomposition(CoupledSolver):
         penalty: Penalty | None = None,
         *,
         lr: float,
-        **options: Unpack[InnerOptions],
+        inner: str = "fista",
+        inner_tol: Tolerance = None,
+        inner_cap: int = 1000,
     ) -> None:
-        super().__init__(loss, network, coupling, penalty, **options)
+        super().__init__(loss, network, coupling, penalty, inner=inner, inner_tol=inner_tol, inner_cap=inner_cap)
         self._alpha, self._lam = positive("lr", lr), torch.zeros_like(self._q)
 
     def _round(self, x: Tensor) -> Tensor:

@@ -3,15 +3,14 @@
 They are parallel, not neighbour-only: a round needs the sum `r = sum_j E_j x_j - q` over all agents.
 """
 
-from typing import Any, Unpack
-
 import torch
 from torch import Tensor
 
 from dtrain.blocks import align
+from dtrain.inner.schedules import Tolerance
 from dtrain.losses.base import Loss
 from dtrain.network.network import Network
-from dtrain.optim.base import InnerOptions, positive
+from dtrain.optim.base import positive
 from dtrain.optim.coupling import Coupling
 from dtrain.optim.families.coupled import CoupledSolver
 from dtrain.penalties.base import Penalty
@@ -40,9 +39,11 @@ class JacobiProximalADMM(CoupledSolver):
         gamma: float = 1.0,
         proximal_weight: float | Tensor | None = None,
         linearized: bool = False,
-        **options: Unpack[InnerOptions],
+        inner: str = "fista",
+        inner_tol: Tolerance = None,
+        inner_cap: int = 1000,
     ) -> None:
-        super().__init__(loss, network, coupling, penalty, **options)
+        super().__init__(loss, network, coupling, penalty, inner=inner, inner_tol=inner_tol, inner_cap=inner_cap)
         self._rho = 1 / (network.size * self._dual_smoothness()) if rho is None else positive("rho", rho)
         self._gamma, self._linearized = positive("gamma", gamma, below=2), linearized
         if proximal_weight is None:
@@ -72,8 +73,31 @@ class JacobiProximalADMM(CoupledSolver):
 class JacobiADMM(JacobiProximalADMM):
     """All agents at once with no proximal term: `P_i = 0`, `gamma = 1`. It may diverge."""
 
-    def __init__(self, *args: Any, **options: Any) -> None:
-        super().__init__(*args, gamma=1.0, proximal_weight=0.0, linearized=False, **options)
+    def __init__(
+        self,
+        loss: Loss,
+        network: Network,
+        coupling: Coupling,
+        penalty: Penalty | None = None,
+        *,
+        rho: float | None = None,
+        inner: str = "fista",
+        inner_tol: Tolerance = None,
+        inner_cap: int = 1000,
+    ) -> None:
+        super().__init__(
+            loss,
+            network,
+            coupling,
+            penalty,
+            rho=rho,
+            gamma=1.0,
+            proximal_weight=0.0,
+            linearized=False,
+            inner=inner,
+            inner_tol=inner_tol,
+            inner_cap=inner_cap,
+        )
 
 
 class GaussSeidelADMM(JacobiADMM):

@@ -1,7 +1,5 @@
 """NIDS, the method with network-independent step sizes."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -17,10 +15,8 @@ class NIDS(PrimalDual):
     """
 
     saved = ("_last_x", "_last_gradient")
-
-    def __init__(self, *args: Any, **options: Any) -> None:
-        super().__init__(*args, **options)
-        self._last_x, self._last_gradient = torch.zeros_like(self._lam), torch.zeros_like(self._lam)
+    _last_x: Tensor
+    _last_gradient: Tensor
 
     def _round(self, x: Tensor) -> Tensor:
         gradient = self._gradient()
@@ -29,3 +25,7 @@ class NIDS(PrimalDual):
         self._last_x.copy_(x)
         self._last_gradient.copy_(gradient)
         return self._primal_step(x, gradient)
+
+    def _allocate_state(self) -> None:
+        self._last_x = torch.zeros_like(self._solution)
+        self._last_gradient = torch.zeros_like(self._solution)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from dtrain.inner.schedules import Tolerance
 from dtrain.network.network import Network
 from dtrain.optim.base import default_rho, positive
 from dtrain.optim.families.first_order import FirstOrder
@@ -29,9 +30,37 @@ class PGADMM(FirstOrder):
         penalty: Penalty | None = None,
         *,
         rho: float,
-        **options: Any,
+        scaling: Tensor | None = None,
+        inner: str = "fista",
+        inner_tol: Tolerance = None,
+        inner_cap: int = 1000,
+        momentum: float = 0.0,
+        dampening: float = 0.0,
+        nesterov: bool = False,
+        weight_decay: float = 0.0,
+        maximize: bool = False,
+        foreach: bool | None = None,
+        differentiable: bool = False,
+        fused: bool | None = None,
     ) -> None:
-        super().__init__(params, network, lr, penalty, **options)
+        super().__init__(
+            params,
+            network,
+            lr,
+            penalty,
+            scaling=scaling,
+            inner=inner,
+            inner_tol=inner_tol,
+            inner_cap=inner_cap,
+            momentum=momentum,
+            dampening=dampening,
+            nesterov=nesterov,
+            weight_decay=weight_decay,
+            maximize=maximize,
+            foreach=foreach,
+            differentiable=differentiable,
+            fused=fused,
+        )
         self._laplacian = network.laplacian(self._lr.new_full(network.tails.shape, positive("rho", rho) / 2))
         self._p, self._s = torch.zeros_like(self._solution), torch.zeros_like(self._solution)
 

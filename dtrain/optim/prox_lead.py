@@ -1,13 +1,12 @@
 """Prox-LEAD, with compressed and skipped exchanges."""
 
-from typing import Any, Self
-
 import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from dtrain.errors import InputError, unknown
+from dtrain.inner.schedules import Tolerance
 from dtrain.network import quantiser
 from dtrain.network.network import Network
 from dtrain.optim.families.first_order import FirstOrder
@@ -32,6 +31,7 @@ class ProxLEAD(FirstOrder):
     """
 
     has_common_step = True
+    _is_tuned_to_one_step = True
     saved = ("_d", "_h")
 
     def __init__(
@@ -43,13 +43,41 @@ class ProxLEAD(FirstOrder):
         *,
         compress: str | None = None,
         exchange_chance: float = 1.0,
-        **options: Any,
+        scaling: Tensor | None = None,
+        inner: str = "fista",
+        inner_tol: Tolerance = None,
+        inner_cap: int = 1000,
+        momentum: float = 0.0,
+        dampening: float = 0.0,
+        nesterov: bool = False,
+        weight_decay: float = 0.0,
+        maximize: bool = False,
+        foreach: bool | None = None,
+        differentiable: bool = False,
+        fused: bool | None = None,
     ) -> None:
         if compress not in (None, *_COMPRESSIONS):
             raise unknown("compression", str(compress), _COMPRESSIONS)
         if not 0 < exchange_chance <= 1:
             raise InputError(f"exchange_chance must be in (0, 1], not {exchange_chance}")
-        super().__init__(params, network, lr, penalty, **options)
+        super().__init__(
+            params,
+            network,
+            lr,
+            penalty,
+            scaling=scaling,
+            inner=inner,
+            inner_tol=inner_tol,
+            inner_cap=inner_cap,
+            momentum=momentum,
+            dampening=dampening,
+            nesterov=nesterov,
+            weight_decay=weight_decay,
+            maximize=maximize,
+            foreach=foreach,
+            differentiable=differentiable,
+            fused=fused,
+        )
         if network.max(self._steps) != -network.max(-self._steps):
             raise InputError("ProxLEAD needs one step for all agents: pass the smallest, or use ProxLEAD.tuned")
         for part, proximal in zip(self._penalised, self._proximals, strict=True):
@@ -61,11 +89,6 @@ class ProxLEAD(FirstOrder):
         self._d = torch.zeros_like(self._solution)
         # Each agent's `h` and its neighbours'. A running `W h` in their place would drift by rounding.
         self._h = self._d.new_zeros(self._laplacian.matrix.shape[1] * bool(compress), self._layout.width)
-
-    @classmethod
-    def tuned(cls, *arguments: Any, **options: Any) -> Self:
-        options["common_step"] = True
-        return super().tuned(*arguments, **options)
 
     def _round(self, x: Tensor) -> Tensor:
         z = x.addcmul(self._tau, self._gradient() + self._d, value=-1)

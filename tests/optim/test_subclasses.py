@@ -4,7 +4,7 @@ import networkx as nx
 import pytest
 import torch
 
-from dtrain import Network, optim
+from dtrain import Network, Setting, optim
 from dtrain.losses import Squared
 from dtrain.optim.base import advance
 from tests.samples import regression, shards
@@ -66,3 +66,14 @@ def test_a_solver_may_have_an_advance_of_its_own():
     solver.step()
     advance(solver)
     assert solver.rounds == 2
+
+
+def test_a_setting_may_have_the_name_of_an_option_of_sgd():
+    kind = type("Heavy", (Descent,), {"settings": {"momentum": Setting(float, "its own", 0.9)}})
+    assert ready(kind).momentum == 0.9
+    assert ready(kind, momentum=0.0).momentum == 0
+    solver = ready(kind, momentum=0.5, weight_decay=0.1)
+    assert solver.momentum == 0.5
+    assert (solver.param_groups[0]["momentum"], solver.param_groups[0]["weight_decay"]) == (0, 0.1)
+    with pytest.raises(TypeError, match="unexpected keyword argument 'mixing'"):
+        ready(kind, mixing=0.5)

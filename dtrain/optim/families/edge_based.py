@@ -1,11 +1,10 @@
 """What the methods with a multiplier per edge share. They allow agents to sleep."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from dtrain.inner.schedules import Tolerance
 from dtrain.network.faults import SLEEP
 from dtrain.network.network import Network
 from dtrain.optim.base import positive
@@ -31,9 +30,37 @@ class EdgeBased(FirstOrder):
         penalty: Penalty | None = None,
         *,
         kappa: float | None = None,
-        **options: Any,
+        scaling: Tensor | None = None,
+        inner: str = "fista",
+        inner_tol: Tolerance = None,
+        inner_cap: int = 1000,
+        momentum: float = 0.0,
+        dampening: float = 0.0,
+        nesterov: bool = False,
+        weight_decay: float = 0.0,
+        maximize: bool = False,
+        foreach: bool | None = None,
+        differentiable: bool = False,
+        fused: bool | None = None,
     ) -> None:
-        super().__init__(params, network, lr, penalty, **options)
+        super().__init__(
+            params,
+            network,
+            lr,
+            penalty,
+            scaling=scaling,
+            inner=inner,
+            inner_tol=inner_tol,
+            inner_cap=inner_cap,
+            momentum=momentum,
+            dampening=dampening,
+            nesterov=nesterov,
+            weight_decay=weight_decay,
+            maximize=maximize,
+            foreach=foreach,
+            differentiable=differentiable,
+            fused=fused,
+        )
         if kappa is None:
             self._kappa = self._default_kappa().unsqueeze(1)
         else:

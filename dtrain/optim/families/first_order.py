@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from dtrain.errors import InputError
-from dtrain.inner.schedules import Schedule
+from dtrain.inner.schedules import Tolerance
 from dtrain.losses.base import Loss
 from dtrain.network.network import Network
-from dtrain.optim.base import SGD_OPTIONS, Solver, usable
+from dtrain.optim.base import Solver, usable
 from dtrain.optim.interface.layout import Part
 from dtrain.penalties.base import Penalty
 from dtrain.torch_internals import StepsOnOverflow, gradient_scale, has_overflown
@@ -30,14 +30,18 @@ class FirstOrder(Solver, StepsOnOverflow):
     the penalty is separable. The step is thus `tau = lr * factor`. Dual steps shrink only where a factor is
     the highest so far, which all ranks agree on; so each rank may lower its step on its own.
 
-    `weight_decay` and `maximize` are those of `torch.optim.SGD`. Parameters may be frozen, unfrozen and added,
-    and a group's penalty replaced, by all ranks in the same round. A rank whose gradient overflows under a
-    GradScaler still takes the round, since the others wait for it.
+    The arguments from `momentum` on are those of `torch.optim.SGD`. A solver refuses those that it does not
+    honour, except `foreach` and `fused`, which have no effect.
+
+    Parameters may be frozen, unfrozen and added, and a group's penalty replaced, by all ranks in the same round.
+    A rank whose gradient overflows under a GradScaler still takes the round, since the others wait for it.
     """
 
     honours = frozenset({"weight_decay", "maximize"})
     has_common_step: ClassVar[bool] = False
     """Whether agents that take different steps miss the optimum."""
+    _is_tuned_to_one_step: ClassVar[bool] = False
+    """Whether `tuned` takes `common_step` for granted."""
 
     def __init__(
         self,
@@ -48,13 +52,28 @@ class FirstOrder(Solver, StepsOnOverflow):
         *,
         scaling: Tensor | None = None,
         inner: str = "fista",
-        inner_tol: float | str | Schedule | None = None,
+        inner_tol: Tolerance = None,
         inner_cap: int = 1000,
-        **options: Any,
+        momentum: float = 0.0,
+        dampening: float = 0.0,
+        nesterov: bool = False,
+        weight_decay: float = 0.0,
+        maximize: bool = False,
+        foreach: bool | None = None,
+        differentiable: bool = False,
+        fused: bool | None = None,
     ) -> None:
-        for name in options.keys() - {*SGD_OPTIONS, "foreach", "fused"}:
-            raise TypeError(f"{type(self).__name__} got an unexpected keyword argument {name!r}")
-        defaults = {"lr": lr, "momentum": 0.0, "weight_decay": 0.0, "maximize": False} | options
+        defaults = {
+            "lr": lr,
+            "momentum": momentum,
+            "dampening": dampening,
+            "nesterov": nesterov,
+            "weight_decay": weight_decay,
+            "maximize": maximize,
+            "foreach": foreach,
+            "differentiable": differentiable,
+            "fused": fused,
+        }
         super().__init__(params, network, penalty, defaults, inner=inner, inner_tol=inner_tol, inner_cap=inner_cap)
         steps = self._per_agent(lr)
         if not (steps.isfinite() & (steps > 0)).all():
@@ -88,7 +107,7 @@ class FirstOrder(Solver, StepsOnOverflow):
     ) -> Self:
         """`step` is a multiple of each agent's `1 / L`, or with `common_step` of the smallest of these."""
         constants = usable(loss.smoothness() if smoothness is None else smoothness, network)
-        if common_step:
+        if common_step or cls._is_tuned_to_one_step:
             constants = network.max(constants).expand_as(constants)
         options = cls._derive(constants, network, options)
         bound = cls._step_bound(constants, network, options)
@@ -112,7 +131,7 @@ class FirstOrder(Solver, StepsOnOverflow):
         return 2 / smoothness
 
     def _allocate_state(self) -> None:
-        """The constructor's last step, for a subclass that has state of its own but no arguments."""
+        """Called by the constructor, for a subclass that has state of its own but no arguments."""
 
     def _wishes(self) -> list[Any]:
         return [*super()._wishes(), [group.get("penalty_dim") for group in self.param_groups]]
