@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import networkx as nx
@@ -214,7 +214,22 @@ class Network:
     def _halo(self, x: Tensor, counted: bool = True) -> Tensor:
         if counted:
             self.traffic.count(x.nbytes // len(x))
-        return self._with_own(self._others(x), x) if self._borders else x
+        return self._halo_by(self._others, x)
+
+    def _sparse_halo(self, x: Tensor) -> Tensor:
+        if x.shape[1] < _SHORT:
+            return self._halo(x)
+        thin = sparse_rows.stored_counts(x)
+        self.traffic.count(x.nbytes // len(x) if thin is None else sparse_rows.row_bytes(x, thin)[self.tails.numpy()])
+        return self._halo_by(partial(self._sparse_others, thin=thin), x)
+
+    def _halo_by(self, others: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """The halo, whose rows from other ranks `others` fetches."""
+        if not self._borders:
+            return x
+        halo = others(x)
+        halo[self.own_rows] = x
+        return halo
 
     def _others(self, x: Tensor) -> Tensor:
         """The halo, with the local agents' rows still to be filled."""
@@ -223,27 +238,16 @@ class Network:
         self.transport.exchange(outgoing, {rank: halo[self._spans[rank]] for rank in self._borders})
         return halo
 
-    def _with_own(self, halo: Tensor, x: Tensor) -> Tensor:
-        halo[self.own_rows] = x
-        return halo
-
-    def _sparse_halo(self, x: Tensor) -> Tensor:
-        if x.shape[1] < _SHORT:
-            return self._halo(x)
-        thin = sparse_rows.stored_counts(x)
-        self.traffic.count(x.nbytes // len(x) if thin is None else sparse_rows.row_bytes(x, thin)[self.tails.numpy()])
-        if not self._borders:
-            return x
-        halo, counts = (
-            x.new_empty(self._halo_size, x.shape[1]),
-            torch.as_tensor([-1] * len(x) if thin is None else thin),
-        )
+    def _sparse_others(self, x: Tensor, thin: np.ndarray | None) -> Tensor:
+        """As `_others`, with the `thin` rows sent as index and value."""
+        halo = x.new_empty(self._halo_size, x.shape[1])
+        counts = torch.as_tensor([-1] * len(x) if thin is None else thin)
         outgoing = {rank: sparse_rows.pack(x[border], counts[border]) for rank, border in self._borders.items()}
         incoming = {rank: sparse_rows.buffer_for(halo[self._spans[rank]]) for rank in self._borders}
         self.transport.exchange(outgoing, incoming)
         for rank, message in incoming.items():
             sparse_rows.unpack(message, halo[self._spans[rank]])
-        return self._with_own(halo, x)
+        return halo
 
     def _from_partners(self, x: Tensor, shift: int) -> Tensor:
         """For each local agent i, the row of agent i + shift. One exchange."""

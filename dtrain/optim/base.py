@@ -1,6 +1,5 @@
 """What all solvers share: the optimizer protocol, the penalties' proxes, and named state."""
 
-import sys
 import warnings
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, ClassVar, Self, TypedDict
@@ -48,6 +47,8 @@ class Solver(NamedStateOptimizer):
     default_inner_tol: ClassVar[str] = "exact"
     reads_gradient: ClassVar[bool] = True
     saved: ClassVar[Names] = ("rounds", "gradient_evaluations", "_solution", "_subgradient", "_inner", "_proximals")
+    _is_ready_to_use: ClassVar[bool] = True
+    """False for a public class that a user must complete."""
     _overrides_step: ClassVar[bool] = False
 
     def __init_subclass__(cls, **keywords: Any) -> None:
@@ -68,7 +69,7 @@ class Solver(NamedStateOptimizer):
         inner_cap: int = 1000,
     ) -> None:
         if faults := network.faults.kinds - self.tolerates:
-            able = sorted({kind.__name__ for kind in _descendants(Solver) if kind.tolerates >= network.faults.kinds})
+            able = _solvers_that(lambda kind: kind.tolerates >= network.faults.kinds)
             raise InputError(f"{type(self).__name__} has no guarantee with {listing(faults)}: use {listing(able)}")
         super().__init__(params, {"penalty": penalty, **(defaults or {})})
         self.network, self._inner_method = network, inner
@@ -178,12 +179,17 @@ class Solver(NamedStateOptimizer):
         ]
 
     def _check_options(self) -> None:
-        for option in (key for key in SGD_OPTIONS for group in self.param_groups if group.get(key)):
-            if option not in self.honours:
-                able = sorted({kind.__name__ for kind in _descendants(Solver) if option in kind.honours})
-                fixes = ["leave it out", *["give the scheduler cycle_momentum=False"] * (option == "momentum")]
-                fixes += [f"use {listing(able, most=3)}"] if able else []
-                raise InputError(f"{type(self).__name__} has no {option}: {', or '.join(fixes)}")
+        for option in SGD_OPTIONS:
+            if option not in self.honours and any(group.get(option) for group in self.param_groups):
+                raise self._refusal_of(option)
+
+    def _refusal_of(self, option: str) -> InputError:
+        fixes = ["leave it out"]
+        if option == "momentum":
+            fixes.append("give the scheduler cycle_momentum=False")
+        if able := _solvers_that(lambda kind: option in kind.honours):
+            fixes.append(f"use {listing(able, most=3)}")
+        return InputError(f"{type(self).__name__} has no {option}: {', or '.join(fixes)}")
 
     def _follow(self) -> None:
         """Take up a change in the groups."""
@@ -244,15 +250,23 @@ def _plain(rate: Any) -> Any:
     return rate.tolist() if isinstance(rate, Tensor) else rate
 
 
-def _descendants(kind: type[Solver]) -> list[type[Solver]]:
-    """Those that are public."""
-    below = [each for child in kind.__subclasses__() for each in _descendants(child)]
-    return below + [kind] * (kind.__name__ in sys.modules["dtrain.optim"].__all__ and kind.__name__ != "CustomSolver")
+def _solvers_that(is_able: Callable[[type[Solver]], bool]) -> list[str]:
+    """The names of the built-in solvers to suggest in a message."""
+    from dtrain import optim  # here, since it imports this module
+
+    kinds = {name: getattr(optim, name) for name in optim.__all__}
+    return sorted(name for name, kind in kinds.items() if kind._is_ready_to_use and is_able(kind))
 
 
 def positive(name: str, value: float, below: float = torch.inf) -> float:
     if not 0 < value < below:
         raise InputError(f"{name} must be positive{f' and below {below:g}' if below < torch.inf else ''}, not {value}")
+    return value
+
+
+def positive_up_to(name: str, value: float, most: float) -> float:
+    if not 0 < value <= most:
+        raise InputError(f"{name} must be in (0, {most:g}], not {value}")
     return value
 
 

@@ -30,7 +30,8 @@ class Coupling:
         """Each local agent's own variable."""
         return [row[: matrix.shape[1]] for row, matrix in zip(x.detach(), self.matrices, strict=True)]
 
-    def _padded(self, width: int) -> BlockMatrix:
+    def block_matrix(self, width: int) -> BlockMatrix:
+        """The `E_i` as a solver multiplies with them, each padded to `width` columns. A subclass may give its own."""
         padded = [matrix.copy() for matrix in self.matrices]
         for matrix in padded:
             matrix.resize((len(self.total), width))

@@ -32,6 +32,7 @@ class CustomSolver(FirstOrder):
     """Each is a keyword argument, an attribute and, in a plug-in, a flag."""
     step_bound: ClassVar[float] = 2.0
     has_common_step = True
+    _is_ready_to_use = False
     _is_tuned_to_one_step = True
 
     def __init__(

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from dtrain.errors import InputError
 from dtrain.inner.schedules import Tolerance
 from dtrain.losses.base import Loss
 from dtrain.network.network import Network
-from dtrain.optim.base import default_rho, positive, usable
+from dtrain.optim.base import default_rho, positive, positive_up_to, usable
 from dtrain.optim.families.subproblem import SubproblemSolver
 from dtrain.penalties.base import Penalty
 
@@ -41,11 +40,9 @@ class DJPADMM(SubproblemSolver):
         inner_cap: int = 1000,
     ) -> None:
         super().__init__(loss, network, penalty, inner=inner, inner_tol=inner_tol, inner_cap=inner_cap)
-        if not 0 < gamma <= 2:
-            raise InputError(f"gamma must be in (0, 2], not {gamma}")
+        self._gamma = positive_up_to("gamma", gamma, 2)
         smoothness = usable(self._smoothness[:, 0], network)
         self._rho = default_rho(smoothness, network) if rho is None else positive("rho", rho)
-        self._gamma = gamma
         pull = self._rho * network.degrees.clamp(min=1).to(smoothness)  # a lone agent takes proximal steps
         if proximal_weight is None:
             proximal_weight = self._default_weight(pull, smoothness)

@@ -9,6 +9,7 @@ from dtrain.errors import InputError, unknown
 from dtrain.inner.schedules import Tolerance
 from dtrain.network import quantiser
 from dtrain.network.network import Network
+from dtrain.optim.base import positive_up_to
 from dtrain.optim.families.first_order import FirstOrder
 from dtrain.penalties.base import Penalty
 from dtrain.penalties.splitting import fingerprints
@@ -18,7 +19,7 @@ _COMPRESSIONS = {"8bit": (8, 0.5, 1.0), "4bit": (4, 0.5, 1.0), "2bit": (2, 0.2, 
 
 
 class ProxLEAD(FirstOrder):
-    """Converges for one `tau < 2 / L` and one penalty at all agents. They toss one coin with the chance `p`:
+    """Converges for one `tau < 2 / L` and one penalty at all agents. They toss one coin with the probability `p`:
 
         z = x - tau (grad f(x) + d)
         on heads:   q = C(z - h) is sent;   e = (I - W)(h + q);   h += a q;   d += p b e / (2 tau);   z -= b e / 2
@@ -58,8 +59,7 @@ class ProxLEAD(FirstOrder):
     ) -> None:
         if compress not in (None, *_COMPRESSIONS):
             raise unknown("compression", str(compress), _COMPRESSIONS)
-        if not 0 < exchange_chance <= 1:
-            raise InputError(f"exchange_chance must be in (0, 1], not {exchange_chance}")
+        self._chance = positive_up_to("exchange_chance", exchange_chance, 1)
         super().__init__(
             params,
             network,
@@ -85,10 +85,11 @@ class ProxLEAD(FirstOrder):
             if len({each for theirs in network.transport.gather(own) for each in theirs}) > 1:
                 raise InputError("Prox-LEAD needs the same penalty at all agents: give them one, or use D-iPGM or NIDS")
         self._bits, self._a, self._b = _COMPRESSIONS[compress] if compress else (0, 1.0, 1.0)
-        self._chance, self._laplacian = exchange_chance, network.laplacian(network.weights.to(self._lr))
+        self._laplacian = network.laplacian(network.weights.to(self._lr))
         self._d = torch.zeros_like(self._solution)
         # Each agent's `h` and its neighbours'. A running `W h` in their place would drift by rounding.
-        self._h = self._d.new_zeros(self._laplacian.matrix.shape[1] * bool(compress), self._layout.width)
+        rows = self._laplacian.matrix.shape[1] if compress else 0
+        self._h = self._d.new_zeros(rows, self._layout.width)
 
     def _round(self, x: Tensor) -> Tensor:
         z = x.addcmul(self._tau, self._gradient() + self._d, value=-1)

@@ -74,7 +74,7 @@ class _CentredCoupling(Coupling):
         super().__init__(matrices, np.zeros(matrices[0].shape[0]))
         self._means = means
 
-    def _padded(self, width: int) -> BlockMatrix:
+    def block_matrix(self, width: int) -> BlockMatrix:
         return _centred(self.matrices, self._means)
 
 

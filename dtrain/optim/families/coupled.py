@@ -26,7 +26,7 @@ class CoupledSolver(SubproblemSolver):
             raise InputError(f"the coupling needs {agents} matrices, one per local agent, of at most {width} columns")
         if len(set(network.transport.gather(len(coupling.total)))) > 1:
             raise InputError("the ranks' couplings differ in their number of rows: give all the same total")
-        self._E = coupling._padded(width).to(self._solution)
+        self._E = coupling.block_matrix(width).to(self._solution)
         self._q = coupling.total.to(self._solution)
         self._squared_norms = self._E.squared_norms().unsqueeze(1)
         self._gram_bound = self._squared_norms
