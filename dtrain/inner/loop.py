@@ -25,8 +25,11 @@ class InnerLoop(Stateful):
 
     saved = ("iterations", "capped", "movement", "error")
 
-    def __init__(self, schedule: Schedule, cap: int, like: Tensor) -> None:
-        self._schedule, self._cap = schedule, cap
+    def __init__(self, schedule: Schedule, cap: int, like: Tensor, method: str = "fista") -> None:
+        self._schedule = schedule
+        self._cap = cap
+        self.method = method
+        """The solver for a prox that has no closed form."""
         self.round = 1
         self.iterations = 0
         self.capped = 0

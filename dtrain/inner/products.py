@@ -22,7 +22,9 @@ class ProductQuadratic(Stateful):
     saved = ("_proximal",)
 
     def __init__(self, penalty: Penalty | None, like: Tensor, loop: InnerLoop) -> None:
-        self._proximal, self._loop, self._shape = Proximal(penalty or Sum(), like, "fista", loop), loop, like.shape
+        self._proximal = Proximal(penalty or Sum(), like, loop.method, loop)
+        self._loop = loop
+        self._shape = like.shape
 
     def take(self, product: Callable[[Tensor], Tensor], diagonal: Tensor) -> None:
         """Take a new positive semidefinite `Q`, with a positive `diagonal` that is near its own."""

@@ -72,13 +72,13 @@ class Solver(NamedStateOptimizer):
             able = _solvers_that(lambda kind: kind.tolerates >= network.faults.kinds)
             raise InputError(f"{type(self).__name__} has no guarantee with {listing(faults)}: use {listing(able)}")
         super().__init__(params, {"penalty": penalty, **(defaults or {})})
-        self.network, self._inner_method = network, inner
+        self.network = network
         self._layout = self._agreed_layout()
         self.rounds = 0
         self.gradient_evaluations = 0
         self._solution, self._subgradient = self._first_solution()
         schedule = parse_schedule(self.default_inner_tol if inner_tol is None else inner_tol)
-        self._inner = InnerLoop(schedule, inner_cap, self._solution)
+        self._inner = InnerLoop(schedule, inner_cap, self._solution, inner)
         self._penalised: list[Part] = []
         self._proximals: list[Proximal] = []
         self._take_penalties()
@@ -91,6 +91,11 @@ class Solver(NamedStateOptimizer):
         """The solver for `loss`, with every setting that is not given derived from it and the graph."""
         build: Callable[..., Self] = cls
         return build(loss, network, penalty, **options)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_inner_method" in state:  # a pickle of format 2 has it beside the inner loop
+            state["_inner"].method = state.pop("_inner_method")
+        super().__setstate__(state)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One round. A closure clears the gradients, calls `backward` and returns the loss."""
@@ -164,7 +169,7 @@ class Solver(NamedStateOptimizer):
             if proximal is None:
                 if part.is_in_doubt:
                     warnings.warn(part.doubt(), stacklevel=2)
-                proximal = Proximal(penalty, part.penalised_view(self._solution), self._inner_method, self._inner)
+                proximal = Proximal(penalty, part.penalised_view(self._solution), self._inner.method, self._inner)
             parts.append(part)
             proximals.append(proximal)
         self._penalised = parts

@@ -149,3 +149,15 @@ def test_curvature_admm_needs_no_backward_but_follows_one():
             solver.step()
         expected = ElasticNet(0.2 + l2, l1_ratio=0.2 / (0.2 + l2), tol=1e-14).fit(*data)
         np.testing.assert_allclose(solver.solution()[0][0, :-1], expected.coef_, atol=1e-7)
+
+
+def test_curvature_admm_on_diagonals_takes_either_inner_solver():
+    def solved(inner):
+        loss = Squared(shards(*regression()), l2=0.1)
+        solver = optim.CurvatureADMM(loss, Network(nx.cycle_graph(4)), FusedLasso(0.2), diagonal=True, inner=inner)
+        return settle(solver, loss), solver.inner_iterations
+
+    by_fista, fista_iterations = solved("fista")
+    by_cv, cv_iterations = solved("cv")
+    np.testing.assert_allclose(by_cv, by_fista, atol=1e-7)
+    assert cv_iterations != fista_iterations
