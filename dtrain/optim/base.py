@@ -1,7 +1,7 @@
 """What all solvers share: the optimizer protocol, the penalties' proxes, and named state."""
 
-import sys
-from collections.abc import Callable, Collection, Mapping
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, ClassVar, Self, TypedDict
 
 import torch
@@ -12,23 +12,23 @@ from dtrain.blocks import align, norms, select
 from dtrain.errors import InputError, listing
 from dtrain.inner.loop import InnerLoop
 from dtrain.inner.proximal import Proximal
-from dtrain.inner.schedules import Schedule, parse_schedule
+from dtrain.inner.schedules import Tolerance, parse_schedule
 from dtrain.losses.base import Loss
 from dtrain.network.faults import CHANGE
 from dtrain.network.network import Network
-from dtrain.optim.layout import Layout, Part
-from dtrain.optim.protocol import NamedStateOptimizer
+from dtrain.optim.interface.layout import Layout, Part
+from dtrain.optim.interface.protocol import NamedStateOptimizer
 from dtrain.optim.start import Counters, Extent, Start
 from dtrain.penalties.base import Penalty
-from dtrain.penalties.splitting import is_separable
 from dtrain.state import Names
+from dtrain.torch_internals import has_overflown
 
 SGD_OPTIONS = ("weight_decay", "maximize", "momentum", "dampening", "nesterov", "differentiable")
 
 
 class InnerOptions(TypedDict, total=False):
     inner: str
-    inner_tol: float | str | Schedule | None
+    inner_tol: Tolerance
     inner_cap: int
 
 
@@ -37,7 +37,8 @@ class Solver(NamedStateOptimizer):
 
     `penalty` applies to every parameter, unless its group has a "penalty" of its own. Where its prox
     has no closed form, the `inner` solver ("fista" or "cv") runs until its step is below `inner_tol`
-    (a number, a named schedule or a callable), or for `inner_cap` iterations.
+    (a number, a named schedule or a callable), or for `inner_cap` iterations. A penalty that is not separable
+    acts along a layer's inputs, or along the dimension that its group names as "penalty_dim".
     """
 
     tolerates: ClassVar[frozenset[str]] = frozenset()
@@ -57,6 +58,15 @@ class Solver(NamedStateOptimizer):
     can_lose_agents: ClassVar[bool] = False
     """Whether it can go on from a model alone, on another graph."""
     saved: ClassVar[Names] = ("rounds", "gradient_evaluations", "_solution", "_subgradient", "_inner", "_proximals")
+    _is_ready_to_use: ClassVar[bool] = True
+    """False for a public class that a user must complete."""
+    _overrides_step: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        # Noted now, since torch later puts a wrapper of `step` into each class that gets an instance.
+        owner = next(base for base in cls.__mro__ if "step" in vars(base))
+        cls._overrides_step = owner is cls or not issubclass(owner, Solver) or owner._overrides_step
 
     def __init__(
         self,
@@ -66,20 +76,20 @@ class Solver(NamedStateOptimizer):
         defaults: dict[str, Any] | None = None,
         *,
         inner: str = "fista",
-        inner_tol: float | str | Schedule | None = None,
+        inner_tol: Tolerance = None,
         inner_cap: int = 1000,
     ) -> None:
         if faults := network.faults.kinds - self.tolerates:
-            able = sorted({kind.__name__ for kind in _descendants(Solver) if kind.tolerates >= network.faults.kinds})
+            able = _solvers_that(lambda kind: kind.tolerates >= network.faults.kinds)
             raise InputError(f"{type(self).__name__} has no guarantee with {listing(faults)}: use {listing(able)}")
         super().__init__(params, {"penalty": penalty, **(defaults or {})})
-        self.network, self._inner_method = network, inner
+        self.network = network
         self._layout = self._agreed_layout()
         self.rounds = 0
         self.gradient_evaluations = 0
         self._solution, self._subgradient = self._first_solution()
         schedule = parse_schedule(self.default_inner_tol if inner_tol is None else inner_tol)
-        self._inner = InnerLoop(schedule, inner_cap, self._solution)
+        self._inner = InnerLoop(schedule, inner_cap, self._solution, inner)
         self._penalised: list[Part] = []
         self._proximals: list[Proximal] = []
         self._take_penalties()
@@ -122,11 +132,16 @@ class Solver(NamedStateOptimizer):
             inner_iterations=self._inner.iterations,
             inner_capped=self._inner.capped,
         )
-        return Start(self._solution.double(), counters, state=state)
+        return Start(self.certificate()[0].double(), counters, state=state)
 
     def rounds_on_a_set(self) -> int:
         """How many it is to take from here before its working set is renewed."""
         return 1
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_inner_method" in state:  # a pickle of format 2 has it beside the inner loop
+            state["_inner"].method = state.pop("_inner_method")
+        super().__setstate__(state)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One round. A closure clears the gradients, calls `backward` and returns the loss."""
@@ -134,17 +149,7 @@ class Solver(NamedStateOptimizer):
         if closure is not None:
             with torch.enable_grad():
                 value = closure()
-        with torch.no_grad():
-            if (wishes := self._wishes()) != self._followed:
-                self._check_options()
-                self._follow()
-                self._followed = wishes
-            if self._has_overflown() and self.network.transport.size == 1:
-                return value
-            self._inner.round = self.rounds = self.rounds + 1
-            if self.network.faults.kinds - {CHANGE}:
-                self._awake = self.network.awake(self.rounds)[0]
-            self._advance()
+        self._step_without_hooks()
         return value
 
     def solution(self) -> list[Tensor]:
@@ -171,8 +176,21 @@ class Solver(NamedStateOptimizer):
         self._inner.iterations = counters.inner_iterations
         self._inner.capped = counters.inner_capped
 
-    def _agreed_layout(self, kept: Collection[int] = ()) -> Layout:
-        layout = Layout(self.param_groups, len(self.network.agents), kept)
+    def _step_without_hooks(self) -> None:
+        with torch.no_grad():
+            if (wishes := self._wishes()) != self._followed:
+                self._check_options()
+                self._follow()
+                self._followed = wishes
+            if has_overflown(self) and self.network.transport.size == 1:
+                return
+            self._inner.round = self.rounds = self.rounds + 1
+            if self.network.faults.kinds - {CHANGE}:
+                self._awake = self.network.awake(self.rounds)[0]
+            self._advance()
+
+    def _agreed_layout(self, kept: Collection[int] = (), earlier: Sequence[Part] = ()) -> Layout:
+        layout = Layout(self.param_groups, len(self.network.agents), kept, earlier)
         if len(kinds := set(self.network.transport.gather(f"{layout.width} entries of {layout.dtype}"))) > 1:
             raise InputError(f"the ranks' parameters differ: {listing(sorted(kinds))}; give all the same model")
         return layout
@@ -183,24 +201,31 @@ class Solver(NamedStateOptimizer):
 
     def _take_penalties(self) -> None:
         """Give each penalised parameter a prox. One whose penalty is the same keeps its warm start."""
-        pairs = zip(self._penalised, self._proximals, strict=True)
-        known = {(part.number, id(each.penalty)): each for part, each in pairs}  # a penalty need not be hashable
-        penalties = [self.param_groups[part.group]["penalty"] for part in self._layout.parts]
-        if faulty := [each for each in penalties if not isinstance(each, Penalty | None)]:
-            raise InputError(
-                f"a penalty cannot be {faulty[0]!r}: give one of dtrain.penalties, such as L1(0.01), or None"
-            )
-        # Only a penalty that ties entries needs the inputs first. Any other may have values in the parameter's shape.
-        self._penalised = [
-            part._replace(has_outputs_first=part.has_outputs_first and not is_separable(penalty, part.shape[1]))
-            for part, penalty in zip(self._layout.parts, penalties, strict=True)
-            if penalty
-        ]
-        self._proximals = [
-            known.get((part.number, id(penalty)))
-            or Proximal(penalty, part.penalised_view(self._solution), self._inner_method, self._inner)
-            for part, penalty in zip(self._penalised, filter(None, penalties), strict=True)
-        ]
+        known = {
+            (part.number, part.coupled_dim, id(proximal.penalty)): proximal  # a penalty need not be hashable
+            for part, proximal in zip(self._penalised, self._proximals, strict=True)
+        }
+        parts = []
+        proximals = []
+        for part in self._layout.parts:
+            group = self.param_groups[part.group]
+            penalty = group["penalty"]
+            if not isinstance(penalty, Penalty | None):
+                raise InputError(
+                    f"a penalty cannot be {penalty!r}: give one of dtrain.penalties, such as L1(0.01), or None"
+                )
+            if not penalty:
+                continue
+            part = part.as_seen_by(penalty, group.get("penalty_dim"))
+            proximal = known.get((part.number, part.coupled_dim, id(penalty)))
+            if proximal is None:
+                if part.is_in_doubt:
+                    warnings.warn(part.doubt(), stacklevel=2)
+                proximal = Proximal(penalty, part.penalised_view(self._solution), self._inner.method, self._inner)
+            parts.append(part)
+            proximals.append(proximal)
+        self._penalised = parts
+        self._proximals = proximals
         self._iterates = not all(proximal.closed_form for proximal in self._proximals)
 
     def _wishes(self) -> list[Any]:
@@ -211,12 +236,17 @@ class Solver(NamedStateOptimizer):
         ]
 
     def _check_options(self) -> None:
-        for option in (key for key in SGD_OPTIONS for group in self.param_groups if group.get(key)):
-            if option not in self.honours:
-                able = sorted({kind.__name__ for kind in _descendants(Solver) if option in kind.honours})
-                fixes = ["leave it out", *["give the scheduler cycle_momentum=False"] * (option == "momentum")]
-                fixes += [f"use {listing(able, most=3)}"] if able else []
-                raise InputError(f"{type(self).__name__} has no {option}: {', or '.join(fixes)}")
+        for option in SGD_OPTIONS:
+            if option not in self.honours and any(group.get(option) for group in self.param_groups):
+                raise self._refusal_of(option)
+
+    def _refusal_of(self, option: str) -> InputError:
+        fixes = ["leave it out"]
+        if option == "momentum":
+            fixes.append("give the scheduler cycle_momentum=False")
+        if able := _solvers_that(lambda kind: option in kind.honours):
+            fixes.append(f"use {listing(able, most=3)}")
+        return InputError(f"{type(self).__name__} has no {option}: {', or '.join(fixes)}")
 
     def _follow(self) -> None:
         """Take up a change in the groups."""
@@ -224,10 +254,6 @@ class Solver(NamedStateOptimizer):
             f"{type(self).__name__} is built on one loss and penalty, and has no step to schedule: leave its "
             "param_groups and requires_grad as they are, or use a first-order solver such as DIPGM"
         )
-
-    def _has_overflown(self) -> bool:
-        """Whether a GradScaler has found this process's gradients to be of no use."""
-        return bool(vars(self).get("found_inf", False))
 
     def _advance(self) -> None:
         x = self._layout.values()
@@ -266,19 +292,38 @@ class Solver(NamedStateOptimizer):
             view.copy_(proximal(view, align(tau, view), active))
 
 
+def advance(solver: Solver) -> None:
+    """One round without torch's hooks and profiler, which take a tenth of a small one. An overridden `step` is run.
+
+    It is no method, since a user's solver may have an `advance` of its own.
+    """
+    if solver._overrides_step:
+        solver.step()
+    else:
+        solver._step_without_hooks()
+
+
 def _plain(rate: Any) -> Any:
     return rate.tolist() if isinstance(rate, Tensor) else rate
 
 
-def _descendants(kind: type[Solver]) -> list[type[Solver]]:
-    """Those that are public."""
-    below = [each for child in kind.__subclasses__() for each in _descendants(child)]
-    return below + [kind] * (kind.__name__ in sys.modules["dtrain.optim"].__all__ and kind.__name__ != "CustomSolver")
+def _solvers_that(is_able: Callable[[type[Solver]], bool]) -> list[str]:
+    """The names of the built-in solvers to suggest in a message."""
+    from dtrain import optim  # here, since it imports this module
+
+    kinds = {name: getattr(optim, name) for name in optim.__all__}
+    return sorted(name for name, kind in kinds.items() if kind._is_ready_to_use and is_able(kind))
 
 
 def positive(name: str, value: float, below: float = torch.inf) -> float:
     if not 0 < value < below:
         raise InputError(f"{name} must be positive{f' and below {below:g}' if below < torch.inf else ''}, not {value}")
+    return value
+
+
+def positive_up_to(name: str, value: float, most: float) -> float:
+    if not 0 < value <= most:
+        raise InputError(f"{name} must be in (0, {most:g}], not {value}")
     return value
 
 

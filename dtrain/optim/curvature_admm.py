@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from dtrain.blocks import norms, select
-from dtrain.inner.schedules import Schedule
+from dtrain.inner.schedules import Tolerance
 from dtrain.losses.base import Loss
 from dtrain.network.faults import DELAY, LINK_FAILURE, SLEEP
 from dtrain.network.network import Network
 from dtrain.optim.base import Solver, positive
-from dtrain.optim.budget import has_room, has_room_on_links, is_worth_factoring, whole_bytes
-from dtrain.optim.hessians import HessianProducts, WholeHessian
-from dtrain.optim.link_matrices import CommonMatrix, LinkMatrices, Matrices, mean_matrix
-from dtrain.optim.newton import NewtonStep
+from dtrain.optim.curvature.budget import has_room, has_room_on_links, is_worth_factoring, whole_bytes
+from dtrain.optim.curvature.hessians import HessianProducts, WholeHessian
+from dtrain.optim.curvature.link_matrices import CommonMatrix, LinkMatrices, Matrices, mean_matrix
+from dtrain.optim.curvature.newton_step import NewtonStep
 from dtrain.optim.start import Extent, Start
 from dtrain.penalties.base import Penalty
 
@@ -73,7 +73,7 @@ class CurvatureADMM(Solver):
         common: bool = False,
         diagonal: bool = False,
         inner: str = "fista",
-        inner_tol: float | str | Schedule | None = None,
+        inner_tol: Tolerance = None,
         inner_cap: int = 1000,
         start: Start | None = None,
     ) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dtrain.optim.base import Solver
+from dtrain.optim.base import Solver, advance
 from dtrain.optim.start import Counters
 from dtrain.problems.centring import Centring
 from dtrain.problems.measurement import Measurement, Request
@@ -39,7 +39,7 @@ class Fit(ABC):
             self.solver.zero_grad()
             with torch.enable_grad():
                 self._differentiate()
-        getattr(type(self.solver).step, "__wrapped__", type(self.solver).step)(self.solver)
+        advance(self.solver)
 
     def measure(self, request: Request) -> Measurement:
         """How things stand over all ranks. It is a collective, and changes nothing."""

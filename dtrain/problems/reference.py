@@ -18,7 +18,7 @@ from dtrain.inner.products import ProductQuadratic
 from dtrain.inner.quadratic import PenalisedQuadratic
 from dtrain.losses.linear import LinearLoss
 from dtrain.network.transport import Transport
-from dtrain.optim.budget import is_worth_factoring
+from dtrain.optim.curvature.budget import is_worth_factoring
 from dtrain.penalties.base import Penalty, Sum
 from dtrain.penalties.splitting import Pooled, Splitting
 

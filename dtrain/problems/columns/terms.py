@@ -56,7 +56,7 @@ class CentredCoupling(Coupling):
         super().__init__(matrices, np.zeros(matrices[0].shape[0]))
         self._means = means
 
-    def _padded(self, width: int) -> BlockMatrix:
+    def block_matrix(self, width: int) -> BlockMatrix:
         return centred_blocks(self.matrices, self._means)
 
 

@@ -16,7 +16,7 @@ from dtrain.data.table import Rows
 from dtrain.errors import InputError
 from dtrain.losses.linear import LinearLoss
 from dtrain.network.network import Network
-from dtrain.optim.budget import NARROW, has_room_on_links
+from dtrain.optim.curvature.budget import NARROW, has_room_on_links
 from dtrain.penalties.base import Penalty
 from dtrain.penalties.splitting import is_separable
 from dtrain.problems.centring import Centring, shared_columns

@@ -12,31 +12,36 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from dtrain.errors import InputError
-from dtrain.inner.schedules import Schedule
+from dtrain.inner.schedules import Tolerance
 from dtrain.losses.base import Loss
 from dtrain.network.network import Network
-from dtrain.optim.base import SGD_OPTIONS, Solver, usable
-from dtrain.optim.layout import Part
+from dtrain.optim.base import Solver, usable
+from dtrain.optim.interface.layout import Part
 from dtrain.penalties.base import Penalty
+from dtrain.torch_internals import StepsOnOverflow, gradient_scale, has_overflown
 
 _COMPARE_EVERY = 50  # rounds between looks at whether the ranks still take one step
 
 
-class FirstOrder(Solver):
+class FirstOrder(Solver, StepsOnOverflow):
     """`lr` is one step for all agents or a tensor with one per local agent. A group's "lr" is then the largest.
 
     Parameter groups and schedulers multiply the steps by a factor. So may `scaling`, entry by entry, where
     the penalty is separable. The step is thus `tau = lr * factor`. Dual steps shrink only where a factor is
     the highest so far, which all ranks agree on; so each rank may lower its step on its own.
 
-    `weight_decay` and `maximize` are those of `torch.optim.SGD`. Parameters may be frozen, unfrozen and added,
-    and a group's penalty replaced, by all ranks in the same round.
+    The arguments from `momentum` on are those of `torch.optim.SGD`. A solver refuses those that it does not
+    honour, except `foreach` and `fused`, which have no effect.
+
+    Parameters may be frozen, unfrozen and added, and a group's penalty replaced, by all ranks in the same round.
+    A rank whose gradient overflows under a GradScaler still takes the round, since the others wait for it.
     """
 
     honours = frozenset({"weight_decay", "maximize"})
     has_common_step: ClassVar[bool] = False
     """Whether agents that take different steps miss the optimum."""
-    _step_supports_amp_scaling = True  # else a GradScaler would skip a step for which the other ranks wait
+    _is_tuned_to_one_step: ClassVar[bool] = False
+    """Whether `tuned` takes `common_step` for granted."""
 
     def __init__(
         self,
@@ -47,13 +52,28 @@ class FirstOrder(Solver):
         *,
         scaling: Tensor | None = None,
         inner: str = "fista",
-        inner_tol: float | str | Schedule | None = None,
+        inner_tol: Tolerance = None,
         inner_cap: int = 1000,
-        **options: Any,
+        momentum: float = 0.0,
+        dampening: float = 0.0,
+        nesterov: bool = False,
+        weight_decay: float = 0.0,
+        maximize: bool = False,
+        foreach: bool | None = None,
+        differentiable: bool = False,
+        fused: bool | None = None,
     ) -> None:
-        for name in options.keys() - {*SGD_OPTIONS, "foreach", "fused"}:
-            raise TypeError(f"{type(self).__name__} got an unexpected keyword argument {name!r}")
-        defaults = {"lr": lr, "momentum": 0.0, "weight_decay": 0.0, "maximize": False} | options
+        defaults = {
+            "lr": lr,
+            "momentum": momentum,
+            "dampening": dampening,
+            "nesterov": nesterov,
+            "weight_decay": weight_decay,
+            "maximize": maximize,
+            "foreach": foreach,
+            "differentiable": differentiable,
+            "fused": fused,
+        }
         super().__init__(params, network, penalty, defaults, inner=inner, inner_tol=inner_tol, inner_cap=inner_cap)
         steps = self._per_agent(lr)
         if not (steps.isfinite() & (steps > 0)).all():
@@ -71,6 +91,7 @@ class FirstOrder(Solver):
         self._raise_peaks()
         self._follow()
         self._followed = self._wishes()
+        self._allocate_state()
 
     @classmethod
     def tuned(
@@ -86,7 +107,7 @@ class FirstOrder(Solver):
     ) -> Self:
         """`step` is a multiple of each agent's `1 / L`, or with `common_step` of the smallest of these."""
         constants = usable(loss.smoothness() if smoothness is None else smoothness, network)
-        if common_step:
+        if common_step or cls._is_tuned_to_one_step:
             constants = network.max(constants).expand_as(constants)
         options = cls._derive(constants, network, options)
         bound = cls._step_bound(constants, network, options)
@@ -108,6 +129,12 @@ class FirstOrder(Solver):
     def _step_bound(cls, smoothness: Tensor, network: Network, options: dict[str, Any]) -> Tensor:
         """For each agent, the step below which the method converges."""
         return 2 / smoothness
+
+    def _allocate_state(self) -> None:
+        """Called by the constructor, for a subclass that has state of its own but no arguments."""
+
+    def _wishes(self) -> list[Any]:
+        return [*super()._wishes(), [group.get("penalty_dim") for group in self.param_groups]]
 
     def _follow(self) -> None:
         every = [parameter for group in self.param_groups for parameter in group["params"]]
@@ -202,10 +229,12 @@ class FirstOrder(Solver):
         trained = [part.parameter for part in self._layout.parts if part.parameter.requires_grad]
         if trained and all(parameter.grad is None for parameter in trained):
             raise InputError("there is no gradient: call backward() before step(), or pass a closure that does")
-        return [None if self._has_overflown() else self._gradient_of(part) for part in self._layout.parts]
+        return [None if has_overflown(self) else self._gradient_of(part) for part in self._layout.parts]
 
     def _gradient_of(self, part: Part) -> Tensor | None:
-        parameter, group, scale = part.parameter, self.param_groups[part.group], vars(self).get("grad_scale")
+        parameter = part.parameter
+        group = self.param_groups[part.group]
+        scale = gradient_scale(self)
         if (gradient := parameter.grad) is None or not parameter.requires_grad:
             return None
         gradient = gradient.to_dense() if gradient.is_sparse else gradient
@@ -225,7 +254,7 @@ class FirstOrder(Solver):
         if self._scaling is not None:
             raise InputError("scaling has a value for each entry that was trained at first: make a new optimizer")
         old, matrices = self._layout, self._matrices()
-        self._layout = self._agreed_layout(kept)
+        self._layout = self._agreed_layout(kept, old.parts)
         places = {part.number: part.columns for part in self._layout.parts}
         for name, state in matrices:
             is_solution = name == "_solution"
@@ -234,8 +263,8 @@ class FirstOrder(Solver):
                 wider[:, places[part.number]] = state[:, part.columns]
             setattr(self, name, wider)
 
-    def _outline(self) -> dict[str, Any]:
-        return {"parameters": [part.number for part in self._layout.parts]}
+    def _stored_state(self) -> dict[str, Any]:
+        return super()._stored_state() | {"parameters": [part.number for part in self._layout.parts]}
 
     def _load(self, stored: dict[str, Any]) -> None:
         if not {*stored.get("parameters", ())} <= {part.number for part in self._layout.parts}:
