@@ -4,6 +4,7 @@ The public names are those below and those in `__all__` of `dtrain.optim`, `dtra
 `dtrain.penalties`. They load on first use, so that `dtrain --help` does not wait for torch.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
     from dtrain.replicas import Replicas, mean_model
     from dtrain.runs.run import load
     from dtrain.setting import Setting
+
+if "torch" in sys.modules:  # so that the layers which a user builds from here on are known
+    import_module("dtrain.layers")
 
 __version__ = "0.1.0"
 

@@ -1,9 +1,10 @@
 """The format version of stored files, and the upgrades that make an older file read as a current one.
 
-Each reader calls its upgrade once, so no other code knows of an older format.
+Each reader calls its upgrade once. What an older file lacks is not made up: its history keeps its own columns, and
+curvature ADMM starts the links of format 1 anew, as it does for a `state_dict`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +13,8 @@ from dtrain.errors import InputError
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from dtrain.problems.fit import Fit
-
 FORMAT_VERSION = 3
-_FACTS_BEFORE_3 = {"the graph (--topology)": "graph", "the data's hash": "data_hash", "a plug-in": "has_plugin"}
+_FACTS_BEFORE_3 = {"the graph (--topology)": "topology", "the data's hash": "data", "a plug-in": "plugin"}
 
 
 def check_version(version: int, path: Path) -> None:
@@ -47,13 +46,15 @@ def upgraded_facts(facts: Mapping[str, Any], version: int) -> dict[str, Any]:
     return facts
 
 
-def upgraded_state(state: Mapping[str, "Tensor"], version: int, fit: "Fit") -> dict[str, "Tensor"]:
-    """The state of a checkpoint, for the fit that is to restore it."""
+def upgraded_state(
+    state: Mapping[str, "Tensor"], version: int, solver: str, edges: int, centred: Callable[["Tensor"], "Tensor"]
+) -> dict[str, "Tensor"]:
+    """The state of a checkpoint, for a rank with so many `edges`. `centred` gives weights in the run's coordinates."""
     state = dict(state)
     if version < 3:
-        state = _estimated_traffic(state, len(fit.problem.network.tails)) | state
-    if version < 2 and fit.problem.config.solver == "curvature-admm":
-        weight = fit.centring.from_file(state["parameter.weight"])
+        state = _estimated_traffic(state, edges) | state
+    if version < 2 and solver == "curvature-admm":
+        weight = centred(state["parameter.weight"])
         state |= {"parameter.weight": weight, "solution": weight.flatten(1)}
     if version < 3 and "set.entries" in state:
         # Only the next renewal was stored: 5 rounds after the last one, or a quarter more.

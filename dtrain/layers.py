@@ -8,7 +8,10 @@ A parameter has no label if it is older than this module's import, is in no modu
 from typing import NamedTuple
 
 from torch import Tensor, nn
-from torch.nn.modules.module import register_module_parameter_registration_hook
+from torch.nn.modules.module import (
+    register_module_module_registration_hook,
+    register_module_parameter_registration_hook,
+)
 
 _LABEL = "_dtrain_layer"  # it holds a plain tuple, so that a pickled model opens without dtrain
 _CONTAINERS = (nn.Module, nn.ParameterDict, nn.ParameterList, nn.ModuleDict, nn.ModuleList, nn.Sequential)
@@ -56,6 +59,14 @@ def _label(module: nn.Module, name: str, parameter: nn.Parameter | None) -> None
     setattr(parameter, _LABEL, tuple(layer))
 
 
+def _label_clones(parent: nn.Module, name: str, module: nn.Module | None) -> None:
+    """A layer from `deepcopy` has lost its labels. It gets them back when it becomes part of another module."""
+    for submodule in module.modules() if module is not None else ():
+        for own_name, parameter in submodule.named_parameters(recurse=False):
+            if layer_of(parameter) is None:
+                _label(submodule, own_name, parameter)
+
+
 def _described(module: nn.Module) -> Layer:
     kind = next(base for base in type(module).__mro__ if base.__module__.startswith("torch.nn.modules."))
     if kind in _CONTAINERS:
@@ -65,3 +76,4 @@ def _described(module: nn.Module) -> Layer:
 
 
 register_module_parameter_registration_hook(_label)
+register_module_module_registration_hook(_label_clones)

@@ -42,9 +42,9 @@ class Model:
     has_probabilities: bool = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(
-            state if "has_probabilities" in state else upgraded_model(state, 2)
-        )  # a pickle has no version
+        if "has_probabilities" not in state:  # a pickle has no version
+            state = upgraded_model(state, 2)
+        vars(self).update(state)
 
     @classmethod
     def linear(

@@ -56,10 +56,10 @@ class Poisson(LinearLoss):
         if negative > 0:
             raise InputError(f"the Poisson loss needs counts, but a label is {-negative:g}: try the squared loss")
         self.bound = cap or 2 * largest or 1.0
-        self._has_default_cap = not cap
+        self._default_cap = None if cap else self.bound
 
     def remove_default_cap(self, mean: float) -> None:
-        if self._has_default_cap:
+        if self.bound == self._default_cap:
             self.bound = _FAR * max(mean, 1)
 
     def pointwise(self, z: Tensor, y: Tensor) -> Tensor:

@@ -60,6 +60,12 @@ class CurvatureADMM(Solver):
     default_inner_tol = "0.3*step/ln"
     saved = ("_age", "_x", "_Mx", "_z", "_tilt", "_M", "_hessian")
 
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if "__init__" in vars(cls):  # it need not take `start`, `common` and `diagonal`, which these traits rest on
+            cls.takes_working_sets = vars(cls).get("takes_working_sets", False)
+            cls.can_lose_agents = cls.takes_working_sets
+
     def __init__(
         self,
         loss: Loss,
@@ -81,7 +87,8 @@ class CurvatureADMM(Solver):
         start = start or Start(self._solution)
         gamma = (_DIAGONAL_GAMMA if diagonal else _GAMMA) if gamma is None else gamma
         self._iterates, self._alpha, self._weight = True, positive("gamma", gamma, below=2) / 2, loss.weight
-        self._refresh, self.is_diagonal = refresh and not (loss.is_quadratic and penalty is None), diagonal
+        self._refresh = refresh and not (loss.is_quadratic and penalty is None)
+        self.is_diagonal = diagonal
         factor = _RHO if refresh or loss.is_quadratic else _BOUND_RHO
         rho = factor / network.connectivity if rho is None else positive("rho", rho)
         self._age = _WARM_AGE if start.is_near_optimum else 0
@@ -119,15 +126,17 @@ class CurvatureADMM(Solver):
 
     @classmethod
     def arguments_for(cls, settings: dict[str, Any], network: Network, extent: Extent) -> dict[str, Any]:
+        if not cls.takes_working_sets:
+            return settings
         arguments = dict(settings)
         matrices = arguments.pop("matrices", "auto")
         entries, density, round = extent
         is_affordable = has_room(network, entries) and (density is None or is_worth_factoring(entries, density, round))
-        if matrices == "diagonal" or (matrices == "auto" and not is_affordable):
-            arguments["diagonal"] = True
-        if density is not None or not has_room_on_links(network, entries):
-            arguments["common"] = True
-        return arguments
+        diagonal = matrices == "diagonal" or (matrices == "auto" and not is_affordable)
+        return {
+            "diagonal": diagonal,
+            "common": density is not None or not has_room_on_links(network, entries),
+        } | arguments
 
     @classmethod
     def matrix_bytes(cls, network: Network, entries: int, arguments: Mapping[str, Any]) -> int:
@@ -137,9 +146,12 @@ class CurvatureADMM(Solver):
 
     @classmethod
     def from_start(cls, start: Start, loss: Loss, network: Network, penalty: Penalty | None, **options: Any) -> Self:
-        if start.is_warm or start.duals:
-            options["start"] = start
-        return cls.tuned(loss, network, penalty, **options)
+        if cls.takes_working_sets:
+            return cls.tuned(loss, network, penalty, start=start, **options)
+        solver = cls.tuned(loss, network, penalty, **options)
+        if start.is_warm:
+            solver.level()
+        return solver
 
     def handover(self) -> Start:
         duals = {"subgradient": self._subgradient, "tilt": self._tilt, "multipliers": self._z - self._Mx}

@@ -3,7 +3,9 @@
 import sys
 from importlib import import_module
 
+# No new module may take one of the old names.
 _MOVED = {
+    "dtrain.optim.first_order": "dtrain.optim.families.first_order",
     "dtrain.optim.hessians": "dtrain.optim.curvature.hessians",
     "dtrain.optim.layout": "dtrain.optim.interface.layout",
     "dtrain.optim.link_matrices": "dtrain.optim.curvature.link_matrices",

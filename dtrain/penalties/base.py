@@ -53,9 +53,9 @@ class Stage(IntEnum):
 
 
 class GroupNorms(NamedTuple):
-    """`weight` times the sum of the norms of some disjoint groups of features."""
+    """`strength` times the sum of the norms of some disjoint groups of features."""
 
-    weight: Tensor
+    strength: Tensor
     groups: Tensor
     """Each feature's group; a feature without one has a negative number of its own."""
 
@@ -69,8 +69,8 @@ class ClosedForm(Penalty):
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        if "prox" in vars(cls) and "slopes_at_zero" not in vars(cls):  # its parent's are of another function
-            cls.slopes_at_zero = ClosedForm.slopes_at_zero  # type: ignore[method-assign]
+        if "prox" in vars(cls) and "subgradients_at_zero" not in vars(cls):  # its parent's are of another function
+            cls.subgradients_at_zero = ClosedForm.subgradients_at_zero  # type: ignore[method-assign]
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
@@ -100,7 +100,7 @@ class ClosedForm(Penalty):
         values, vectors = torch.linalg.eigh(torch.stack(moves, 1).flatten(2) / nudge.unsqueeze(2))
         return (vectors * values.clamp(0, 1).unsqueeze(1)) @ vectors.mT  # type: ignore[no-any-return]
 
-    def slopes_at_zero(self) -> tuple[Values, Values] | None:
+    def subgradients_at_zero(self) -> tuple[Values, Values] | None:
         """The least and the greatest subgradient at 0, for a separable penalty that treats all entries alike.
 
         With them, a wide model is trained on a working set.
@@ -108,7 +108,7 @@ class ClosedForm(Penalty):
         return None
 
     def group_norms(self) -> GroupNorms | None:
-        """What takes the place of `slopes_at_zero` for a group LASSO."""
+        """What takes the place of `subgradients_at_zero` for a group LASSO."""
         return None
 
     def on_features(self, features: Tensor) -> Penalty:

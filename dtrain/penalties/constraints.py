@@ -33,7 +33,7 @@ class Box(Constraint):
     def jacobian(self, v: Tensor, step: Tensor) -> Tensor:
         return ((v > align(self._lower, v)) & (v < align(self._upper, v))).to(v)
 
-    def slopes_at_zero(self) -> tuple[Values, Values] | None:
+    def subgradients_at_zero(self) -> tuple[Values, Values] | None:
         if self._lower.ndim or self._upper.ndim or not self._lower <= 0 <= self._upper:
             return None
         return -math.inf if self._lower == 0 else 0.0, math.inf if self._upper == 0 else 0.0

@@ -24,7 +24,7 @@ class L1(ClosedForm):
     def jacobian(self, v: Tensor, step: Tensor) -> Tensor:
         return (v.abs() >= step * align(self._weight, v)).to(v)
 
-    def slopes_at_zero(self) -> tuple[Values, Values] | None:
+    def subgradients_at_zero(self) -> tuple[Values, Values] | None:
         return (-self._weight, self._weight) if self._weight.ndim < 2 else None
 
 
@@ -46,7 +46,7 @@ class L2(ClosedForm):
     def jacobian(self, v: Tensor, step: Tensor) -> Tensor:
         return self.prox(v.new_ones(v.shape), step)
 
-    def slopes_at_zero(self) -> tuple[Values, Values] | None:
+    def subgradients_at_zero(self) -> tuple[Values, Values] | None:
         return (0.0, 0.0) if self._weight.ndim < 2 else None
 
 

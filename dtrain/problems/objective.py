@@ -39,7 +39,7 @@ def build_penalty(config: Config, features: int, agents: int, held: range) -> Pe
         if not choice.is_bound:
             arguments = {key: value for key, value in config.arguments(choice).items() if key != name}
             arguments |= {s.argument or key: readers[key]() for key, s in choice.settings.items() if key in readers}
-            parts.append(choice.kind(_own_weights(config, name, agents, held), **arguments))
+            parts.append(choice.kind(_own_strengths(config, name, agents, held), **arguments))
     if config.box or config.nonnegative:  # both make one box, which keeps its closed form
         parts.append(Box(*bounds(config)))
     for part in parts:
@@ -69,7 +69,7 @@ def with_groups(config: Config, schema: Schema) -> Config:
     return config.changed(groups=schema.table.groups)
 
 
-def _own_weights(config: Config, key: str, agents: int, held: range) -> Any:
+def _own_strengths(config: Config, key: str, agents: int, held: range) -> Any:
     """A penalty's one weight, or those of the `held` agents."""
     value = getattr(config, key)
     if isinstance(value, list) and len(value) != agents:

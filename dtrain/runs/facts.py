@@ -15,10 +15,10 @@ from dtrain.settings.config import Config, flag
 from dtrain.settings.fields import Group
 
 Facts = dict[str, Any]
-"""By a setting's name, or by one of the other keys below."""
+"""By a setting's name. For one that names a file, the value describes the content."""
 
 _FILES = ("topology", "lasso_matrix", "groups")  # their paths may differ between hosts; their content may not
-_PHRASES = {"graph": "the graph (--topology)", "data_hash": "the data's hash", "has_plugin": "a plug-in"}
+_PHRASES = {"topology": "the graph (--topology)", "data": "the data's hash", "plugin": "a plug-in"}
 
 
 def phrased(facts: Mapping[str, Any]) -> dict[str, Any]:
@@ -33,17 +33,17 @@ def settings_facts(config: Config, *groups: Group) -> Facts:
 def graph_facts(graph: nx.Graph) -> Facts:
     links = sorted(map(sorted, graph.edges))
     turns = ", in turns" if ONE_PEER in graph.graph else ""
-    return {"graph": f"{len(graph)} agents, {len(links)} links{turns}, hash {fingerprint(links)}"}
+    return {"topology": f"{len(graph)} agents, {len(links)} links{turns}, hash {fingerprint(links)}"}
 
 
 def file_facts(config: Config, graph: nx.Graph, dataset: Dataset, transport: Transport) -> Facts:
     """What this rank has read."""
     structure = structure_facts(config, dataset.schema.width, transport.share(len(graph)))
-    return graph_facts(graph) | structure | {"data_hash": dataset.digest}
+    return graph_facts(graph) | structure | {"data": dataset.digest}
 
 
 def checkpoint_facts(config: Config, of_files: Facts) -> Facts:
     """What a resumed run must share with its checkpoints."""
     facts = settings_facts(config, Group.OBJECTIVE, Group.NETWORK, Group.SOLVER) | of_files
     del facts["inner_cap"]  # the warning about the cap says to raise it
-    return facts | {"has_plugin": bool(config.plugins), "survive": bool(config.survive) and job_size() > 1}
+    return facts | {"plugin": bool(config.plugins), "survive": bool(config.survive) and job_size() > 1}

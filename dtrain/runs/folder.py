@@ -74,7 +74,10 @@ class RunFolder(Observer):
         config = self._problem.config
         checkpoint = self._checkpoints.newest() if config.resume else None
         if checkpoint:
-            fit.restore(upgraded_state(checkpoint.state, checkpoint.version, fit))
+            edges = len(self._problem.network.tails)
+            fit.restore(
+                upgraded_state(checkpoint.state, checkpoint.version, config.solver, edges, fit.centring.from_file)
+            )
 
         def prepare() -> None:
             if config.resume and not checkpoint:

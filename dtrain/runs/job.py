@@ -60,7 +60,8 @@ def _train(problem: Problem, facts: Facts, config: Config, path: Path, display: 
         problem.transport.together(lambda: RunFolder.clear(path, keeps_run=False))
     with _resumable(config):
         tried = tune(fit, config, checkpoint_facts(problem.config, facts), path, display)
-    return run(settled(fit, config, tried), facts, path, solver, display, choice_of(tried, config))
+    fit = settled(fit, config, tried)
+    return run(fit, facts, path, solver, display, choice_of(tried, config))
 
 
 def agreed_facts(config: Config, name: str) -> dict[str, Any]:
@@ -108,7 +109,7 @@ def prepare(config: Config, transport: Transport) -> tuple[Problem, Facts]:
         assert isinstance(problem, RowProblem)
         problem.check_columns()
     facts = transport.together(lambda: file_facts(config, graph, dataset, transport))
-    own = {"data_hash", "lasso_matrix"} if "{agent}" in (config.lasso_matrix or "") else {"data_hash"}
+    own = {"data", "lasso_matrix"} if "{agent}" in (config.lasso_matrix or "") else {"data"}
     insist_on_same(phrased({key: fact for key, fact in facts.items() if key not in own}), transport)
     return problem, facts
 
@@ -117,7 +118,7 @@ def with_solver(problem: Problem, config: Config, path: Path, display: Display) 
     """Choose the solver, and say so. A resumed run keeps what was chosen for it, whatever would be chosen today."""
     if config.resume:
         stored = _stored_facts(problem, path / "checkpoints") or _stored_facts(problem, path / CHECKPOINTS)
-        if stored.get("has_plugin") and not config.plugins:
+        if stored.get("plugin") and not config.plugins:
             raise InputError(f"the run in {path} used a plug-in, which is code: if you trust it, name it with --plugin")
         chosen = ["center", "center_columns", *(["solver", "scale_columns"] if config.solver == "auto" else [])]
         given = config.model_fields_set - {"solver"}

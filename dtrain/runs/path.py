@@ -92,12 +92,12 @@ def cross_validate(fit: Fit, config: Config, observers: Sequence[PathObserver] =
         held_out = torch.from_numpy(np.concatenate([shard.counts() * (own == fold) for shard, own in shards]))
         rest = without_fold(problem.dataset, folds, fold)
         rest_problem = RowProblem.of(_for_the_path(problem.config, config), rest, problem.network)
-        for place, (own, outcome) in enumerate(_fits(rest_problem, config, path, observers)):
+        for place, (outcome, loss) in enumerate(_fits(rest_problem, held_out, config, path, observers)):
             model = outcome.model
-            path.rounds[fold, place] = own.solver.rounds
+            path.rounds[fold, place] = outcome.history[-1]["round"]
             path.unfinished[fold, place] = outcome.status != "converged"
             if fold < config.folds:
-                path.losses[fold, place] = own.mean_loss(outcome.last, held_out)
+                path.losses[fold, place] = loss
             else:
                 path.coefficients[place] = model.coef.flat[path.entries]
                 path.nonzero[place] = np.count_nonzero(model.coef)
@@ -148,9 +148,9 @@ def _for_the_path(chosen: Config, given: Config) -> Config:
 
 
 def _fits(
-    problem: RowProblem, config: Config, path: Path, observers: Sequence[Observer]
-) -> Iterator[tuple[RowFit, Outcome]]:
-    """At each strength in turn. Each starts from those before."""
+    problem: RowProblem, held_out: torch.Tensor, config: Config, path: Path, observers: Sequence[Observer]
+) -> Iterator[tuple[Outcome, float]]:
+    """At each strength in turn, with the mean loss under the rows' `held_out` weights."""
     key = str(config.tuned)
     share = path.weights[1] / path.weights[0] if key == "l1" else 1
     models = [{"coef": np.zeros((problem.outputs, problem.dataset.schema.width)), "intercept": path.first_intercept}]
@@ -163,7 +163,7 @@ def _fits(
         if outcome.status == "diverged":
             raise DtrainError(f"at {flag(key)} {strength:.3g}, {problem.config.solver} {outcome.shortfall}")
         models = [models[-1], outcome.model.parameters]
-        yield fit, outcome
+        yield outcome, fit.mean_loss(outcome.last, held_out)
 
 
 def _ahead(models: Sequence[dict[str, np.ndarray]], share: float) -> dict[str, np.ndarray]:

@@ -11,6 +11,7 @@ from dtrain.problems.solvers import absolute_settings, default_solver, given_ste
 from dtrain.runs.display import Display
 from dtrain.runs.loop import Observer
 from dtrain.runs.stopping import goal_flag, goal_of
+from dtrain.settings.choices import THRIFT
 from dtrain.settings.config import flag
 
 _RECENT = 0.5  # the rate is that of this last share of the rounds; over a shorter one, it follows every ripple
@@ -117,6 +118,7 @@ class Progress(Observer):
         steps = given_steps(config)
         can_centre = config.intercept and not absolute_settings(config)
         can_scale = "scale_columns" in settings and problem.is_separable
+        is_thrifty = any(getattr(config, key) != each.default for key, each in THRIFT.items())
         may_be_separable = problem.loss_kind.classifies and not config.penalties
         remedies = {
             f"leave out {listing(map(flag, steps))}": bool(steps),
@@ -124,7 +126,7 @@ class Progress(Observer):
             "use --center-columns all": can_centre and config.center and config.center_columns == "dense",
             "add --scale-columns": can_scale and not config.scale_columns,
             "add --l2, without which there may be no optimum" if may_be_separable else "add --l2": not config.l2,
-            f"use --solver {default}": default != config.solver,
+            f"use --solver {default}": default != config.solver and not is_thrifty,
             f"accept a larger {goal_flag(config)}": True,
             "raise --max-rounds": True,
         }

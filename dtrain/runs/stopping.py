@@ -108,7 +108,7 @@ def _falls(history: History, name: str, since: float) -> bool:
 
 
 def _descends(history: History, config: Config) -> bool:
-    """Whether the objective has had a new low in the second half of the rounds.
+    """Whether the objective is below all of those in the first half of the rounds.
 
     On a long, straight way down, as along columns that depend on each other, the residual stays the same.
     """

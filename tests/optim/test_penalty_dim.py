@@ -110,6 +110,11 @@ def test_a_layers_weight_stays_one_in_a_container():
     assert fused_dims(weight, fusing(weight)) == [1]
 
 
+def test_a_clone_is_known_again_as_part_of_another_module():
+    (table,) = nn.Sequential(copy.deepcopy(nn.Embedding(3, 2)))
+    assert fused_dims(table.weight, fusing(table.weight)) == [0]
+
+
 def shared_weight():
     head = nn.Linear(3, 2)
     head.weight = nn.Embedding(2, 3).weight

@@ -61,13 +61,13 @@ class Net(ClosedForm):
     def prox(self, v, step):
         return v.sign() * (v.abs() - step * self.weight).clamp(min=0) / (1 + step * self.weight)
 
-    def slopes_at_zero(self):
+    def subgradients_at_zero(self):
         return -self.weight, self.weight
 
 class Boastful(Net):
     name = "boastful"
 
-    def slopes_at_zero(self):
+    def subgradients_at_zero(self):
         return -2 * self.weight, 2 * self.weight
 
 class Halved(L1):
@@ -141,7 +141,7 @@ def test_another_function_does_not_inherit_its_parents_traits(rows, wide, set_si
     assert not set_sizes
 
 
-def test_a_penalty_with_slopes_at_zero_gets_a_working_set(wide, set_sizes):
+def test_a_penalty_with_subgradients_at_zero_gets_a_working_set(wide, set_sizes):
     expected = ElasticNet(0.4, tol=1e-14).fit(*wide).coef_
     np.testing.assert_allclose(train(data="wide.npz", loss="squared", net=0.2).model.coef, expected, atol=1e-6)
     assert 0 < max(set_sizes) < 100
@@ -149,15 +149,15 @@ def test_a_penalty_with_slopes_at_zero_gets_a_working_set(wide, set_sizes):
     np.testing.assert_allclose(dtrain.load("two").model.coef, expected, atol=1e-6)
 
 
-def test_slopes_that_the_prox_belies_are_refused(wide):
-    with pytest.raises(InputError, match=r"Boastful.*slopes_at_zero"):
+def test_subgradients_that_the_prox_belies_are_refused(wide):
+    with pytest.raises(InputError, match=r"Boastful.*subgradients_at_zero"):
         train(data="wide.npz", loss="squared", boastful=0.2)
 
 
 @pytest.mark.filterwarnings("ignore:.*ran out of rounds")
 def test_a_run_that_began_on_all_coefficients_stays_on_them(wide, set_sizes):
     settings = {"data": "wide.npz", "loss": "squared", "net": 0.2, "center_columns": "dense"}
-    Path("mine.py").write_text(PLUGIN.replace("def slopes_at_zero", "def unused"))
+    Path("mine.py").write_text(PLUGIN.replace("def subgradients_at_zero", "def unused"))
     whole = train(**settings, max_rounds=30, out="whole")
     train(**settings, max_rounds=10)
     Path("mine.py").write_text(PLUGIN)
@@ -174,8 +174,9 @@ def test_a_solver_under_another_name_is_treated_the_same(wide):
     assert train(data="wide.npz", loss="squared", l1=0.3, solver="twin", survive=5).status == "converged"
 
 
-def test_a_subclass_may_keep_a_constructor_of_its_own(rows):
-    assert train(data="rows.svm", l1=0.01, solver="damped").status == "converged"
+def test_a_subclass_may_keep_a_constructor_of_its_own(rows, wide):
+    assert train(data="rows.svm", l2="cv", path_length=4, folds=2, solver="damped").status == "converged"
+    assert train(data="wide.npz", loss="squared", l1=0.3, l2=0.3, tol=1e-4, solver="damped").status == "converged"
 
 
 @pytest.mark.parametrize("settings", [{}, {"solver": "nids"}, {"partition": "features"}, {"l1": 0.3}])

@@ -15,7 +15,7 @@ from dtrain.errors import InputError
 from dtrain.network.network import Network
 from dtrain.penalties.base import ClosedForm, Penalty, Values
 
-_JUST_WITHIN = 1 - 1e-6  # this share of a penalty's slope at 0 is within it, in spite of rounding
+_JUST_WITHIN = 1 - 1e-6  # this share of a subgradient at 0 is one too, in spite of rounding
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Threshold:
     low: float
     high: float
     """With `low`, the range of the entrywise terms' subgradients."""
-    group_weight: float
+    group_strength: float
     groups: Tensor | None
     """Each feature's group; a feature without one has a negative number of its own."""
     outputs: int
@@ -41,7 +41,7 @@ class Threshold:
         groups = self.groups[entries // self.outputs]
         keys, places = (groups + 2 * len(self.groups) * agents).unique(return_inverse=True)
         lengths = excess.new_zeros(len(keys)).index_add_(0, places, excess.square()).sqrt()[places]
-        return excess * (1 - share * self.group_weight * (groups >= 0) / lengths).nan_to_num(0).clamp(min=0)
+        return excess * (1 - share * self.group_strength * (groups >= 0) / lengths).nan_to_num(0).clamp(min=0)
 
     def excess(self, gradient: Tensor, entries: Tensor, share: float = 1.0) -> Tensor:
         """The size of the least subgradient at 0, for the entries of whole groups."""
@@ -62,29 +62,30 @@ def threshold_of(penalty: Penalty, features: int, outputs: int, network: Network
         by_agent = torch.as_tensor(values, dtype=torch.float64)
         return float(network.mean(by_agent.expand(len(network.agents))) if by_agent.ndim else by_agent)
 
-    low = high = group_weight = 0.0
+    low = high = group_strength = 0.0
     groups = None
     for function, matrices in penalty.terms(features):
         if matrices:
             return None
-        if slopes := function.slopes_at_zero():
-            network.transport.together(partial(_check_slopes, function, slopes, len(network.agents)))
-            low += mean(slopes[0])
-            high += mean(slopes[1])
+        if function.separable and (ends := function.subgradients_at_zero()):
+            network.transport.together(partial(_check_subgradients, function, ends, len(network.agents)))
+            low += mean(ends[0])
+            high += mean(ends[1])
         elif groups is None and (group_norms := function.group_norms()):
-            group_weight, groups = mean(group_norms.weight), group_norms.groups
+            group_strength, groups = mean(group_norms.strength), group_norms.groups
         else:
             return None
-    return Threshold(low, high, group_weight, groups, outputs) if low < 0 < high or group_weight else None
+    return Threshold(low, high, group_strength, groups, outputs) if low < 0 < high or group_strength else None
 
 
-def _check_slopes(function: ClosedForm, slopes: tuple[Values, Values], agents: int) -> None:
-    """Slopes that are too steep would keep entries at 0 that the optimum moves, and no residual would show it."""
-    for slope in slopes:
-        edge = torch.as_tensor(slope, dtype=torch.float64).expand(agents).unsqueeze(1).nan_to_num()
+def _check_subgradients(function: ClosedForm, ends: tuple[Values, Values], agents: int) -> None:
+    """Too wide a range would keep entries at 0 that the optimum moves, and no residual would show it."""
+    for end in ends:
+        edge = torch.as_tensor(end, dtype=torch.float64).expand(agents).unsqueeze(1).nan_to_num()
         if function.prox(_JUST_WITHIN * edge, torch.ones_like(edge)).any():
             raise InputError(
-                f"{type(function).__name__}'s prox is not 0 within its slopes_at_zero: correct them, or leave them out"
+                f"{type(function).__name__}'s prox is not 0 within its subgradients_at_zero: "
+                "correct them, or leave them out"
             )
 
 
