@@ -13,7 +13,7 @@ from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
-from dtrain.answers.model import Model
+from dtrain.answers.model import Model, no_probabilities
 from dtrain.errors import DtrainError, InputError
 from dtrain.network.transport import Transport
 from dtrain.problems.agreement import check_classes
@@ -37,6 +37,7 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
 
     _model: Model | None = None
     """Where it was fitted on a table: it knows the columns."""
+    _has_probabilities = True
 
     def __init__(
         self,
@@ -143,6 +144,7 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         self.coef_ = model.coef
         self.intercept_ = model.intercept[()]
         self._link = model.link
+        self._has_probabilities = model.has_probabilities
         self._model = model if model.schema.table else None
         self.l1_ = config.l1
         self.l2_ = config.l2
@@ -206,14 +208,19 @@ class DecentralizedClassifier(ClassifierMixin, _Decentralized):  # type: ignore[
         return scores[:, 1] - scores[:, 0] if scores.shape[1] == 2 else scores
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        return np.asarray(special.softmax(self._class_scores(X), axis=1))
+        return np.asarray(special.softmax(self._logits(X), axis=1))
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
-        return np.asarray(special.log_softmax(self._class_scores(X), axis=1))
+        return np.asarray(special.log_softmax(self._logits(X), axis=1))
 
     def predict(self, X: Any) -> np.ndarray:
         places = self._class_scores(X).argmax(1)
         return np.asarray(self.classes_[places])
+
+    def _logits(self, X: Any) -> np.ndarray:
+        if not self._has_probabilities:
+            raise no_probabilities(self._settings()["loss"])
+        return self._class_scores(X)
 
     def _class_scores(self, X: Any) -> np.ndarray:
         scores = self._scores(X)

@@ -12,6 +12,7 @@ from torch.nn.modules.module import (
     register_module_module_registration_hook,
     register_module_parameter_registration_hook,
 )
+from torch.nn.utils.parametrize import ParametrizationList
 
 _LABEL = "_dtrain_layer"  # it holds a plain tuple, so that a pickled model opens without dtrain
 _CONTAINERS = (nn.Module, nn.ParameterDict, nn.ParameterList, nn.ModuleDict, nn.ModuleList, nn.Sequential)
@@ -69,8 +70,8 @@ def _label_clones(parent: nn.Module, name: str, module: nn.Module | None) -> Non
 
 def _described(module: nn.Module) -> Layer:
     kind = next(base for base in type(module).__mro__ if base.__module__.startswith("torch.nn.modules."))
-    if kind in _CONTAINERS:
-        return Layer(name=None, input_dim=0)
+    if kind in _CONTAINERS:  # a parametrization, such as weight_norm, holds what a layer's weight is made from
+        return Layer(name=None, input_dim=0, is_certain=not isinstance(module, ParametrizationList))
     input_dim = 0 if isinstance(module, _INPUTS_FIRST) else 1
     return Layer(kind.__name__, input_dim, is_certain=type(module).forward is getattr(kind, "forward", None))
 

@@ -127,6 +127,7 @@ def mean_model(module: nn.Module, network: "Network") -> nn.Module:
     """
     is_block = isinstance(module, Replicas)
     mean = copy.deepcopy(module._template[0] if isinstance(module, Replicas) else module)
+    label_parameters(mean)
     sources = module._state() if isinstance(module, Replicas) else _tensors(module)
     for name, tensor in _tensors(mean).items():
         copies = sources[name].detach() if is_block else sources[name].detach()[None]

@@ -24,6 +24,13 @@ from dtrain.settings.config import Config
 _NETWORK = "network."  # the prefix of a neural network's parameters
 
 
+def no_probabilities(loss: str) -> InputError:
+    return InputError(
+        f"the {loss} loss gives no probabilities: train with --loss logistic or softmax, "
+        "or with a plug-in that declares has_probabilities"
+    )
+
+
 def log_probabilities(scores: np.ndarray) -> np.ndarray:
     """From a score per class, or from that of the second of two."""
     if scores.shape[1] == 1:
@@ -81,7 +88,7 @@ class Model:
     def predict_proba(self, data: Any, **reading: Any) -> np.ndarray:
         """For each row, as `predict` takes them, the probability of each of the `classes`."""
         if not self.has_probabilities:
-            raise InputError(f"the {self.loss} loss gives no probabilities: train with --loss logistic or softmax")
+            raise no_probabilities(self.loss)
         return np.asarray(np.exp(log_probabilities(self.scores(*self.read(data, **reading)))))
 
     def predict(self, data: Any, **reading: Any) -> np.ndarray:

@@ -19,6 +19,8 @@ from dtrain.network.gloo import Group, transport_of
 from dtrain.network.transport import Transport
 
 Shards = Sequence[tuple[Matrix, ...]]
+# A class's traits and shortcuts for its own `pointwise`, which a subclass with another one must not inherit.
+_TRUE_OF_ONE_FUNCTION = ("is_likelihood", "has_probabilities", "is_quadratic", "value", "_values_and_slopes", "_slopes")
 
 
 class LinearLoss(Loss):
@@ -58,9 +60,12 @@ class LinearLoss(Loss):
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        if "pointwise" in vars(cls):  # what its parent declares is of another function
-            cls.is_likelihood = vars(cls).get("is_likelihood", False)
-            cls.has_probabilities = vars(cls).get("has_probabilities", False)
+        if "pointwise" not in vars(cls):
+            return
+        for name in _TRUE_OF_ONE_FUNCTION:
+            owner = next(base for base in cls.__mro__ if name in vars(base))
+            if owner is not cls and "pointwise" in vars(owner):
+                setattr(cls, name, getattr(LinearLoss, name))
 
     def __init__(
         self,

@@ -45,8 +45,9 @@ class LinearProblem(Problem):
     def model_of(self, weight: Tensor) -> Model:
         """From one agent's weights on all columns, not centred."""
         kind, config = self.loss_kind, self.config
+        has_probabilities = kind.classifies and kind.has_probabilities
         return Model.linear(
-            weight.cpu().numpy(), self.dataset.schema, config.loss, config.target, kind.link, kind.has_probabilities
+            weight.cpu().numpy(), self.dataset.schema, config.loss, config.target, kind.link, has_probabilities
         )
 
     def centring(self) -> Centring:

@@ -10,7 +10,7 @@ import pytest
 import torch
 from torch import nn
 
-from dtrain import InputError, Network, Replicas, optim
+from dtrain import InputError, Network, Replicas, mean_model, optim
 from dtrain.penalties import L1, FusedLasso, GeneralizedLasso
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -113,6 +113,17 @@ def test_a_layers_weight_stays_one_in_a_container():
 def test_a_clone_is_known_again_as_part_of_another_module():
     (table,) = nn.Sequential(copy.deepcopy(nn.Embedding(3, 2)))
     assert fused_dims(table.weight, fusing(table.weight)) == [0]
+
+
+def test_what_a_weight_is_made_from_is_in_doubt():
+    direction = nn.utils.parametrizations.weight_norm(nn.Linear(3, 2)).parametrizations.weight.original1
+    with pytest.warns(UserWarning, match=DOUBT):
+        fusing(direction)
+
+
+def test_a_mean_model_knows_its_layers():
+    weight = mean_model(Replicas(nn.Embedding(3, 2), 2), Network(nx.path_graph(2))).weight
+    assert fused_dims(weight, fusing(weight)) == [0]
 
 
 def shared_weight():

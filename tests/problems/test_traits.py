@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import torch
-from sklearn.linear_model import ElasticNet
+from sklearn.linear_model import ElasticNet, LogisticRegression, Ridge
 
 import dtrain
 from dtrain.errors import InputError
@@ -21,7 +21,7 @@ from tests.ranks import command, on_ranks
 
 PLUGIN = """
 import torch
-from dtrain.losses import LinearLoss, Logistic
+from dtrain.losses import LinearLoss, Logistic, Squared
 from dtrain.optim import CurvatureADMM
 from dtrain.penalties import L1, ClosedForm
 
@@ -43,10 +43,18 @@ class Logit(LinearLoss):
 
 class Doubled(Logistic):
     name = "doubled"
+    bound = 0.5
 
     @staticmethod
     def pointwise(z, y):
         return 2 * Logistic.pointwise(z, y)
+
+class Quartered(Squared):
+    name = "quartered"
+
+    @staticmethod
+    def pointwise(z, y):
+        return (z - y).square() / 8
 
 class Net(ClosedForm):
     name = "net"
@@ -69,6 +77,12 @@ class Boastful(Net):
 
     def subgradients_at_zero(self):
         return -2 * self.weight, 2 * self.weight
+
+class Terse(Net):
+    name = "terse"
+
+    def subgradients_at_zero(self):
+        return self.weight
 
 class Halved(L1):
     name = "halved"
@@ -152,6 +166,21 @@ def test_a_penalty_with_subgradients_at_zero_gets_a_working_set(wide, set_sizes)
 def test_subgradients_that_the_prox_belies_are_refused(wide):
     with pytest.raises(InputError, match=r"Boastful.*subgradients_at_zero"):
         train(data="wide.npz", loss="squared", boastful=0.2)
+    with pytest.raises(InputError, match="returns two numbers"):
+        train(data="wide.npz", loss="squared", terse=0.2)
+
+
+def test_another_function_does_not_inherit_its_parents_shortcuts(rows):
+    expected = LogisticRegression(C=2 / (0.1 * len(rows[1])), solver="newton-cg", tol=1e-12).fit(*rows)
+    np.testing.assert_allclose(train(data="rows.svm", loss="doubled", l2=0.1).model.coef, expected.coef_, atol=1e-6)
+    expected = Ridge(4 * 0.1 * len(rows[1])).fit(*rows)
+    np.testing.assert_allclose(train(data="rows.svm", loss="quartered", l2=0.1).model.coef, expected.coef_, atol=1e-6)
+
+
+def test_a_classifier_makes_up_no_probabilities(rows):
+    fitted = dtrain.DecentralizedClassifier(loss="probit", agents=3, options={"plugin": "mine.py"}).fit(*rows)
+    with pytest.raises(InputError, match="has_probabilities"):
+        fitted.predict_proba(rows[0])
 
 
 @pytest.mark.filterwarnings("ignore:.*ran out of rounds")

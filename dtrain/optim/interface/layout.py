@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Sequence
 from functools import reduce
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import torch
@@ -72,12 +73,12 @@ class Part(NamedTuple):
             return self
         ndim = self.parameter.ndim
         first = ndim - len(self.shape)  # 1 if the parameter has a dimension for the agent
-        if not isinstance(dim, int) or not -ndim <= dim < ndim or dim % ndim < first:
+        if not isinstance(dim, Integral) or not -ndim <= dim < ndim or dim % ndim < first:
             raise InputError(
                 f"penalty_dim cannot be {dim!r} for a parameter of the shape {tuple(self.parameter.shape)}: "
                 f"give a dimension from {first} to {ndim - 1}"
             )
-        return self._replace(coupled_dim=dim % ndim - first, is_in_doubt=False)
+        return self._replace(coupled_dim=int(dim) % ndim - first, is_in_doubt=False)
 
 
 class Layout:

@@ -13,7 +13,7 @@ from dtrain.blocks import multiply, to_scipy, to_torch
 from dtrain.data.table import Features
 from dtrain.errors import InputError
 from dtrain.network.network import Network
-from dtrain.penalties.base import ClosedForm, Penalty, Values
+from dtrain.penalties.base import ClosedForm, Penalty
 
 _JUST_WITHIN = 1 - 1e-6  # this share of a subgradient at 0 is one too, in spite of rounding
 
@@ -58,17 +58,15 @@ class Threshold:
 def threshold_of(penalty: Penalty, features: int, outputs: int, network: Network) -> Threshold | None:
     """That of the agents' mean penalty: a collective. None unless it keeps entries at 0 one by one, or by groups."""
 
-    def mean(values: Values) -> float:
-        by_agent = torch.as_tensor(values, dtype=torch.float64)
-        return float(network.mean(by_agent.expand(len(network.agents))) if by_agent.ndim else by_agent)
+    def mean(values: Tensor) -> float:
+        return float(network.mean(values.expand(len(network.agents))) if values.ndim else values)
 
     low = high = group_strength = 0.0
     groups = None
     for function, matrices in penalty.terms(features):
         if matrices:
             return None
-        if function.separable and (ends := function.subgradients_at_zero()):
-            network.transport.together(partial(_check_subgradients, function, ends, len(network.agents)))
+        if ends := network.transport.together(partial(_subgradients_at_zero, function, len(network.agents))):
             low += mean(ends[0])
             high += mean(ends[1])
         elif groups is None and (group_norms := function.group_norms()):
@@ -78,15 +76,23 @@ def threshold_of(penalty: Penalty, features: int, outputs: int, network: Network
     return Threshold(low, high, group_strength, groups, outputs) if low < 0 < high or group_strength else None
 
 
-def _check_subgradients(function: ClosedForm, ends: tuple[Values, Values], agents: int) -> None:
-    """Too wide a range would keep entries at 0 that the optimum moves, and no residual would show it."""
-    for end in ends:
-        edge = torch.as_tensor(end, dtype=torch.float64).expand(agents).unsqueeze(1).nan_to_num()
-        if function.prox(_JUST_WITHIN * edge, torch.ones_like(edge)).any():
-            raise InputError(
-                f"{type(function).__name__}'s prox is not 0 within its subgradients_at_zero: "
-                "correct them, or leave them out"
-            )
+def _subgradients_at_zero(function: ClosedForm, agents: int) -> list[Tensor] | None:
+    """Those that it declares, if its prox agrees. Too wide a range would keep coefficients at 0 unnoticed."""
+    name = type(function).__name__
+    try:
+        if not function.separable or (declared := function.subgradients_at_zero()) is None:
+            return None
+        least, greatest = (torch.as_tensor(end, dtype=torch.float64) for end in declared)
+        ends = torch.stack([least.expand(agents), greatest.expand(agents)], 1)
+        within = function.prox(_JUST_WITHIN * ends.nan_to_num(), torch.ones_like(ends))
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{name}'s subgradients_at_zero fail ({error}): they are a method that returns two numbers, or two with "
+            "one per agent, for a penalty that treats all coefficients alike; else leave them out"
+        ) from error
+    if within.any():
+        raise InputError(f"{name}'s prox is not 0 within its subgradients_at_zero: correct them, or leave them out")
+    return [least, greatest]
 
 
 class WideRows:
