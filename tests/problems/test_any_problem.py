@@ -1,71 +1,180 @@
-"""Seeded draws of small awkward problems. `DTRAIN_DRAWS=3000` runs that many in place of the quick share."""
+"""Seeded draws of small awkward problems.
 
+In place of the quick share, `DTRAIN_DRAWS=3000` gives `auto` that many plain and that many weighted draws, and a tenth
+as many wide ones. Each solver by name gets a tenth as many too.
+"""
+
+import itertools
 import os
-import warnings
+import zlib
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import sparse
 
 from dtrain.data.schema import Schema
-from dtrain.problems.dataset import partitioned
+from dtrain.data.table import Rows
+from dtrain.network.faults import DELAY, LINK_FAILURE, SLEEP
+from dtrain.network.transport import Transport
+from dtrain.problems.dataset import adjusted, partitioned
 from dtrain.problems.kinds import build_problem, cold_fit
 from dtrain.problems.topology import load_graph
 from dtrain.runs.loop import train
+from dtrain.settings.choices import BUILT_IN
 from dtrain.settings.config import Config
-from tests.draws import draw
+from tests.draws import draw, draw_weighted, draw_wide
 
-DRAWS = int(os.environ.get("DTRAIN_DRAWS", 40))
-OTHERS = "dipgm nids pg-extra pg-admm djp-admm edge-split tripd gradient-tracking dsgd dc-admm curvature-admm".split()  # noqa: SIM905
+pytestmark = pytest.mark.filterwarnings("ignore")  # dtrain rightly warns of many of these problems
+
+FAMILIES = {"plain": draw, "weighted": draw_weighted, "wide": draw_wide}
+WITHOUT_FAULT = {SLEEP: {"awake": 1}, LINK_FAILURE: {"link_failure": 0}, DELAY: {"delay": 0}}
+ROUNDS = 10_000
+MILD_SEED = 1566  # of a weighted draw with columns of like scales, which first-order solvers finish in 600 rounds
+
+DAMPED = "the classes are separable and barely penalised, so the damping, which fades as 1 / round, dwarfs the Hessian"
+BALL = "a tight ball couples columns whose scales differ a hundredfold, and agents of two rows agree slowly"
+DIAGONAL = "diagonal matrices are slow on "
+NOT_CONVERGING = {  # within `ROUNDS`
+    ("plain", 54): DAMPED,
+    ("plain", 85): BALL,
+    ("plain", 113): DAMPED,
+    ("weighted", 54): DAMPED,
+    ("wide", 2): DIAGONAL + "columns that are far from 0, with no intercept to centre them",
+    ("wide", 8): DIAGONAL + "separable classes, with 180 nonzero coefficients for 80 rows",
+    ("wide", 14): DIAGONAL + "a LASSO that all but interpolates, with 79 nonzero coefficients for 80 rows",
+}
+
+if DRAWS := int(os.environ.get("DTRAIN_DRAWS", 0)):
+    SEEDS = {"plain": range(DRAWS), "weighted": range(DRAWS), "wide": range(DRAWS // 10)}
+    DRAWS_PER_SOLVER = DRAWS // 10
+    ROUNDS_IF_NOT_CONVERGING = ROUNDS
+else:
+    # Most wide draws take many seconds. The quick share has some that do not.
+    SEEDS = {"plain": [*range(40), 54], "weighted": range(12), "wide": [1, 2, 6, 13]}
+    DRAWS_PER_SOLVER = 2
+    ROUNDS_IF_NOT_CONVERGING = 500  # enough for most draws, so a real cure shows
+
+
+class NotConverged(AssertionError):
+    """The one way in which a listed draw may fail. A wrong answer, a divergence or a crash still fails its test."""
+
+
+def auto_draws():
+    for family, seeds in SEEDS.items():
+        for seed in seeds:
+            marks = []
+            if reason := NOT_CONVERGING.get((family, seed)):
+                marks.append(pytest.mark.xfail(reason=reason, raises=NotConverged, strict=True))
+            yield pytest.param(family, seed, marks=marks)
+
+
+def solver_draws():
+    """A solver's draws depend on its name alone, so that a new solver leaves those of the others as they are."""
+    for solver in BUILT_IN.solvers:
+        first_seed = zlib.crc32(solver.encode()) % 10_000
+        families = itertools.cycle(["plain", "weighted", "wide", "plain", "weighted"])
+        for seed in range(first_seed, first_seed + DRAWS_PER_SOLVER):
+            yield solver, next(families), seed
+
+
+def cold_start(problem, **changes):
+    config = Config.of(problem.settings | {"data": "X"} | changes).resolved()
+    classes = None
+    labels = problem.y
+    if config.loss in ("logistic", "softmax"):
+        classes = sorted(set(labels))
+        labels = labels.astype(int)
+    rows = Rows(sparse.csr_array(problem.x), labels, problem.weights, problem.offsets)
+    schema = Schema(problem.x.shape[1], classes=classes)
+    dataset = partitioned(rows, schema, config, config.agents, range(config.agents))
+    dataset = adjusted(dataset, config, Transport())
+    chosen, _ = build_problem(config, load_graph(config), dataset).with_solver(config)
+    return cold_fit(chosen)
 
 
 def fit(problem, **changes):
-    config = Config.of(problem.settings | {"data": "X"} | changes).resolved()
-    classes = sorted(set(problem.y)) if config.loss in ("logistic", "softmax") else None
-    rows = sparse.csr_array(problem.x), problem.y.astype(int) if classes else problem.y
-    dataset = partitioned(
-        rows, Schema(problem.x.shape[1], classes=classes), config, config.agents, range(config.agents)
-    )
-    with warnings.catch_warnings(action="ignore"):
-        chosen, _ = build_problem(config, load_graph(config), dataset).with_solver(config)
-        outcome = train(cold_fit(chosen))
+    """The outcome, the coefficients as features by outputs, and the intercept."""
+    outcome = train(cold_start(problem, **changes))
     parameters = outcome.model.parameters
-    return outcome, outcome.last.obstacle, np.atleast_2d(parameters["coef"]).T, parameters["intercept"]
+    return outcome, np.atleast_2d(parameters["coef"]).T, parameters["intercept"]
 
 
-def excess(problem, w, b):
-    """By how much the objective exceeds CVXPY's, as a share of that of the best model without features."""
-    if (optimum := problem.optimum()) is None:
-        pytest.skip("CVXPY fails on this draw")
-    loss, mean = problem.settings["loss"], problem.y.mean()
-    null = {"squared": mean, "huber": np.median(problem.y), "poisson": np.log(abs(mean) or 1)}.get(loss, 0)
-    rounded = problem.objective(
-        optimum[0], optimum[1] + 4 * np.spacing(b) * (-1) ** np.arange(w.shape[1])
-    )  # the intercept is stored in float64
-    return (problem.objective(w, b) - max(rounded, problem.objective(*optimum))) / problem.objective(0 * w, null)
+def assert_at_optimum(problem, w, b, allowed):
+    """The objective may exceed CVXPY's by the `allowed` share of that of a model without features.
+
+    Any point of CVXPY's can show that a model is not optimal. Only one that it calls optimal, and that the model does
+    not beat, can show that it is. Without that the test is skipped, and says why.
+    """
+    optimum = problem.optimum()
+    if optimum.w is None:
+        pytest.skip(f"CVXPY has no solution: its status is {optimum.status}")
+    reached = problem.objective(w, b)
+    best = problem.objective(optimum.w, optimum.b)
+    rounding = 4 * np.spacing(b) * (-1) ** np.arange(w.shape[1])  # the intercept is stored in float64
+    best_stored = max(best, problem.objective(optimum.w, optimum.b + rounding))
+    scale = problem.null_objective()
+    assert (reached - best_stored) / scale < allowed, "converged away from the optimum"
+    if optimum.status != cp.OPTIMAL:
+        pytest.skip(f"no worse than CVXPY, but its status is {optimum.status}")
+    if (best - reached) / scale > allowed:
+        pytest.skip(f"CVXPY says optimal, but is worse by {(best - reached) / scale:.0e}")
 
 
-@pytest.mark.parametrize("seed", range(DRAWS))
-def test_auto_finds_the_optimum_or_shows_that_there_is_none(seed):
-    problem = draw(seed)
-    outcome, obstacle, w, b = fit(problem, max_rounds=10_000)
-    assert problem.is_feasible(w)
-    if outcome.status == "stalled" and obstacle and obstacle.is_certain:
-        assert problem.is_separable() and not problem.settings["l2"]
-    else:
-        assert outcome.status != "diverged" and excess(problem, w, b) < 1e-6
-
-
-@pytest.mark.parametrize("seed", range(DRAWS))
-def test_no_solver_says_converged_away_from_the_optimum(seed):
-    problem, solver = draw(seed), OTHERS[seed % len(OTHERS)]
-    dtype, allowed = ("float32", 1e-3) if seed % 2 else ("float64", 1e-6)
-    changes = {"solver": solver, "dtype": dtype, "awake": 1, "link_failure": 0, "delay": 0, "inner_cap": 20}
-    if solver == "dc-admm":
+def suited_to(solver, problem):
+    """The problem and the settings, changed as far as the solver would refuse them."""
+    choice = BUILT_IN.solvers[solver]
+    changes = {"solver": solver}
+    for fault in WITHOUT_FAULT.keys() - choice.kind.tolerates:
+        changes |= WITHOUT_FAULT[fault]
+    if "rows" not in choice.takes:
         problem = problem.by_features()
-    if max(abs(problem.x).max(), abs(problem.y).max()) > 1e17:  # refused in float32
-        changes["dtype"], allowed = "float64", 1e-6
-    outcome, _, w, b = fit(problem, max_rounds=300, **changes)
-    assert outcome.status != "diverged" and problem.is_feasible(w)
-    assert problem.settings["loss"] == "poisson" or min(row["objective"] for row in outcome.history) >= 0
-    assert outcome.status != "converged" or excess(problem, w, b) < allowed
+    return problem, changes
+
+
+@pytest.mark.parametrize(("family", "seed"), list(auto_draws()))
+def test_auto_finds_the_optimum_or_shows_that_there_is_none(family, seed):
+    problem = FAMILIES[family](seed)
+    max_rounds = ROUNDS_IF_NOT_CONVERGING if (family, seed) in NOT_CONVERGING else ROUNDS
+    outcome, w, b = fit(problem, max_rounds=max_rounds)
+    assert outcome.status != "diverged"
+    assert problem.is_feasible(w)
+    obstacle = outcome.last.obstacle
+    if outcome.status == "stalled" and obstacle and obstacle.is_certain:
+        assert problem.is_separable()
+        assert not problem.settings["l2"]
+        return
+    if outcome.status != "converged":
+        raise NotConverged(outcome.shortfall)
+    assert_at_optimum(problem, w, b, allowed=1e-6)
+
+
+@pytest.mark.parametrize(("solver", "family", "seed"), list(solver_draws()))
+def test_no_solver_says_converged_away_from_the_optimum(solver, family, seed):
+    problem, changes = suited_to(solver, FAMILIES[family](seed))
+    fits_float32 = max(abs(problem.x).max(), abs(problem.y).max()) <= 1e17  # larger numbers are refused
+    dtype = "float32" if seed % 2 and fits_float32 else "float64"
+    # Few rounds and inner iterations keep this quick. A run need not converge here, but must not claim to.
+    outcome, w, b = fit(problem, dtype=dtype, max_rounds=300, inner_cap=20, **changes)
+    assert outcome.status != "diverged"
+    assert problem.is_feasible(w)
+    if problem.settings["loss"] != "poisson":
+        assert min(row["objective"] for row in outcome.history) >= 0
+    if outcome.status == "converged":
+        assert_at_optimum(problem, w, b, allowed=1e-3 if dtype == "float32" else 1e-6)
+
+
+@pytest.mark.parametrize("solver", [name for name, choice in BUILT_IN.solvers.items() if choice.kind.reaches_optimum])
+def test_every_solver_finds_the_optimum_of_a_mild_draw(solver):
+    """Most runs of the test above end short of `converged`, and so are never compared with CVXPY."""
+    problem = draw_weighted(MILD_SEED)
+    assert problem.weights is not None and problem.offsets is not None
+    problem, changes = suited_to(solver, problem)
+    outcome, w, b = fit(problem, max_rounds=ROUNDS, **changes)
+    assert outcome.status == "converged"
+    assert_at_optimum(problem, w, b, allowed=1e-6)
+
+
+def test_wide_draws_get_a_working_set():
+    for seed in range(20):
+        assert "set.entries" in cold_start(draw_wide(seed)).snapshot(), seed
