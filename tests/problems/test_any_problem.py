@@ -51,7 +51,7 @@ if DRAWS := int(os.environ.get("DTRAIN_DRAWS", 0)):
     ROUNDS_IF_NOT_CONVERGING = ROUNDS
 else:
     # Most wide draws take many seconds. The quick share has some that do not.
-    SEEDS = {"plain": [*range(40), 54], "weighted": range(12), "wide": [1, 2, 6, 13]}
+    SEEDS = {"plain": [*range(40), 54], "weighted": range(12), "wide": [1, 2, 6, 13, 115]}
     DRAWS_PER_SOLVER = 2
     ROUNDS_IF_NOT_CONVERGING = 500  # enough for most draws, so a real cure shows
 
