@@ -32,6 +32,8 @@ class Threshold:
 
     def beyond_entrywise(self, gradient: Tensor, share: float) -> Tensor:
         """In place, by how much the slopes exceed a share of what the entrywise terms can balance."""
+        if self.low == -self.high:  # the usual case needs no second tensor, which for many classes is large
+            return gradient.abs_().sub_(share * self.high).clamp_(min=0)
         return gradient.sub_(gradient.clamp(-share * self.high, -share * self.low)).abs_()
 
     def beyond_groups(self, excess: Tensor, entries: Tensor, share: float, agents: Tensor | int = 0) -> Tensor:
