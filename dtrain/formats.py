@@ -1,7 +1,7 @@
 """The format version of stored files, and the upgrades that make an older file read as a current one.
 
-Each reader calls its upgrade once. What an older file lacks is not made up: its history keeps its own columns, and
-curvature ADMM starts the links of format 1 anew, as it does for a `state_dict`.
+Each reader calls its upgrade once. Two things are left to the code that uses them: an older history keeps its own
+columns, and curvature ADMM starts the links of format 1 anew, as it does for a `state_dict`.
 """
 
 from collections.abc import Callable, Mapping
