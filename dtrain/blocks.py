@@ -16,6 +16,7 @@ Matrix: TypeAlias = Any
 
 _DENSE_EIGENVALUES = 400  # the largest order at which a full decomposition beats Lanczos
 _CHUNK = 2**18  # how many entries of a sparse matrix are made dense at a time
+_SPARSE_COST = 150  # a product of two stored numbers takes as long as this many in a dense Gram matrix
 
 
 def align(value: float | Tensor, x: Tensor) -> Tensor:
@@ -140,11 +141,24 @@ class BlockMatrix(nn.Module):
         """The dense `A_i' diag(weights) A_i`, with a weight for every row."""
         each = np.ones(self.starts[-1]) if weights is None else weights.cpu().numpy()
         shares = np.split(each, self.starts[1:-1])
-        return self._tensor([_gram(block, share) for block, share in zip(self._blocks(), shares, strict=True)], dtype)
+        return self._tensor([gram(block, share) for block, share in zip(self._blocks(), shares, strict=True)], dtype)
 
     def dense(self) -> Tensor:
         """The blocks, which must be of one height."""
         return self._tensor([block.toarray() for block in self._blocks()])
+
+    def merged(self) -> "BlockMatrix":
+        """All blocks as one."""
+        return BlockMatrix([sparse.vstack([*self._blocks()], format="csr")])
+
+    def chosen_columns(self, columns: np.ndarray) -> list[Any]:
+        """Each block with only some columns, which may repeat."""
+        parts = self.transpose.values(), self.transpose.col_indices(), self.transpose.crow_indices()
+        by_column = sparse.csr_array(tuple(part.cpu().numpy() for part in parts), tuple(self.transpose.shape))
+        blocks = [by_column[columns + agent * self.width].T.tocsr() for agent in range(self.agents)]
+        if self.agents == 1:
+            return blocks
+        return [block[self.starts[agent] : self.starts[agent + 1]] for agent, block in enumerate(blocks)]
 
     def _blocks(self) -> Iterator[Any]:
         parts = self.matrix.crow_indices(), self.matrix.col_indices(), self.matrix.values()
@@ -169,20 +183,33 @@ class BlockMatrix(nn.Module):
         return torch.as_tensor(np.array(values), dtype=dtype or self.matrix.dtype, device=self.matrix.device)
 
 
-def dense_chunks(block: sparse.csr_array | np.ndarray) -> Iterator[Tensor]:
-    """The rows, a few at a time."""
+def gram(block: Any, weights: np.ndarray) -> np.ndarray:
+    """The dense `block' diag(weights) block`, of an array or a CSR matrix."""
     height, width = block.shape
+    is_sparse = sparse.issparse(block)
+    if is_sparse and _SPARSE_COST * np.square(np.diff(block.indptr), dtype=float).sum() < height * width**2:
+        return np.asarray((block.T.tocsr() @ _scaled_rows(block, weights)).toarray())
+    if (weights < 0).any():
+        below = gram(block, -weights.clip(max=0))
+        return gram(block, weights.clip(min=0)) - below if (weights > 0).any() else -below
+    total = np.zeros((width, width))
+    roots = np.sqrt(weights, dtype=np.float64)
     rows = max(_CHUNK // max(width, 1), width)
-    for start in range(0, height, rows):
-        chunk = block if height <= rows else block[start : start + rows]
-        yield torch.from_numpy(chunk if isinstance(chunk, np.ndarray) else chunk.toarray()).double()
+    with np.errstate(all="ignore"):  # a diverging run overflows
+        for start in range(0, height, rows):
+            own = slice(start, start + rows)
+            chunk = _scaled_rows(block, roots, own).toarray() if is_sparse else block[own] * roots[own, None]
+            total += chunk.T @ chunk  # NumPy sees the symmetry, and does half the work
+    return total
 
 
-def _gram(block: sparse.csr_array | np.ndarray, weights: Any) -> Any:
-    gram, start = torch.zeros(block.shape[1], block.shape[1], dtype=torch.float64), 0
-    for chunk in dense_chunks(block):
-        gram.addmm_(chunk.T, chunk * torch.from_numpy(weights[start : (start := start + len(chunk)), None]))
-    return gram.numpy()
+def _scaled_rows(block: sparse.csr_array, factors: np.ndarray, rows: slice = slice(None)) -> sparse.csr_array:
+    """Some consecutive rows, each times its factor."""
+    first, last, _ = rows.indices(block.shape[0])
+    starts = block.indptr[first : last + 1]
+    stored = slice(starts[0], starts[-1])
+    values = block.data[stored] * np.repeat(factors[rows], np.diff(starts))
+    return sparse.csr_array((values, block.indices[stored], starts - starts[0]), (last - first, block.shape[1]))
 
 
 def _squared_norm(block: sparse.csr_array | np.ndarray) -> float:
@@ -196,7 +223,7 @@ def gram_operator(block: sparse.csr_array | np.ndarray) -> LinearOperator:
     """`block' block`, which is formed only where it is small."""
     height, order = block.shape
     if order <= _DENSE_EIGENVALUES:
-        return aslinearoperator(_gram(block, np.ones(height)))
+        return aslinearoperator(gram(block, np.ones(height)))
     return LinearOperator((order, order), lambda v: block.T @ (block @ v), dtype=np.float64)
 
 

@@ -1,10 +1,10 @@
 """All that relies on parts of torch that are not public. Look here first when a new torch breaks something."""
 
 import inspect
-from typing import Any
+from typing import Any, TypeVar
 
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer
 from torch.utils._pytree import tree_flatten, tree_map, tree_map_only, tree_unflatten
 
@@ -14,11 +14,14 @@ __all__ = [
     "forget_process_groups",
     "gradient_scale",
     "has_overflown",
+    "shallow_copy",
     "tree_flatten",
     "tree_map",
     "tree_map_only",
     "tree_unflatten",
 ]
+
+ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
 _SET_BY_OTHERS = ("step", "_opt_called", "grad_scale", "found_inf")  # on an optimizer, by schedulers and GradScaler
 
@@ -76,6 +79,13 @@ def has_overflown(optimizer: Optimizer) -> bool:
 def gradient_scale(optimizer: Optimizer) -> Tensor | None:
     """The factor that a GradScaler has left in the gradients, if any."""
     return vars(optimizer).get("grad_scale")
+
+
+def shallow_copy(module: ModuleT) -> ModuleT:
+    """One that shares all tensors and submodules, but in which they can be replaced: torch keeps them in dictionaries."""
+    twin = object.__new__(type(module))
+    vars(twin).update({name: each.copy() if isinstance(each, dict) else each for name, each in vars(module).items()})
+    return twin
 
 
 def forget_process_groups() -> None:

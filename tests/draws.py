@@ -276,7 +276,17 @@ def draw_wide(seed):
     return _with_weights_or_offsets(problem, rng) if rng.happens(0.5) else problem
 
 
-def _draw(rng, seed, is_wide):
+def draw_faultless(seed):
+    """On working links, and with the full range of units under every penalty. One in three has weights or offsets."""
+    problem = without_faults(_draw(_Stream([seed, 3]), seed, is_wide=False, has_any_units=True))
+    return _with_weights_or_offsets(problem, _Stream([seed, 4])) if seed % 3 == 2 else problem
+
+
+def without_faults(problem):
+    return replace(problem, settings=problem.settings | {"awake": 1, "link_failure": 0, "delay": 0})
+
+
+def _draw(rng, seed, is_wide, has_any_units=False):
     loss = rng.pick("logistic", "softmax", "squared", "huber", "poisson")
     has_intercept = rng.happens(0.8)
     x = _features(rng, is_wide)
@@ -286,10 +296,11 @@ def _draw(rng, seed, is_wide):
     else:
         penalties = rng.choice(_NARROW_PENALTIES, rng.pick(0, 1, 1, 2), replace=False).tolist()
 
-    # Units range from 1e-6 to 1e12, but only from 0.1 to 100 in two cases that the default solver is slow on:
+    # Units range from 1e-6 to 1e12, but only from 0.1 to 100 in two cases that curvature ADMM is slow on:
     # a penalty that couples columns of very different scales, and more columns than rows with a penalty that
     # large units make negligible.
-    lowest, highest = (-1, 2) if is_wide or _COUPLING_PENALTIES & set(penalties) else (-6, 12)
+    is_slow = is_wide or _COUPLING_PENALTIES & set(penalties)
+    lowest, highest = (-1, 2) if is_slow and not has_any_units else (-6, 12)
     # Means reach 1e12 standard deviations. Without an intercept nothing can be centred, and such means are out of
     # the solvers' reach, so those of columns stop at 100 and that of the target at 10.
     column_mean_digits = 13 if has_intercept else 3

@@ -37,12 +37,15 @@ class Tester:
             )
         return sums
 
-    def metrics(self, model: Model, sums: np.ndarray) -> dict[str, float]:
-        """As the history names them. With a test file per site, it is a collective."""
+    def metrics(self, model: Model, sums: np.ndarray, may_talk: bool = True) -> dict[str, float]:
+        """As the history names them. The AUC over several sites is a collective, and is left out unless it `may_talk`."""
         if not sums[:, 0].any():
             return {}
         pooled = self._metrics(model, sums.sum(0))
-        if self._classes and np.count_nonzero(sums[:, 0]) > 1:
+        is_ranked_apart = self._classes and np.count_nonzero(sums[:, 0]) > 1
+        if is_ranked_apart and not may_talk:
+            del pooled["auc"]
+        elif is_ranked_apart:
             totals = sums[:, 3 : 3 + self._classes].sum(0)
             own = [_rankings(rows, model.scores(rows.features, rows.offsets), totals) for rows in self._tests.values()]
             ranked = 1 if self._classes == 2 else self._classes

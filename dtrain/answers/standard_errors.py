@@ -37,6 +37,7 @@ class Likelihood:
     """Of all ranks' rows. Its methods are collectives."""
 
     loss: LinearLoss
+    """With one block for each rank."""
     shifts: np.ndarray
     """What `loss` has subtracted from each column."""
     schema: Schema
@@ -64,16 +65,21 @@ class Likelihood:
                 f"{self.rows:g} rows leave no error to estimate beside {width} coefficients: use fewer columns"
             )
 
-    def with_uncertainty(self, model: Model, weight: Tensor) -> tuple[Model, Uncertainty]:
-        """`weight` is the model as `loss` holds it. Softmax's coefficients become differences from the first class."""
+    def with_uncertainty(self, model: Model, weight: Tensor, known: Tensor | None) -> tuple[Model, Uncertainty]:
+        """`weight` is the model as `loss` holds it, and `known` the Hessian of the mean loss there, if it is.
+
+        Softmax's coefficients become differences from the first class.
+        """
         loss, network, rows = self.loss, self.network, self.rows
         x = weight.expand_as(loss.weight)
         width, outputs = len(weight), weight[0].numel()
-        hessian = network.transport.reduce(loss.hessians(x).sum(0)).numpy() * rows / network.size
+        ranks = network.transport.size
+        mean_hessian = network.transport.reduce(loss.hessians(x)[0]) / ranks if known is None else known
+        hessian = mean_hessian.numpy() * rows
         freedom, variance = np.inf, 1.0
         if loss.is_quadratic:
             freedom = rows - width
-            variance = 2 * float(network.transport.reduce(loss.total(x))) * rows / network.size / freedom
+            variance = 2 * float(network.transport.reduce(loss.total(x))) * rows / ranks / freedom
         is_free = (np.arange(len(hessian)) % outputs > 0) | (outputs == 1)
         roots = np.sqrt(hessian.diagonal()[is_free])
         # From the centred and standardized weights to those of the file.

@@ -33,6 +33,16 @@ class Rows(NamedTuple):
         return np.ones(len(self.labels)) if self.weights is None else self.weights
 
 
+def stacked(shards: Sequence[Rows]) -> Rows:
+    """One below the other."""
+    if len(shards) == 1:
+        return shards[0]
+    blocks, *others = zip(*shards, strict=True)
+    is_dense = all(isinstance(block, np.ndarray) for block in blocks)
+    features = np.concatenate(blocks) if is_dense else sparse.vstack([*map(sparse.csr_array, blocks)], format="csr")
+    return Rows(features, *(None if parts[0] is None else np.concatenate(parts) for parts in others))  # type: ignore[arg-type]
+
+
 @dataclass(frozen=True)
 class ReadOptions:
     """Those up to `exposure` are the settings of the same name."""

@@ -24,6 +24,8 @@ class InnerLoop(Stateful):
     """The tolerance of the current round, and the count of the work done to meet it."""
 
     saved = ("iterations", "capped", "movement", "error")
+    warns = True
+    """Whether it says so when a solve first ends at the cap."""
 
     def __init__(self, schedule: Schedule, cap: int, like: Tensor, method: str = "fista") -> None:
         self._schedule = schedule
@@ -45,9 +47,18 @@ class InnerLoop(Stateful):
             length = length.maximum(_MEMORY * self.movement.nan_to_num(posinf=0)) * awake
         self.movement = length.where(length > 0, self.movement)
 
+    @property
+    def tolerance(self) -> Tensor:
+        """Each agent's in this round."""
+        return align(self._schedule(self.round, self.movement), self.movement)
+
+    @property
+    def cap(self) -> int:
+        return self._cap
+
     def run(self, iteration: Iteration, state: State, active: Tensor | None = None) -> State:
         """Iterate from `state`. Agents outside `active` keep theirs."""
-        tolerance = align(self._schedule(self.round, self.movement), self.movement)
+        tolerance = self.tolerance
         working = len(state[0]) if active is None else int(active.sum())
         for count in range(1, self._cap + 1):
             if not working:
@@ -62,7 +73,7 @@ class InnerLoop(Stateful):
             unfinished = length > tolerance if active is None else active & (length > tolerance)
             working = int(unfinished.sum())
             active = None if working == len(unfinished) else unfinished
-        if working and not self.capped:
+        if working and self.warns and not self.capped:
             warnings.warn(
                 f"an inner solver reached its cap of {self._cap} iterations before its tolerance in round "
                 f"{self.round}: raise the inner cap or loosen the inner tolerance",

@@ -121,7 +121,7 @@ class PenalisedQuadratic(Stateful):
             matrices = self._Q[chosen]
             if point is not None:
                 self._copies.add_curvature(matrices, self._jacobians, self._S, chosen)
-            self._factors[chosen] = _cholesky(matrices)
+            self._factors[chosen] = cholesky(matrices)
             self._stale = self._stale & ~chosen
 
     def _divide(self, b: Tensor) -> Tensor:
@@ -129,7 +129,7 @@ class PenalisedQuadratic(Stateful):
         return torch.linalg.solve_triangular(self._factors, half, upper=True).squeeze(2)  # type: ignore[no-any-return]
 
 
-def _cholesky(matrices: Tensor) -> Tensor:
+def cholesky(matrices: Tensor) -> Tensor:
     """The upper factors. Where rounding has left a matrix indefinite, its diagonal is raised until it is not."""
     for raised in (1e-13, 1e-10, 1e-7, 1e-4, 1e-1):
         factors, failures = torch.linalg.cholesky_ex(matrices)

@@ -25,6 +25,8 @@ class Loss(nn.Module):
 
     weight: nn.Parameter
     is_quadratic = False
+    can_choose_entries = False
+    """Whether it has `on_entries`."""
     least_caution = 0.0
     """The `caution` below which `hessians` says too little about the next steps."""
 
@@ -76,6 +78,38 @@ class Loss(nn.Module):
             (gradient,) = torch.autograd.grad(values.sum(), point)
         return values.detach(), gradient
 
+    def precise_value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for a loss of one block, with as many digits in the value as a line search can be given."""
+        return self.value_and_gradient(x)
+
+    def typical_curvatures(self, x: Tensor) -> Tensor:
+        """For a loss of one block, a cautious curvature near `x` in each feature."""
+        diagonal = self.hessian_products(x, 1.0)[0][0]
+        return diagonal.reshape(len(diagonal), -1).mean(1)
+
+    def merged(self) -> "Loss":
+        """The mean of the local agents' losses at common weights, as the loss of one block."""
+        return self if len(self.weight) == 1 else _Mean(self)
+
+    def on_entries(self, entries: Tensor) -> "Loss":
+        """As a function of some of the flat weights, which end in the intercepts. All others are 0."""
+        raise NotImplementedError
+
+
+class _Mean(Loss):
+    def __init__(self, loss: Loss) -> None:
+        super().__init__()
+        self._loss = loss
+        self.weight = type(loss.weight)(loss.weight.detach()[:1].clone())
+        self.is_quadratic = loss.is_quadratic
+        self.least_caution = loss.least_caution
+
+    def value(self, x: Tensor) -> Tensor:
+        return self._loss.value(x.expand_as(self._loss.weight)).mean(0, keepdim=True)
+
+    def hessians(self, x: Tensor, caution: float = 0.0) -> Tensor:
+        return self._loss.hessians(x.expand_as(self._loss.weight), caution).mean(0, keepdim=True)
+
 
 class Smooth(Loss):
     """Your own convex `function`, from a tensor shaped as `start` to one value per agent."""
@@ -90,3 +124,13 @@ class Smooth(Loss):
 
     def smoothness(self) -> Tensor:
         return torch.as_tensor(self._smoothness, dtype=self.weight.dtype).to(self.weight).expand(len(self.weight))
+
+    def hessians(self, x: Tensor, caution: float = 0.0) -> Tensor:
+        point = x.detach().clone().requires_grad_()
+        with torch.enable_grad():
+            (gradient,) = torch.autograd.grad(self.value(point).sum(), point, create_graph=True)
+            # An agent's value depends on its own weights alone, so one pass gives a row of every agent's Hessian.
+            sums = (gradient + 0 * point).flatten(1).sum(0)
+            rows = [torch.autograd.grad(each, point, retain_graph=True)[0].flatten(1) for each in sums]
+        bounds = self.smoothness().view(-1, 1, 1) * torch.eye(len(rows)).to(x)
+        return torch.stack(rows, 1).lerp(bounds, caution)

@@ -1,6 +1,7 @@
 """Sparse matrices with their columns' means taken out, without a zero being filled in."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -55,6 +56,14 @@ class CentredMatrix(BlockMatrix):
 
     def dense(self) -> Tensor:
         return self._centred(super().dense().mT).mT
+
+    def merged(self) -> BlockMatrix:
+        means = self._scale * self._multiples[:-1].double().cpu().numpy()
+        return CentredMatrix([sparse.vstack([*self._blocks()], format="csr")], means, self._scale)
+
+    def chosen_columns(self, columns: np.ndarray) -> list[Any]:
+        means = self._scale * self._multiples.double().cpu().numpy()
+        return [block.toarray() - means[columns] for block in super().chosen_columns(columns)]
 
     def _centred(self, products: Tensor) -> Tensor:
         """Turn products with the stored columns, by agent and column, into those with the centred ones. In place."""

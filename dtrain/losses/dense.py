@@ -98,6 +98,12 @@ class DenseBlocks(BlockMatrix):
         ]
         return _joined(parts).mT.reshape(self.agents, self.width, *weights.shape[1:])
 
+    def merged(self) -> BlockMatrix:
+        return DenseBlocks([np.concatenate([*self._blocks()])], intercept=False, shifts=None)
+
+    def chosen_columns(self, columns: np.ndarray) -> list[Any]:
+        return [block[:, columns] for block in self._blocks()]
+
     def _matrices(self) -> list[Tensor]:
         """For each run, by agent, column and row."""
         if self._views[0] is not self.matrix:  # it is replaced for another dtype

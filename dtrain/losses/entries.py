@@ -7,7 +7,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from dtrain.blocks import BlockMatrix, dense_chunks
+from dtrain.blocks import BlockMatrix, gram
 
 
 class EntryMatrix(BlockMatrix):
@@ -26,16 +26,22 @@ class EntryMatrix(BlockMatrix):
     def squared_columns(self, weights: Tensor | None = None) -> Tensor:
         return super().squared_columns(None if weights is None else weights.flatten())
 
-    def hessians(self, weights: Tensor, coupling: Tensor) -> Tensor:
+    def hessians(self, weights: Tensor, coupling: Tensor | None) -> Tensor:
         """Each agent's, where a row's Hessian in its scores is `diag(weights) - coupling coupling'`."""
-        hessians, start = torch.zeros(self.agents, self.width, self.width, dtype=torch.float64), 0
-        of_one_class = self._classes == self._classes.unsqueeze(1)
-        for hessian, block in zip(hessians, self._plain, strict=True):
-            for chunk in dense_chunks(block):
-                own, tied = (chunk * each[start : start + len(chunk), self._classes] for each in (weights, coupling))
-                hessian.addcmul_(chunk.T @ own, of_one_class).addmm_(tied.T, tied, alpha=-1)
-                start += len(chunk)
-        return hessians
+        hessians = np.zeros((self.agents, self.width, self.width))
+        classes = self._classes.numpy()
+        stops = np.cumsum([block.shape[0] for block in self._plain])
+        for hessian, block, stop in zip(hessians, self._plain, stops, strict=True):
+            rows = slice(stop - block.shape[0], stop)
+            by_column = block.tocsc()
+            for output in np.unique(classes):
+                own = np.flatnonzero(classes == output)
+                hessian[np.ix_(own, own)] = gram(by_column[:, own].tocsr(), weights[rows, output].double().numpy())
+            if coupling is not None:
+                tied = block.copy()
+                tied.data *= coupling[rows].numpy()[block.tocoo().row, classes[block.indices]]
+                hessian -= gram(tied, np.ones(block.shape[0]))
+        return torch.from_numpy(hessians)
 
     def _row_per_class(self, block: sparse.csr_array, classes: np.ndarray) -> sparse.csr_array:
         rows, columns = block.tocoo().coords

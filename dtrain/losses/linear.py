@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import combinations_with_replacement
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -14,9 +14,11 @@ from dtrain.blocks import BlockMatrix, Matrix, align, to_scipy
 from dtrain.errors import InputError
 from dtrain.losses.base import Loss, WithIntercept, penalised_rows
 from dtrain.losses.dense import block_matrix
+from dtrain.losses.entries import EntryMatrix
 from dtrain.losses.totals import Totals
 from dtrain.network.gloo import Group, transport_of
 from dtrain.network.transport import Transport
+from dtrain.torch_internals import shallow_copy
 
 Shards = Sequence[tuple[Matrix, ...]]
 # A class's traits and shortcuts for its own `pointwise`, which a subclass with another one must not inherit.
@@ -146,6 +148,44 @@ class LinearLoss(Loss):
         self.weight = type(self.weight)(like.new_zeros(data.agents, data.width))
         self._ridge = (torch.arange(data.width) < penalised).to(like) * self.l2
 
+    @property
+    def can_choose_entries(self) -> bool:  # type: ignore[override]
+        return self._is_sum_over_rows and self._penalised is None
+
+    def on_entries(self, entries: Tensor) -> Self:
+        outputs = math.prod(self.outputs())
+        blocks = self.data.chosen_columns((entries // outputs).numpy())
+        if self.outputs():
+            data: BlockMatrix = EntryMatrix([*map(to_scipy, blocks)], (entries % outputs).numpy(), outputs)
+        else:
+            data = block_matrix(blocks, intercept=False)
+        twin = self._twin()
+        twin.hold(data, int((entries < self.penalised * outputs).sum()))
+        return twin
+
+    def merged(self) -> Loss:
+        if self.data.agents == 1 or not self._is_sum_over_rows:
+            return super().merged()
+        twin = self._twin()
+        twin.data = self.data.merged().to(self.weight.dtype)
+        twin.weight = type(self.weight)(self.weight.detach()[:1].clone())
+        twin._starts = self._starts[[0, -1]]
+        twin._share = self._share / self.data.agents
+        return twin
+
+    def reweighted(self, weights: Tensor, share: float) -> Self:
+        """With other weights for the rows. Over all ranks, they add up to a `share` of the present ones."""
+        twin = self._twin()
+        twin.weights = weights.to(self.weight.dtype)
+        twin._share = self._share / share
+        return twin
+
+    def with_l2(self, l2: float) -> Self:
+        twin = self._twin()
+        twin.l2 = l2
+        twin._ridge = (torch.arange(self.data.width) < self.penalised).to(self._ridge) * l2
+        return twin
+
     def pointwise(self, z: Tensor, y: Tensor) -> Tensor:
         """The loss of each row, from its score and its encoded label."""
         raise NotImplementedError
@@ -181,6 +221,10 @@ class LinearLoss(Loss):
         """An intercept to start from, given the target's mean: a collective."""
         return -self._mean(self.offsets) if self.offsets is not None and not self.outputs() else 0.0
 
+    def null_intercept(self, mean: float) -> float:
+        """As `baseline`, but as near the best intercept without features as is known: a collective."""
+        return self.baseline(mean)
+
     def scales(self, mean: float, deviation: float) -> tuple[float, float]:
         """A row's typical slope and curvature before any fit, given the target's mean and standard deviation."""
         return self.bound * (deviation or abs(mean) or 1), self.bound
@@ -201,6 +245,24 @@ class LinearLoss(Loss):
 
     def value(self, x: Tensor) -> Tensor:
         return Totals.apply(x, self, True)  # type: ignore[no-any-return, no-untyped-call]
+
+    def precise_value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if not self._is_sum_over_rows:
+            return self.value_and_gradient(x)
+        by_row, slopes = (self._weighed(each.detach()) for each in self._values_and_slopes(self.scores(x)))
+        value = self._share * by_row.sum(dtype=torch.float64)
+        gradient = self.data.columns(slopes * self._share)
+        if self.l2:
+            penalised = x[0, : self.penalised]
+            value += self.l2 / 2 * torch.linalg.vector_norm(penalised, dtype=torch.float64).square()
+            gradient[0, : self.penalised].add_(penalised, alpha=self.l2)
+        return value, gradient
+
+    def typical_curvatures(self, x: Tensor) -> Tensor:
+        by_row = self._weighed(self._safe_curvature(x).expand(len(self.targets)).contiguous())
+        if isinstance(self.data, EntryMatrix):
+            by_row = by_row.unsqueeze(1).expand(-1, *self.outputs())
+        return self._share * self.data.squared_columns(by_row)[0] + self._ridge
 
     def backward(self) -> None:
         if type(self).value is not LinearLoss.value:
@@ -229,8 +291,11 @@ class LinearLoss(Loss):
         return self._second_derivatives(x)[:, 0, 0]
 
     def hessians(self, x: Tensor, caution: float = 0.0) -> Tensor:
-        seconds = self._second_derivatives(x).mul_(1 - caution)
-        seconds.diagonal(dim1=1, dim2=2).add_(self._safe_curvature(x).view(-1, 1), alpha=caution)
+        if isinstance(self.data, EntryMatrix):
+            return self.data.hessians(*self._row_hessians(x, caution)).add_(self._ridge.diag())
+        seconds = self._second_derivatives(x)
+        if caution:
+            seconds.mul_(1 - caution).diagonal(dim1=1, dim2=2).add_(self._safe_curvature(x).view(-1, 1), alpha=caution)
         width, outputs = self.data.width, seconds.shape[1]
         total = x.new_zeros(len(x), width, outputs, width, outputs, dtype=torch.float64)
         for j, k in combinations_with_replacement(range(outputs), 2):
@@ -250,6 +315,17 @@ class LinearLoss(Loss):
     def hessian(self, x: Tensor) -> Tensor:
         """The sum of the local agents' Hessians, over all entries of one agent's `weight`."""
         return self.hessians(x).sum(0).to(x)
+
+    @property
+    def _is_sum_over_rows(self) -> bool:
+        """False for a subclass whose `value` may add terms of its own."""
+        return type(self).value is LinearLoss.value or self.is_quadratic
+
+    def _twin(self) -> Self:
+        """A copy with weights of its own, that shares the rows."""
+        twin = shallow_copy(self)
+        twin.weight = type(self.weight)(torch.zeros(self.weight.shape, dtype=self.weight.dtype))
+        return twin
 
     def _row_hessians(self, x: Tensor, caution: float) -> tuple[Tensor, Tensor | None]:
         """`w` and `c` for each row, whose share of the Hessian in its scores is `diag(w) - cc'`."""

@@ -1,5 +1,7 @@
 """Two classes."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -26,6 +28,9 @@ class Logistic(LinearLoss):
     @staticmethod
     def pointwise(z: Tensor, y: Tensor) -> Tensor:
         return torch.nn.functional.softplus(y * z, threshold=40)
+
+    def null_intercept(self, mean: float) -> float:
+        return self.baseline(mean) + (math.log(mean / (1 - mean)) if 0 < mean < 1 else 0)
 
     def scales(self, mean: float, deviation: float) -> tuple[float, float]:
         return deviation, self.bound

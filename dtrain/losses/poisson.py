@@ -84,6 +84,8 @@ class Poisson(LinearLoss):
         return self.scores(x).exp().maximum(self.targets).clamp(max=self.bound)
 
     def doubts(self, x: Tensor) -> str | None:
+        if self._default_cap not in (None, self.bound):  # it has been removed
+            return None
         rate = float(self._transport.reduce(self.scores(x.detach()).max(), "max").exp())
         if rate <= self.bound:
             return None

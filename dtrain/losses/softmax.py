@@ -5,7 +5,6 @@ import torch
 from torch import Tensor
 
 from dtrain.losses.base import WithIntercept
-from dtrain.losses.entries import EntryMatrix
 from dtrain.losses.linear import LinearLoss
 
 
@@ -38,11 +37,6 @@ class Softmax(LinearLoss):
 
     def scales(self, mean: float, deviation: float) -> tuple[float, float]:
         return 0.5, 1 / len(self._classes)
-
-    def hessians(self, x: Tensor, caution: float = 0.0) -> Tensor:
-        if not isinstance(self.data, EntryMatrix):
-            return super().hessians(x, caution)
-        return self.data.hessians(*self._row_hessians(x, caution)).add_(self._ridge.diag())
 
     def _row_hessians(self, x: Tensor, caution: float) -> tuple[Tensor, Tensor]:
         chances, kept = self.scores(x).softmax(1), self._share * (1 - caution)

@@ -1,7 +1,7 @@
 """Least squares."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -62,6 +62,16 @@ class Squared(LinearLoss):
     def hold(self, data: BlockMatrix, penalised: int) -> None:
         super().hold(data, penalised)
         self._hessians = None
+
+    def hessians(self, x: Tensor, caution: float = 0.0) -> Tensor:
+        if self._hessians is None or self._hessians.dtype != torch.float64:
+            return super().hessians(x, caution)
+        return self._hessians.clone()
+
+    def _twin(self) -> Self:
+        twin = super()._twin()
+        twin._hessians = None
+        return twin
 
     def value(self, x: Tensor) -> Tensor:
         if self._hessians is None:

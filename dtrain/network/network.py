@@ -1,5 +1,6 @@
 """The graph as one process sees it: its own agents, their links, and the exchange over them."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -19,6 +20,7 @@ from dtrain.network.gloo import Group, transport_of
 from dtrain.network.graphs import ONE_PEER, named_graph, numbered, spectrum
 from dtrain.network.laplacian import Laplacian
 from dtrain.network.traffic import Traffic
+from dtrain.network.tree import Message, Party, SpanningTree, size_of
 
 _CROWDED, _FEW = 0.15, 10  # the share of all pairs beyond which a dense product is faster, and its least count
 _SHORT = 16  # a vector of fewer entries is smaller than a packet's header, and always goes whole
@@ -52,7 +54,7 @@ class Network:
         total = len(self.graph)
         if self.transport.size > total:
             raise InputError(f"{self.transport.size} processes for {total} agents: start at most one each")
-        shares = [self.transport.share(total, rank) for rank in range(self.transport.size)]
+        shares = self._shares()
         self.agents, self._present = shares[self.transport.rank], np.concatenate(shares)
         self.size = len(self._present)
         """The number of agents, without those of a rank that is lost."""
@@ -180,9 +182,39 @@ class Network:
         downwards = self._heads > self.tails + self.agents.start
         return self.faults.lateness(round)[self._edge_links, downwards.long()]
 
+    def sum_at_root(self, parties: Sequence[Party], *, counted: bool = True) -> None:
+        """The parties' contributions go up a spanning tree, and their decisions come down from its root.
+
+        It takes twice as many exchanges as the tree is deep, and only neighbours talk.
+        """
+        sums = self._tree.up([party.contribution() for party in parties])
+        decisions = []
+        if self._tree.is_root:
+            decisions = [party.decide(own) for party, own in zip(parties, sums, strict=True)]
+        decisions = self._tree.down(decisions)
+        if counted:
+            self._count_tree(size_of(sums), size_of(decisions))
+        for party, own in zip(parties, decisions, strict=True):
+            party.follow(own)
+
+    def sum(self, local: Message) -> Message:
+        """The sums of all ranks' float64 tensors, by way of the tree. It is not counted."""
+        return self.from_root(self._tree.up([local])[0])
+
+    def from_root(self, message: Message) -> Message:
+        """That of the rank which holds the tree's root. It is not counted."""
+        return self._tree.down([message])[0]
+
     def count_sum(self, size: int) -> None:
-        """Count a sum of `size` bytes over all agents, which goes up a tree and comes down again."""
-        self.traffic.count_tree(size, len(self.agents) - (self.transport.rank == 0), self._depth)
+        """Count a collective of `size` bytes as the sum over the tree that agents would make of it."""
+        self._count_tree(size, size)
+
+    def without_faults(self) -> Self:
+        """The same graph, with links that always work and with counts of its own."""
+        twin = copy.copy(self)
+        twin.faults = Faults(len(self.graph), len(self.links), 1.0, 0.0, 0, self.seed)
+        twin.traffic = Traffic(len(self.tails))
+        return twin
 
     def mean(self, values: Tensor) -> Tensor:
         """The mean over all agents of the graph: a collective."""
@@ -203,9 +235,16 @@ class Network:
         return 1 - self._spectrum(self._metropolis)[1]
 
     @cached_property
-    def _depth(self) -> int:
-        """That of the tree of shortest paths to the first agent."""
-        return int(nx.eccentricity(self.graph.subgraph(self._present.tolist()), int(self._present[0])))
+    def _tree(self) -> SpanningTree:
+        return SpanningTree(self.links, self._shares(), self.transport)
+
+    def _shares(self) -> list[range]:
+        """Each rank's agents."""
+        return [self.transport.share(len(self.graph), rank) for rank in range(self.transport.size)]
+
+    def _count_tree(self, up: int, down: int) -> None:
+        # Each agent but the root has a link to its parent.
+        self.traffic.count_tree(up, down, len(self.agents) - self._tree.is_root, self._tree.depth)
 
     def _spectrum(self, weights: np.ndarray) -> tuple[float, float]:
         upper = sparse.csr_array((weights, tuple(np.searchsorted(self._present, self.links).T)), (self.size, self.size))

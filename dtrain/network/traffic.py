@@ -9,6 +9,8 @@ from dtrain.state import Stateful
 
 class Traffic(Stateful):
     saved = ("exchanges", "_on_each", "_by_edge")
+    last_tree_bytes = 0
+    """What the last sum has put on each link of the tree."""
 
     def __init__(self, edges: int) -> None:
         self.bytes = 0
@@ -26,11 +28,12 @@ class Traffic(Stateful):
             self._by_edge.numpy()[:] += (sizes := np.asarray(size))
             self.bytes += int(sizes.sum())
 
-    def count_tree(self, size: int, links: int, depth: int) -> None:
-        """A sum that goes up a tree and comes down again, over `links` links of this process."""
+    def count_tree(self, up: int, down: int, links: int, depth: int) -> None:
+        """So many bytes up a tree and so many down again, over `links` links of this process."""
         self.exchanges += 2 * depth
-        self._on_each += size
-        self.bytes += 2 * size * links
+        self._on_each += max(up, down)
+        self.bytes += (up + down) * links
+        self.last_tree_bytes = up + down
 
     def go_on_from(self, total: int, exchanges: int, busiest: int) -> None:
         self.bytes, self.exchanges, self._on_each = total, exchanges, busiest

@@ -15,6 +15,7 @@ from dtrain.optim.nids import NIDS
 from dtrain.optim.pg_admm import PGADMM
 from dtrain.optim.pg_extra import PGExtra
 from dtrain.optim.prox_lead import ProxLEAD
+from dtrain.optim.proximal_newton import ProximalNewton
 from dtrain.optim.tripd import TriPD
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "JacobiProximalADMM",
     "PGExtra",
     "ProxLEAD",
+    "ProximalNewton",
     "TriPD",
 ]
 

@@ -57,6 +57,8 @@ class Solver(NamedStateOptimizer):
     """Whether it can go on from its `handover` on other entries."""
     can_lose_agents: ClassVar[bool] = False
     """Whether it can go on from a model alone, on another graph."""
+    sums_over_tree: ClassVar[bool] = False
+    """Whether all agents hold one iterate and one penalty, as in `ProximalNewton`, which it must then subclass."""
     saved: ClassVar[Names] = ("rounds", "gradient_evaluations", "_solution", "_subgradient", "_inner", "_proximals")
     _is_ready_to_use: ClassVar[bool] = True
     """False for a public class that a user must complete."""

@@ -69,8 +69,9 @@ class ClosedForm(Penalty):
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        if "prox" in vars(cls) and "subgradients_at_zero" not in vars(cls):  # its parent's are of another function
-            cls.subgradients_at_zero = ClosedForm.subgradients_at_zero  # type: ignore[method-assign]
+        for name in ("subgradients_at_zero", "l1_strength"):
+            if "prox" in vars(cls) and name not in vars(cls):  # its parent's is of another function
+                setattr(cls, name, getattr(ClosedForm, name))
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
@@ -105,6 +106,10 @@ class ClosedForm(Penalty):
 
         With them, a wide model is trained on a working set.
         """
+        return None
+
+    def l1_strength(self) -> float | None:
+        """If it is just one multiple of the l1 norm, for which there is a faster inner solver."""
         return None
 
     def group_norms(self) -> GroupNorms | None:

@@ -27,6 +27,9 @@ class L1(ClosedForm):
     def subgradients_at_zero(self) -> tuple[Values, Values] | None:
         return (-self._weight, self._weight) if self._weight.ndim < 2 else None
 
+    def l1_strength(self) -> float | None:
+        return float(self._weight) if self._weight.numel() == 1 else None
+
 
 class L2(ClosedForm):
     """`weight / 2 |x|^2`."""

@@ -84,6 +84,12 @@ def is_separable(penalty: Penalty | None, features: int) -> bool:
     return not rest and all(function.separable for function in chain)
 
 
+def separable_chain(terms: Sequence[Term]) -> tuple[list[ClosedForm], list[Term]]:
+    """The separable terms whose proxes compose to the prox of their sum, and all others."""
+    chain, rest = _chain([term for term in terms if term.function.separable])
+    return chain, rest + [term for term in terms if not term.function.separable]
+
+
 def fingerprints(penalty: Penalty, features: int) -> list[str]:
     """One for each different penalty among the local agents."""
     terms = penalty.terms(features)

@@ -124,6 +124,10 @@ class Centring:
     def __bool__(self) -> bool:
         return bool(self.target or self.columns.any() or self.intercept_scale != 1)
 
+    def is_like(self, other: "Centring") -> bool:
+        is_same_intercept = (self.target, self.intercept_scale) == (other.target, other.intercept_scale)
+        return is_same_intercept and np.array_equal(self.columns, other.columns)
+
     def rows(self, rows: Rows) -> Rows:
         """A centred copy, in which every shifted column is dense."""
         return self.labels(rows)._replace(features=shifted(rows.features, self.columns))

@@ -34,6 +34,11 @@ class Dataset:
     """In a feature split of one file, all of it."""
     digest: str = ""
     """Of the shards as they were read, and of what has been done to them since."""
+    has_tests: bool = False
+    """Whether any rank has test rows."""
+
+    def without_tests(self) -> "Dataset":
+        return replace(self, tests=[], has_tests=False)
 
     def moments(self, transport: Transport) -> Moments:
         """A collective."""
@@ -91,7 +96,7 @@ def load_dataset(config: Config, agents: int, transport: Transport, known: Schem
 
     dataset, content = transport.together(arrange)
     insist_on_same({"the content of --data": content}, transport)
-    return adjusted(dataset, config, transport)
+    return adjusted(replace(dataset, has_tests=bool(test)), config, transport)
 
 
 def read_tables(pattern: str, config: Config, agents: range, model: Schema | None = None) -> list[Table]:

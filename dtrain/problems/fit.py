@@ -1,7 +1,7 @@
 """What the training loop runs: a solver at work on a problem."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -50,6 +50,10 @@ class Fit(ABC):
         """Why the model of the last measurement may not be what the user asked for, if there is a reason."""
         return None
 
+    def last_hessian(self) -> Tensor | None:
+        """That of the pooled loss at the last model, with the dense columns centred, if it has it: a collective."""
+        return None
+
     def snapshot(self) -> dict[str, Tensor]:
         network = self.problem.network
         parameters = {f"parameter.{name}": tensor for name, tensor in self.module.state_dict().items()}
@@ -73,3 +77,30 @@ class Fit(ABC):
 
     def _differentiate(self) -> None:
         self.module.backward()  # type: ignore[operator]
+
+
+class SelfMeasuringFit(Fit):
+    """One whose rounds measure it, with no collective beside them. It has no measurement before the first."""
+
+    @abstractmethod
+    def expect(self, request: Request) -> None:
+        """What the next round is to find out."""
+
+    @property
+    @abstractmethod
+    def has_new_model(self) -> bool:
+        """Whether the last round has brought one."""
+
+    @property
+    @abstractmethod
+    def is_asked_to_stop(self) -> bool:
+        """Whether any rank wanted that in the last round."""
+
+    @abstractmethod
+    def measurement(self) -> Measurement:
+        """As of the last round."""
+
+    @staticmethod
+    @abstractmethod
+    def step_side_by_side(fits: Sequence["SelfMeasuringFit"]) -> None:
+        """One round of several fits of this kind, in the same messages."""

@@ -4,6 +4,7 @@ import networkx as nx
 
 from dtrain.network.gloo import Group, transport_of
 from dtrain.network.network import Network
+from dtrain.optim.start import Counters
 from dtrain.problems.columns.fit import ColumnFit
 from dtrain.problems.columns.problem import ColumnProblem
 from dtrain.problems.dataset import Dataset
@@ -12,7 +13,8 @@ from dtrain.problems.neural import NeuralFit, NeuralProblem
 from dtrain.problems.objective import with_groups
 from dtrain.problems.problem import Problem
 from dtrain.problems.rows.fit import RowFit
-from dtrain.problems.rows.problem import RowProblem
+from dtrain.problems.rows.problem import Parameters, RowProblem
+from dtrain.problems.rows.tree_fit import TreeFit
 from dtrain.settings.config import Config
 
 _PROBLEMS: dict[str, type[Problem]] = {"rows": RowProblem, "columns": ColumnProblem, "network": NeuralProblem}
@@ -34,4 +36,11 @@ def build_problem(config: Config, graph: nx.Graph, dataset: Dataset, group: Grou
 
 def cold_fit(problem: Problem) -> Fit:
     """For a problem that has its solver: a collective."""
-    return _FITS[problem.config.problem].cold(problem)
+    kind = TreeFit if problem.solver_kind.sums_over_tree else _FITS[problem.config.problem]
+    return kind.cold(problem)  # type: ignore[arg-type]
+
+
+def warm_fit(problem: RowProblem, model: Parameters, counters: Counters) -> Fit:
+    """From a model of other rows, such as those from before a site was lost: a collective."""
+    kind = TreeFit if problem.solver_kind.sums_over_tree else RowFit
+    return kind.warm(problem, model, counters)

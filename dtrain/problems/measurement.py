@@ -36,6 +36,10 @@ class Measurement(NamedTuple):
     """Whether any rank does."""
     x: Tensor | None = None
     """Where the agents hold rows, the model as one agent's iterate."""
+    is_tested: bool = False
+    """Whether the row has the test metrics, if there are any."""
+    is_at_rest: bool = False
+    """Whether the solver knows that it will come no closer."""
 
 
 class Request(NamedTuple):
@@ -44,6 +48,8 @@ class Request(NamedTuple):
     """Whether this rank does. The wish travels with the measurement's sums, which saves a collective."""
     earlier: Measurement | None = None
     """The last one, against which the model's movement shows."""
+    may_talk: bool = True
+    """If not, the one metric that takes sums of its own is left out: the AUC over several sites' test rows."""
 
 
 class Reporter:
@@ -55,16 +61,25 @@ class Reporter:
         self._tester = Tester(dataset.tests, dataset.schema, problem.network, "{agent}" in (config.test or ""))
         self._mean_target = mean_target
 
+    def counts(self, solver: Solver) -> Tensor:
+        """This rank's share of `COUNTS`."""
+        sent = self._problem.network.bytes_sent
+        counts = solver.inner_iterations, solver.inner_capped, sent, solver.gradient_evaluations
+        return torch.tensor(counts, dtype=torch.float64)
+
+    def test_sums(self, models: Sequence[Model]) -> Tensor:
+        """This rank's, for each model."""
+        return torch.from_numpy(np.array([self._tester.sums(model, self._mean_target) for model in models]))
+
     def sums(
         self, solver: Solver, models: Sequence[Model], request: Request, **local: float | Tensor
     ) -> dict[str, Tensor]:
         """As `summed`, with what `completed` needs for each model that may be stored."""
         network, transport = self._problem.network, self._problem.transport
-        counts = solver.inner_iterations, solver.inner_capped, network.bytes_sent, solver.gradient_evaluations
         if request.with_test and transport.size > 1:  # alone, it can wait until it knows which model is stored
-            local["tests"] = torch.from_numpy(np.array([self._test_sums(model) for model in models]))
+            local["tests"] = self.test_sums(models)
         busiest = network.traffic.busiest * (torch.arange(transport.size) == transport.rank)
-        return summed(transport, **local, busiest=busiest, counts=torch.tensor(counts), stop_wishes=request.wants_stop)
+        return summed(transport, **local, busiest=busiest, counts=self.counts(solver), stop_wishes=request.wants_stop)
 
     def completed(
         self, measurement: Measurement, sums: Mapping[str, Tensor], request: Request, stored: int = 0
@@ -73,8 +88,8 @@ class Reporter:
         problem, model = self._problem, measurement.model
         row = dict(measurement.row)
         if request.with_test:
-            test_sums = sums["tests"][stored].numpy() if "tests" in sums else self._test_sums(model)
-            row |= self._tester.metrics(model, test_sums)
+            test_sums = sums["tests"][stored] if "tests" in sums else self.test_sums([model])[0]
+            row |= self._tester.metrics(model, test_sums.numpy(), request.may_talk)
         row |= zip(COUNTS, sums["counts"].tolist(), strict=True)
         row["exchanges"] = problem.network.traffic.exchanges
         row["busiest_link_bytes"] = float(sums["busiest"].max())
@@ -82,10 +97,7 @@ class Reporter:
             row["active_agents"] = problem.network.size
         if problem.optimum:
             row["objective_gap"] = row["objective"] - problem.optimum.objective
-        return measurement._replace(row=row, wants_stop=bool(sums["stop_wishes"]))
-
-    def _test_sums(self, model: Model) -> np.ndarray:
-        return self._tester.sums(model, self._mean_target)
+        return measurement._replace(row=row, wants_stop=bool(sums["stop_wishes"]), is_tested=request.with_test)
 
 
 def summed(transport: Transport, **local: float | Tensor) -> dict[str, Tensor]:

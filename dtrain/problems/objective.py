@@ -19,6 +19,7 @@ from dtrain.network.agreement import fingerprint
 from dtrain.penalties.base import Penalty, Sum
 from dtrain.penalties.constraints import Box
 from dtrain.penalties.separable import L1, L2
+from dtrain.penalties.splitting import Pooled
 from dtrain.settings.config import Config, flag
 
 
@@ -45,6 +46,25 @@ def build_penalty(config: Config, features: int, agents: int, held: range) -> Pe
     for part in parts:
         part.terms(features)  # refuses a matrix or a group that does not fit the data
     return Sum(*parts) if parts else None
+
+
+def pooled_penalty(config: Config, features: int, agents: int) -> Penalty | None:
+    """The mean of all agents' penalties, as that of a single agent."""
+    # A mean of strengths keeps the closed form, which a working set needs.
+    means = {key: float(np.mean(_own_strengths(config, key, agents, range(agents)))) for key in ("l1", "group_lasso")}
+    config = config.changed(**{key: mean for key, mean in means.items() if key in config.penalties})
+    penalty = build_penalty(config, features, agents, range(agents))
+    return penalty and Pooled(penalty, agents)
+
+
+def penalties_of_their_own(config: Config) -> list[str]:
+    """The settings by which the agents' penalties differ."""
+    values = {key: getattr(config, key) for key, choice in config.penalties.items() if not choice.is_bound}
+    keys = [key for key, value in values.items() if isinstance(value, list) and len(set(value)) > 1]
+    source = config.lasso_matrix or ""
+    if config.generalized_lasso and (source.startswith("random:") or "{agent}" in source):
+        keys.append("lasso_matrix")
+    return keys
 
 
 def masked_penalty(config: Config, is_penalised: Tensor) -> Penalty:

@@ -13,7 +13,7 @@ from dtrain.network.transport import Transport
 from dtrain.optim.base import Solver
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.objective import with_groups
-from dtrain.problems.reference import Optimum
+from dtrain.problems.optimum import Optimum
 from dtrain.problems.solvers import choose_solver
 from dtrain.settings.config import Config
 

@@ -4,7 +4,8 @@ from typing import Any
 
 from dtrain.errors import InputError, listing
 from dtrain.network.network import Network
-from dtrain.settings.choices import THRIFT
+from dtrain.problems.objective import penalties_of_their_own
+from dtrain.settings.choices import THRIFT, Choice
 from dtrain.settings.config import Config, flag
 from dtrain.settings.fields import Group
 
@@ -20,7 +21,7 @@ def choose_solver(config: Config, network: Network, separable: bool) -> tuple[Co
     """The configuration with a solver in place of `auto`, and the reason for that choice."""
     reason, given = None, config.model_fields_set
     if config.solver == "auto":
-        name, reason = _automatic(config, network, {key for key in _STEPS if getattr(config, key)})
+        name, reason = _automatic(config, network, _changed_settings(config))
         config = config.changed(solver=name)
         is_free = config.problem == "rows" and not config.step and "scale_columns" not in given
         if is_free and separable and "scale_columns" in settings_of(config):
@@ -43,15 +44,12 @@ def settings_of(config: Config) -> set[str]:
 
 
 def unused_settings(config: Config) -> list[str]:
-    defaults = type(config).model_fields
-    return [
-        k for k, v in config.part(Group.SOLVER).items() if v != defaults[k].default and k not in settings_of(config)
-    ]
+    return [key for key in _changed_settings(config) if key not in settings_of(config)]
 
 
 def default_solver(config: Config, network: Network) -> str:
-    """What `auto` takes on this network, where no step is given."""
-    return _automatic(config, network, set())[0]
+    """What `auto` takes on this network, where no setting of a solver is given."""
+    return _automatic(config, network, [])[0]
 
 
 def given_steps(config: Config) -> list[str]:
@@ -109,9 +107,23 @@ def _with_coordinates(config: Config, is_automatic: bool) -> Config:
     return config.changed(center=False)
 
 
-def _automatic(config: Config, network: Network, steps: set[str]) -> tuple[str, str]:
+def _changed_settings(config: Config) -> list[str]:
+    """Those of the solver's group that are not at their default."""
+    defaults = type(config).model_fields
+    return [key for key, value in config.part(Group.SOLVER).items() if value != defaults[key].default]
+
+
+def _automatic(config: Config, network: Network, given: list[str]) -> tuple[str, str]:
     """The first with a merit that suits the problem, and as far as possible its faults and the given steps."""
-    suited = {name: each for name, each in config.table.solvers.items() if each.merit and config.problem in each.takes}
+    solvers = config.table.solvers
+    of_solvers = {key for each in solvers.values() for key in each.settings if key in given}
+    steps = of_solvers & {*_STEPS}
+
+    def is_suited(choice: Choice) -> bool:
+        is_passed_over = choice.gives_way and (of_solvers - choice.settings.keys() or penalties_of_their_own(config))
+        return bool(choice.merit) and config.problem in choice.takes and not is_passed_over
+
+    suited = {name: each for name, each in solvers.items() if is_suited(each)}
 
     def shortcomings(name: str) -> tuple[int, int]:
         return len(network.faults.kinds - suited[name].kind.tolerates), len(steps - suited[name].settings.keys())
@@ -131,6 +143,11 @@ def _check(config: Config, network: Network) -> None:
             raise InputError(
                 f"{config.solver} sends whole messages in every round: {flag(key)} needs --solver {listing(able)}"
             )
+    if solvers[config.solver].kind.sums_over_tree and (own := penalties_of_their_own(config)):
+        raise InputError(
+            f"{config.solver} needs one penalty for all agents, but {flag(own[0])} gives each its own: "
+            "drop --solver, or give all the same"
+        )
     if config.survive and not solvers[config.solver].kind.can_lose_agents:
         able = [name for name, each in solvers.items() if each.kind.can_lose_agents]
         raise InputError(f"only {listing(able)}, on rows, can lose an agent: drop --survive, or use the default solver")

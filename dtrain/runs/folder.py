@@ -157,13 +157,13 @@ class RunFolder(Observer):
         model = None if outcome.status == "diverged" else outcome.model
         return Run(self.path, result, outcome.history, model, self._problem.config.solver)
 
-    def finish(self, outcome: Outcome, lost_agents: Sequence[int] = ()) -> Run:
+    def finish(self, fit: Fit, outcome: Outcome, lost_agents: Sequence[int] = ()) -> Run:
         """Write the model and then the result, whose presence says that the rest is there."""
         config, uncertainty = self._problem.config, None
         if config.standard_errors and outcome.status == "converged":
             assert isinstance(self._problem, RowProblem)
-            model, uncertainty = self._problem.with_uncertainty(outcome.model)
-            outcome = replace(outcome, model=model)
+            model, uncertainty = self._problem.with_uncertainty(outcome.model, fit.last_hessian())
+            outcome = replace(outcome, last=outcome.last._replace(model=model))
         elif config.standard_errors:
             warnings.warn("there are no standard errors, since they hold only at the optimum", stacklevel=2)
         run = self.as_run(outcome, lost_agents)

@@ -141,7 +141,7 @@ def run(fit: Fit, facts: Facts, path: Path, label: str, display: Display, choice
     with _resumable(config), display.listening(), display.showing(label):
         history, seconds = folder.open(fit)
         outcome = loop(fit, [folder, Progress(fit.problem, label, display)], history, seconds)
-        finished = folder.finish(outcome)
+        finished = folder.finish(fit, outcome)
     tell_of(outcome, label, config, display)
     return finished
 

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from dtrain.optim.base import Solver
-from dtrain.problems.measurement import Obstacle
+from dtrain.problems.measurement import Measurement, Obstacle
 from dtrain.settings.config import Config
 
 Status: TypeAlias = Literal["converged", "max_rounds", "stalled", "diverged", "interrupted"]
@@ -43,19 +43,22 @@ def goal_flag(config: Config) -> str:
     return "--stop-at-error" if config.stop_at_error else "--tol"
 
 
-def verdict(history: History, config: Config, obstacle: Obstacle | None) -> Status | None:
-    """How the run has ended as of its last row, if it has."""
+def verdict(history: History, config: Config, measurement: Measurement, is_due: bool) -> Status | None:
+    """How the run has ended as of its last row, if it has. Only a check that `is_due` can find it converged."""
     row = history[-1]
+    obstacle = measurement.obstacle
     name, goal = goal_of(row, config)
     round, last = int(row["round"]), row["round"] >= (config.max_rounds or 0)
     if _has_exploded(history, config):
         return "diverged"
-    if round and (last or is_check(round, config)):
+    if round and (last or is_due):
         reached = row.get(name, math.inf) <= goal
         if goal and obstacle and obstacle.is_certain and (reached or round >= _SETTLING_ROUNDS):
             return "stalled"
         if reached:
             return "converged"
+        if goal and measurement.is_at_rest:
+            return "stalled"
         if (config.step or config.dual_step or config.kappa) and _thrashes(history):
             return "diverged"
         if goal and not last and name in row and _is_stuck(history, config, obstacle):
@@ -63,7 +66,9 @@ def verdict(history: History, config: Config, obstacle: Obstacle | None) -> Stat
     return "max_rounds" if last else None
 
 
-def shortfall(status: Status, history: History, config: Config, obstacle: Obstacle | None) -> str | None:
+def shortfall(
+    status: Status, history: History, config: Config, obstacle: Obstacle | None, is_at_rest: bool = False
+) -> str | None:
     """Why a run that has ended by itself has not converged, and what would help."""
     if status == "diverged":
         fix = "lower --lr" if config.model == "cnn" else "take a smaller step, exact inner solves or another solver"
@@ -72,6 +77,7 @@ def shortfall(status: Status, history: History, config: Config, obstacle: Obstac
         return None
     round, residual = history[-1]["round"], history[-1]["residual"]
     falls = _falls(history, "residual", since=round / 2) or (not obstacle and _descends(history, config))
+    falls = falls and not is_at_rest
     # Too long a step can cycle without diverging, and dsgd stops short of the optimum at any step.
     blames_step = (config.step and (residual > 0.1 or not falls)) or not _solver_kind(config).reaches_optimum
     if obstacle and (obstacle.is_certain or not falls):

@@ -27,9 +27,9 @@ from dtrain.network.membership import FinalLossError, Membership
 from dtrain.network.transport import Transport
 from dtrain.optim.start import Counters
 from dtrain.problems.dataset import Dataset, load_dataset
-from dtrain.problems.kinds import build_problem, cold_fit
+from dtrain.problems.fit import Fit
+from dtrain.problems.kinds import build_problem, cold_fit, warm_fit
 from dtrain.problems.measurement import COUNTS, SHARED_COUNTS, Measurement
-from dtrain.problems.rows.fit import RowFit
 from dtrain.problems.rows.problem import RowProblem
 from dtrain.problems.topology import load_graph
 from dtrain.runs import job
@@ -195,7 +195,7 @@ class _Site(Observer):
         assert isinstance(problem, RowProblem)
         self._config = problem.config
         self._share_progress()
-        fit = RowFit.warm(problem, self._model, self._counters()) if self._history else RowFit.cold(problem)
+        fit = warm_fit(problem, self._model, self._counters()) if self._history else cold_fit(problem)
         folder = RunFolder(self._path, problem, None)
         folder.start_board(self._history)
         seconds = self._history[-1]["seconds"] if self._history else 0.0
@@ -211,13 +211,13 @@ class _Site(Observer):
             if any(changes) or outcome.status == "interrupted":
                 return None
             time.sleep(_IDLE_SECONDS)
-        return self._finish(folder, outcome)
+        return self._finish(folder, fit, outcome)
 
-    def _finish(self, folder: RunFolder, outcome: Outcome) -> Run:
+    def _finish(self, folder: RunFolder, fit: Fit, outcome: Outcome) -> Run:
         lost = self._agents_of(sorted(self._away))
         self._display.is_first = self._transport.rank == 0
         self._ending = folder.as_run(outcome, lost)
-        run = folder.finish(outcome, lost)
+        run = folder.finish(fit, outcome, lost)
         job.tell_of(outcome, self._config.solver, self._config, self._display)
         with suppress(FinalLossError):  # its host may have ended first
             self.membership.write("done", True)

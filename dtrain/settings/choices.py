@@ -23,6 +23,8 @@ class Choice:
     """The problems that it suits: agents that hold `rows`, or `columns`, or a `network`'s minibatches."""
     merit: str | None = None
     """Why `auto` picks a solver. It takes the first that has a merit and can do the job."""
+    gives_way: bool = False
+    """Whether `auto` passes a solver over where a setting of another is given, or the agents' penalties differ."""
     is_bound: bool = False
     """Whether a penalty only bounds the coefficients. All such make one box."""
 
@@ -49,12 +51,10 @@ FIRST_ORDER = {
 } | _INNER
 _RHO = {"rho": Setting(PositiveFloat, "ADMM's penalty", is_absolute=True)}
 _ADMM = _RHO | {"gamma": Setting(PositiveFloat, "ADMM's relaxation of the dual step")} | _INNER
-_CURVATURE = _ADMM | {
-    "refresh": Setting(bool, "swap current Hessians in rounds 8, 16, 32, ...", True),
-    "matrices": Setting(
-        Literal["auto", "whole", "diagonal"], "auto, whole, or diagonal to share no Gram matrix", "auto"
-    ),
+_MATRICES = {
+    "matrices": Setting(Literal["auto", "whole", "diagonal"], "auto, whole, or diagonal to share no Gram matrix", "auto")
 }
+_CURVATURE = _ADMM | {"refresh": Setting(bool, "swap current Hessians in rounds 8, 16, 32, ...", True)} | _MATRICES
 _JACOBI = _ADMM | {"proximal_weight": Setting(NonNegativeFloat, "the weight p of the proximal term", is_absolute=True)}
 _PRIMAL_DUAL = FIRST_ORDER | {"dual_step": Setting(PositiveFloat, "one beta for all links, as a multiple of 1/max tau")}
 _EDGES = FIRST_ORDER | {"kappa": Setting(PositiveFloat, "the dual step", is_absolute=True)}
@@ -64,12 +64,14 @@ THRIFT = {
     "exchange_chance": Setting(Chance, "the chance that a round has an exchange", 1.0),
 }
 _DUAL_CONSENSUS = {"c": Setting(PositiveFloat, "the penalty on disagreement", is_absolute=True)} | _INNER
+_GRAMS = "(others see its Gram matrices, unless you add --matrices diagonal)"
 
 _SOLVERS = {
+    "newton": Choice("optim.ProximalNewton", _MATRICES, merit=f"it needs the fewest rounds {_GRAMS}", gives_way=True),
     "curvature-admm": Choice(
         "optim.CurvatureADMM",
         _CURVATURE,
-        merit="it needs the fewest rounds (others see its Gram matrices, unless you add --matrices diagonal)",
+        merit=f"it takes faults, ADMM's settings and a penalty for each agent {_GRAMS}",
     ),
     "dipgm": Choice("optim.DIPGM", _PRIMAL_DUAL, merit="it takes a step size"),
     "nids": Choice("optim.NIDS", _PRIMAL_DUAL),

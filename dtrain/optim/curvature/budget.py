@@ -5,7 +5,8 @@ from dtrain.network.network import Network
 NARROW = 256
 """Up to this many entries, a whole matrix costs about as much as the rest of a round."""
 _LINK_BYTES, _AGENT_BYTES = 2**30, 2**32  # over all processes
-_LARGEST = 4096  # beyond this order, the one eigendecomposition takes minutes
+LARGEST = 4096
+"""Beyond this order, the one eigendecomposition takes minutes."""
 _DENSE = 0.2  # columns that fill this share of the rows are usually too correlated for a diagonal
 
 
@@ -20,7 +21,7 @@ def has_room_on_links(network: Network, size: int) -> bool:
 
 
 def has_room(network: Network, size: int) -> bool:
-    return size <= _LARGEST and whole_bytes(network, size) <= _AGENT_BYTES
+    return size <= LARGEST and whole_bytes(network, size) <= _AGENT_BYTES
 
 
 def is_worth_factoring(size: int, density: float, round: int = 0) -> bool:

@@ -21,6 +21,17 @@ _SLACK = 5.0  # times the caution; tuned on dense LASSOs of 50 x 300 to 80 x 2,4
 _MOST_STIFFENING = 4.0  # at a time: a wild step sees a curvature that a shorter one would not
 
 
+def flat_directions(matrix: Tensor, scale: Tensor) -> Tensor:
+    """Columns `F` for which `FF'` has the typical diagonal `scale` where `matrix` is singular, and is 0 elsewhere."""
+    roots = scale.sqrt().unsqueeze(1)
+    scaled = matrix / roots.T / roots
+    margin = _DEPENDENT * max(float(scaled.trace()), 1)  # the trace is at least the largest eigenvalue
+    if not torch.linalg.cholesky_ex(scaled - margin * torch.eye(len(scaled)).to(scaled)).info:
+        return matrix.new_zeros(len(matrix), 0)
+    values, vectors = torch.linalg.eigh(scaled)
+    return vectors[:, values < _DEPENDENT * values[-1].clamp(min=1)] * roots  # type: ignore[no-any-return]
+
+
 class Hessian(Stateful, ABC):
     """It works in float64 on flat vectors, whatever the loss's dtype and shape.
 
@@ -95,9 +106,7 @@ class WholeHessian(Hessian):
 
     def ridge(self, mean: Tensor | None = None) -> Tensor:
         if mean is not None:  # along dependent columns, rounding in the gradient would move x without bound
-            roots = self.scale.sqrt()
-            values, vectors = torch.linalg.eigh(mean / roots / roots.unsqueeze(1))
-            flat = vectors[:, values < _DEPENDENT * values[-1].clamp(min=1)] * roots.unsqueeze(1)
+            flat = flat_directions(mean, self.scale)
             self._ridge: Tensor = torch.finfo(self._loss.weight.dtype).eps ** 0.4 * flat @ flat.T
             self._ridge += (_DEPENDENT * self.scale).diag()  # a lone agent has no links to keep it definite
         return self._ridge

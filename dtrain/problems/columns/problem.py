@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from typing import Self
 
+import networkx as nx
+
 from dtrain.errors import InputError
 from dtrain.network.network import Network
-from dtrain.network.transport import Transport
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.linear import LinearProblem
 from dtrain.problems.objective import build_loss, build_penalty
-from dtrain.problems.reference import Optimum, PooledProblem
+from dtrain.problems.optimum import Optimum, PooledProblem
 from dtrain.settings.config import Config, flag
 
 
@@ -34,6 +35,6 @@ class ColumnProblem(LinearProblem):
         centring = self.dense_centring()
         loss = build_loss(self.config, [centring.rows(self.dataset.pooled)], group="local")
         penalty = build_penalty(self.config, self.dataset.schema.width, 1, range(1))
-        pooled = PooledProblem(loss, penalty, 1, Transport())
+        pooled = PooledProblem(loss, penalty, Network(nx.empty_graph(1), group="local"))
         x = pooled.solve()
         return pooled.optimum(x, centring.to_file(x[None])[0], centring.columns)

@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,17 +12,14 @@ from dtrain.blocks import align
 from dtrain.losses.linear import LinearLoss
 from dtrain.optim.base import Solver
 from dtrain.optim.start import Counters, Extent, Start
+from dtrain.penalties.threshold import carried
 from dtrain.problems.fit import Fit
 from dtrain.problems.measurement import Measurement, Request, summed
-from dtrain.problems.reference import column_scaling
 from dtrain.problems.rows.monitor import Monitor
-from dtrain.problems.rows.problem import RowProblem, check_memory
+from dtrain.problems.rows.problem import Parameters, RowProblem, check_memory
 from dtrain.problems.rows.support import Support
-from dtrain.problems.rows.working_set import WorkingSet, carried
+from dtrain.problems.rows.working_set import WorkingSet
 from dtrain.problems.solvers import solver_options
-
-Parameters = Mapping[str, np.ndarray]
-"""A model's `coef` and `intercept`."""
 
 
 class RowFit(Fit):
@@ -43,10 +39,7 @@ class RowFit(Fit):
     @classmethod
     def cold(cls, problem: RowProblem) -> Self:
         support = problem.support()
-        loss, width = support.loss, problem.dataset.schema.width
-        weight = torch.zeros(width + problem.config.intercept, *loss.outputs(), dtype=torch.float64)
-        if problem.config.center:
-            weight[width:] = loss.baseline(problem.moments.mean_target) / support.centring.intercept_scale
+        weight = problem.first_weight(support.loss, support.centring, is_newton=False)
         return cls(problem, support, Start(support.adopt(weight)))
 
     @classmethod
@@ -121,7 +114,8 @@ class RowFit(Fit):
         if needed := problem.solver_kind.matrix_bytes(problem.network, loss.weight[0].numel(), arguments):
             check_memory(needed, problem.dataset, problem.network)
         if arguments.pop("scale_columns", False):
-            scaling = column_scaling(problem.network.mean(loss.diagonal()))
+            diagonal = problem.network.mean(loss.diagonal())
+            scaling = 1 / diagonal.where(diagonal > 0, diagonal.max())
             arguments["scaling"] = align(scaling, loss.weight[0]).expand_as(loss.weight[0])
             arguments["smoothness"] = loss.smoothness(scaling)
         loss.zero_grad()
@@ -145,7 +139,7 @@ class RowFit(Fit):
         start = self.solver.handover()
         sums = summed(network.transport, weights=start.x.sum(0), users=(start.x[:, : len(old_entries)] != 0).any(0))
         network.count_sum(sum(each.nbytes for each in sums.values()))
-        entries = working.proposal(sums["weights"] / network.size, sums["users"] > 0, self.curvatures, counted=True)
+        entries = working.proposal(sums["weights"] / network.size, sums["users"] > 0, self.curvatures)
         if torch.equal(entries, old_entries) and self._arguments() == old_arguments:
             return
         working.hold(entries)

@@ -10,7 +10,7 @@ from torch import Tensor
 from dtrain.data.table import label_text
 from dtrain.errors import InputError
 from dtrain.problems.dataset import Dataset
-from dtrain.problems.reference import PooledProblem
+from dtrain.problems.optimum import PooledProblem
 from dtrain.problems.rows.problem import RowProblem
 from dtrain.settings.config import Config
 
@@ -46,7 +46,13 @@ def without_fold(dataset: Dataset, folds: list[np.ndarray], fold: int) -> Datase
     shards = [
         shard._replace(weights=shard.counts() * (own != fold)) for shard, own in zip(dataset.shards, folds, strict=True)
     ]
-    return replace(dataset, shards=shards, tests=[])
+    return replace(dataset, shards=shards).without_tests()
+
+
+def held_out_weights(dataset: Dataset, folds: list[np.ndarray], fold: int) -> Tensor:
+    """For all local rows: their weights in this fold, and 0 in the others."""
+    shards = zip(dataset.shards, folds, strict=True)
+    return torch.from_numpy(np.concatenate([shard.counts() * (own == fold) for shard, own in shards]))
 
 
 class Grid(NamedTuple):
@@ -80,15 +86,9 @@ def _at_the_intercept(problem: RowProblem) -> tuple[Tensor, Tensor]:
     loss, centring = problem.exact_loss(slice(0))
     x = loss.weight.detach()
     if problem.config.intercept:
-        # The solver's accuracy is relative to its first step, so it must not start at the optimum, which is often 0.
-        aside = (problem.moments.target_deviation or 1) if loss.is_of_errors else 1
-        start = loss.baseline(problem.moments.mean_target) + aside * torch.linspace(1, 0, x[0].numel()).to(x)[None]
-        x = (
-            PooledProblem(loss, None, problem.network.size, problem.transport, is_repeated=True)
-            .solve(start)
-            .expand_as(x)
-        )
+        start = torch.full_like(x[0], loss.baseline(problem.moments.mean_target))
+        x = PooledProblem(loss, None, problem.network).solve(start)[None]
     by_row = loss.slopes(x).split([len(shard.labels) for shard in problem.dataset.shards])
     own = sum(shard.features.T @ slopes.numpy() for shard, slopes in zip(problem.dataset.shards, by_row, strict=True))
-    slopes = problem.transport.reduce(torch.from_numpy(np.asarray(own))) / problem.network.size
+    slopes = problem.transport.reduce(torch.from_numpy(np.asarray(own))) / problem.transport.size
     return x[0].sum(0).flatten() + centring.target, slopes

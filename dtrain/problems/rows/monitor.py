@@ -10,24 +10,63 @@ from dtrain.optim.base import Solver
 from dtrain.problems.linear import no_optimum
 from dtrain.problems.measurement import Measurement, Obstacle, Reporter, Request, relative, summed
 from dtrain.problems.objective import nearest_feasible
-from dtrain.problems.reference import is_endless
+from dtrain.problems.optimum import is_endless
 from dtrain.problems.rows.problem import RowProblem
 from dtrain.problems.rows.support import Support
 
 
-class Monitor:
-    """`first` is the iterate that the agents began at."""
+class BaseMonitor:
+    """What measuring takes, whether the agents hold one iterate or each its own."""
 
-    def __init__(self, problem: RowProblem, support: Support, first: Tensor) -> None:
+    def __init__(self, problem: RowProblem, support: Support) -> None:
         moments = problem.moments
         self._problem = problem
         self._support = support
         self._loss = support.loss
-        self._first = first.detach().to(problem.dtype, copy=True).double()
         slope, curvature = self._loss.scales(moments.mean_target, moments.target_deviation)
         self.yardstick = problem.yardstick(support.centring, slope, curvature)
         self._rounding = problem.check_rounding(self.yardstick)
         self._reporter = Reporter(problem, moments.mean_target)
+        self._may_be_endless = not (problem.config.l2 or problem.config.penalties.keys() - {"nonnegative"})
+
+    def _setbacks(self, x: Tensor, earlier: Tensor) -> Tensor:
+        """`LinearLoss.setbacks` of the model and of its last move, as far as no penalty stands in their way."""
+        if not self._may_be_endless:
+            return x.new_zeros(0, 2)
+        move = x - earlier
+        move[: self._loss.penalised].clamp_(min=0 if self._problem.config.nonnegative else -math.inf)
+        return torch.stack([self._loss.setbacks(self._everywhere(each)) for each in (x, move)])
+
+    def _sparsity(self, x: Tensor, model: Model) -> float:
+        return 1 - int(x[: self._loss.penalised].count_nonzero()) / model.coef.size
+
+    def _obstacle(self, setbacks: Tensor, objective: float) -> Obstacle | None:
+        if is_endless(setbacks):
+            return no_optimum(type(self._loss))
+        hindrance = self._loss.hindrance(objective)
+        return Obstacle(hindrance) if hindrance else self._rounding
+
+    def _model_of(self, x: Tensor) -> Model:
+        problem = self._problem
+        whole = x.new_zeros(problem.dataset.schema.width + problem.config.intercept, *self._loss.outputs())
+        whole[self._support.columns] = self._in_file_units(x[None])[0]
+        return problem.model_of(whole)
+
+    def _everywhere(self, x: Tensor) -> Tensor:
+        return x.to(self._problem.dtype).expand_as(self._loss.weight)
+
+    def _in_file_units(self, x: Tensor) -> Tensor:
+        support = self._support
+        x = support.centring.to_file(support.spread(x), support.columns)
+        return self._loss.canonical(x) if support.centring else x
+
+
+class Monitor(BaseMonitor):
+    """`first` is the iterate that the agents began at."""
+
+    def __init__(self, problem: RowProblem, support: Support, first: Tensor) -> None:
+        super().__init__(problem, support)
+        self._first = first.detach().to(problem.dtype, copy=True).double()
 
     def measure(self, solver: Solver, request: Request) -> Measurement:
         problem, support, yardstick = self._problem, self._support, self.yardstick
@@ -35,6 +74,7 @@ class Monitor:
         y = self._loss.canonical(solution.view_as(self._loss.weight))
         mean, *others = candidates = self._candidates(y)
         models = [self._model_of(each) for each in candidates]
+        earlier = self._first if request.earlier is None or request.earlier.x is None else request.earlier.x
         sums = self._reporter.sums(
             solver,
             models,
@@ -42,7 +82,7 @@ class Monitor:
             objectives=torch.stack([self._objective(each) for each in candidates]),
             unsettled=yardstick.distances(support.spread(y - mean.to(y)), support.columns)
             + yardstick.inner_steps(inner_steps),
-            setbacks=self._setbacks(mean, request.earlier),
+            setbacks=self._setbacks(mean, earlier),
             gradient=self._gradient(mean, subgradient.view_as(y)),
             **support.outside(mean, yardstick.curvatures),
             **self._errors(y, mean),
@@ -56,7 +96,7 @@ class Monitor:
             "objective": objectives[best],
             "residual": yardstick.residual(support.stationarity(means, yardstick) + float(means["unsettled"])),
             "consensus_error": relative(means["apart"], _squared(self._in_file_units(x[None]))),
-            "sparsity": 1 - int(x[: self._loss.penalised].count_nonzero()) / model.coef.size,
+            "sparsity": self._sparsity(x, model),
         }
         if problem.reference is not None:
             row["relative_error"] = relative(means["error"], _squared(problem.reference))
@@ -96,35 +136,6 @@ class Monitor:
             elsewhere[columns] = 0
             error = _squared(y - reference[columns]) + len(y) * _squared(elsewhere)
         return {"apart": _squared(y - self._in_file_units(mean[None])), "error": error}
-
-    def _setbacks(self, mean: Tensor, earlier: Measurement | None) -> Tensor:
-        """`LinearLoss.setbacks` of the model and of its last move, as far as no penalty stands in their way."""
-        config = self._problem.config
-        if config.l2 or config.penalties.keys() - {"nonnegative"}:
-            return mean.new_zeros(0, 2)
-        move = mean - (self._first if earlier is None or earlier.x is None else earlier.x)
-        move[: self._loss.penalised].clamp_(min=0 if config.nonnegative else -math.inf)
-        return torch.stack([self._loss.setbacks(self._everywhere(each)) for each in (mean, move)])
-
-    def _obstacle(self, setbacks: Tensor, objective: float) -> Obstacle | None:
-        if is_endless(setbacks):
-            return no_optimum(type(self._loss))
-        hindrance = self._loss.hindrance(objective)
-        return Obstacle(hindrance) if hindrance else self._rounding
-
-    def _model_of(self, x: Tensor) -> Model:
-        problem = self._problem
-        whole = x.new_zeros(problem.dataset.schema.width + problem.config.intercept, *self._loss.outputs())
-        whole[self._support.columns] = self._in_file_units(x[None])[0]
-        return problem.model_of(whole)
-
-    def _everywhere(self, x: Tensor) -> Tensor:
-        return x.to(self._problem.dtype).expand_as(self._loss.weight)
-
-    def _in_file_units(self, x: Tensor) -> Tensor:
-        support = self._support
-        x = support.centring.to_file(support.spread(x), support.columns)
-        return self._loss.canonical(x) if support.centring else x
 
 
 def _squared(x: Tensor) -> float:

@@ -12,26 +12,29 @@ from torch import Tensor
 from dtrain.answers.coefficients import Uncertainty
 from dtrain.answers.model import Model
 from dtrain.answers.standard_errors import Likelihood
-from dtrain.data.table import Rows
+from dtrain.data.table import Rows, stacked
 from dtrain.errors import InputError
 from dtrain.losses.linear import LinearLoss
 from dtrain.network.network import Network
 from dtrain.optim.curvature.budget import NARROW, has_room_on_links
 from dtrain.penalties.base import Penalty
 from dtrain.penalties.splitting import is_separable
+from dtrain.penalties.threshold import Threshold, threshold_of
 from dtrain.problems.centring import Centring, shared_columns
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.linear import LinearProblem
-from dtrain.problems.objective import build_loss, build_penalty, nearest_feasible
-from dtrain.problems.reference import Optimum, PooledProblem
-from dtrain.problems.rows.pooled_set import optimum_on_sets
-from dtrain.problems.rows.screening import Threshold, WideRows, threshold_of
+from dtrain.problems.objective import build_loss, build_penalty, nearest_feasible, pooled_penalty
+from dtrain.problems.optimum import Optimum, PooledProblem
+from dtrain.problems.rows.screening import WideRows
 from dtrain.problems.rows.support import AllCoefficients, Support
 from dtrain.problems.rows.working_set import WorkingSet
 from dtrain.settings.config import Config
 
 _COPIES = 12  # about how many tensors of the weights' size a first-order run holds at its peak
 _VECTORS = 8  # and how many of one model's size any run holds
+
+Parameters = Mapping[str, np.ndarray]
+"""A model's `coef` and `intercept`."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ class RowProblem(LinearProblem):
     def support(self) -> Support:
         """The loss and the penalty, on the coefficients and in the coordinates that suit the solver: a collective."""
         if self.has_working_set:
-            return self._working_set(self.centring(), self.penalty, self.dtype)
+            return self._working_set(self.centring())
         return self.all_coefficients(self.centring())
 
     def all_coefficients(self, centring: Centring) -> AllCoefficients:
@@ -80,29 +83,41 @@ class RowProblem(LinearProblem):
         loss = self._loss(self.dataset.shards, centring, self.solver_kind.needs_smoothness)
         return AllCoefficients(loss.to(self.dtype), self.penalty, centring)
 
-    def weight_of(self, parameters: Mapping[str, np.ndarray], centring: Centring, loss: LinearLoss) -> Tensor:
+    def loss_in_one_block(self, centring: Centring) -> LinearLoss:
+        """For a solver whose agents all hold one iterate: a collective."""
+        return self._loss([stacked(self.dataset.shards)], centring, needs_smoothness=False).to(self.dtype)
+
+    def first_weight(self, loss: LinearLoss, centring: Centring, is_newton: bool) -> Tensor:
+        """One agent's weights on all columns for a cold start: a collective."""
+        width = self.dataset.schema.width
+        weight = torch.zeros(width + self.config.intercept, *loss.outputs(), dtype=torch.float64)
+        if self.config.center:
+            intercept = (loss.null_intercept if is_newton else loss.baseline)(self.moments.mean_target)
+            weight[width:] = intercept / centring.intercept_scale
+        return weight
+
+    def weight_of(self, parameters: Parameters, centring: Centring, loss: LinearLoss) -> Tensor:
         """A model's parameters as one agent's weights on all columns, with the scores of `loss`."""
         coef = np.atleast_2d(parameters["coef"]) * (self.dataset.schema.scales or 1)
         whole = np.c_[coef, parameters["intercept"]] if self.config.intercept else coef
         return centring.from_file(torch.tensor(whole.T).reshape(1, -1, *loss.outputs()))[0]
 
     def exact_loss(self, columns: slice = slice(None)) -> tuple[LinearLoss, Centring]:
-        """The loss on some columns: centred, without a cap and in float64, whatever the solver works on."""
+        """The loss on some columns: in one block, centred, without a cap and in float64, whatever the solver works on."""
         centring = self.dense_centring()
         centring = Centring(centring.columns[columns], centring.target)
         shards = self.dataset.shards if columns == slice(None) else _columns_of(self.dataset.shards, columns)
-        return self._loss(shards, centring, needs_smoothness=False), centring
+        return self._loss([stacked(shards)], centring, needs_smoothness=False), centring
 
     def check_columns(self) -> None:
         """Refuse columns that would leave no standard errors: a collective."""
         self._likelihood().check_columns()
 
-    def with_uncertainty(self, model: Model) -> tuple[Model, Uncertainty]:
-        """The standard errors at the optimum: a collective."""
+    def with_uncertainty(self, model: Model, hessian: Tensor | None) -> tuple[Model, Uncertainty]:
+        """The standard errors at the optimum, by the fit's `last_hessian` if it has one: a collective."""
         likelihood = self._likelihood()
-        return likelihood.with_uncertainty(
-            model, self.weight_of(model.parameters, self.dense_centring(), likelihood.loss)
-        )
+        weight = self.weight_of(model.parameters, self.dense_centring(), likelihood.loss)
+        return likelihood.with_uncertainty(model, weight, hessian)
 
     def _likelihood(self) -> Likelihood:
         loss, centring = self.exact_loss()
@@ -112,7 +127,7 @@ class RowProblem(LinearProblem):
 
     def _full_centring(self) -> Centring:
         dense = self.dense_centring()
-        if self.has_working_set:
+        if self.has_working_set or self.solver_kind.sums_over_tree:
             return dense
         is_shared = shared_columns(self.dataset.shards, self.network.size, self.transport)
         means = np.where(is_shared, self.moments.means[:-1], dense.columns)
@@ -121,22 +136,19 @@ class RowProblem(LinearProblem):
         return Centring(means, dense.target, self.moments.intercept_scale(self.config.l2 / bound))
 
     def _find_optimum(self) -> Optimum:
-        agents = self.network.size
-        penalty = _build_penalty(self.config, self.dataset, self.network, range(agents))
-        if self.threshold:
-            working = self._working_set(self.dense_centring(), penalty, torch.float64)
-            return optimum_on_sets(working, self.moments.deviations[:-1], self.network)
+        agents = len(self.network.graph)
+        penalty = self.transport.together(lambda: pooled_penalty(self.config, self.dataset.schema.width, agents))
         loss, centring = self.exact_loss()
-        pooled = PooledProblem(loss, penalty, agents, self.transport)
-        x = pooled.solve()
+        pooled = PooledProblem(loss, penalty, self.network)
+        x = pooled.solve(self.first_weight(loss, centring, is_newton=True))
         return pooled.optimum(x, loss.canonical(centring.to_file(x[None]))[0], centring.columns)
 
-    def _working_set(self, centring: Centring, penalty: Penalty | None, dtype: torch.dtype) -> WorkingSet:
-        assert self.threshold and penalty
+    def _working_set(self, centring: Centring) -> WorkingSet:
+        assert self.threshold and self.penalty
         shards = [centring.rows(shard) for shard in self.dataset.shards]
-        loss = self._bare_loss(shards, needs_smoothness=False).to(dtype)
+        loss = self._bare_loss(shards, needs_smoothness=False).to(self.dtype)
         rows = WideRows([shard.features for shard in shards], self.config.intercept)
-        return WorkingSet(loss, rows, penalty, self.threshold, centring, self.network)
+        return WorkingSet(loss, rows, self.penalty, self.threshold, centring, self.network)
 
     def _bare_loss(self, shards: Sequence[Rows], needs_smoothness: bool) -> LinearLoss:
         """On no columns."""

@@ -10,9 +10,9 @@ from torch import Tensor
 from dtrain.losses.linear import LinearLoss
 from dtrain.penalties.base import Penalty, Sum
 from dtrain.penalties.splitting import Splitting
+from dtrain.penalties.threshold import Threshold
 from dtrain.problems.centring import Centring
 from dtrain.problems.residual import Yardstick
-from dtrain.problems.rows.screening import Threshold
 
 
 class Support(ABC):

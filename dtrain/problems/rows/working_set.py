@@ -12,15 +12,14 @@ from dtrain.losses.linear import LinearLoss
 from dtrain.network.network import Network
 from dtrain.penalties.base import Penalty, Sum
 from dtrain.penalties.splitting import Splitting
+from dtrain.penalties.threshold import Growth, Threshold
 from dtrain.problems.centring import Centring
 from dtrain.problems.residual import Yardstick
-from dtrain.problems.rows.screening import Threshold, WideRows
+from dtrain.problems.rows.screening import WideRows
 from dtrain.problems.rows.support import Support
 
-_FIRST_SIZE = 100  # a renewal adds this many entries, or as many as are not 0
-_ENTERS, _STAYS = 0.9, 0.8  # the shares of the threshold at which an entry that is 0 is taken in, and kept
-_TIED = 1 - 1e-6  # at this share of the threshold, an entry that is 0 may not be in another optimum
-_IDLE = 0.1  # a set is changed for the sake of dropping entries only if this share would go
+_ENTERS = 0.9
+_STAYS = 0.8  # a set is kept for several rounds, in which entries near the threshold may cross it
 
 
 class WorkingSet(Support):
@@ -91,7 +90,7 @@ class WorkingSet(Support):
         penalised = x[:, : len(self.entries)]
         return Splitting(self.penalty or Sum(), penalised).value(penalised)
 
-    def proposal(self, x: Tensor, is_used: Tensor, units: Tensor, *, counted: bool) -> Tensor:
+    def proposal(self, x: Tensor, is_used: Tensor, units: Tensor) -> Tensor:
         """The next set, by the gradient at the common weights `x`. `units` holds each feature's curvature."""
         network, threshold, slopes = self._network, self._threshold, self._slopes(x)
         nominated = self._rows.local_excess(slopes, threshold, _ENTERS)[0]
@@ -101,27 +100,13 @@ class WorkingSet(Support):
         is_watched[self.entries] = True
         self.watched = watched = threshold.whole_groups(is_watched.nonzero().flatten())
         gradient = network.transport.reduce(self._rows.gradient(slopes)[watched]) / network.size
-        if counted:  # each agent's list goes up, and the joint one comes down
-            network.bytes_sent += 4 * len(nominated)
-            network.count_sum(2 * len(watched) + gradient.nbytes)
+        # Each agent's list goes up, and the joint one comes down.
+        network.bytes_sent += 4 * len(nominated)
+        network.count_sum(2 * len(watched) + gradient.nbytes)
 
-        inside = torch.searchsorted(watched, self.entries)
-        scores = threshold.excess(gradient, watched, _ENTERS) / units[watched // self._outputs].sqrt()
-        scores[inside] = 0
         # A LASSO keeps fewer entries than there are rows, and a set of many more is hard to solve on.
-        room = min(max(_FIRST_SIZE, int(is_used.sum())), 10 + round(self._observations / 10))
-        best = scores.float().argsort(descending=True, stable=True)[:room]
-        new = watched[best[scores[best] > 0]]
-        kept = self.entries[is_used | (threshold.excess(gradient, watched, _STAYS)[inside] > 0)]
-        entries = threshold.whole_groups(torch.cat([kept, new]))
-        is_needed = (threshold.excess(gradient, watched)[best] * (scores[best] > 0)).any()
-        return entries if is_needed or len(entries) < (1 - _IDLE) * len(self.entries) else self.entries
-
-    def with_ties(self, x: Tensor) -> Tensor:
-        """The set with all entries that are on the threshold at the optimum `x`, as of its `proposal`."""
-        gradient = self._network.transport.reduce(self._rows.gradient(self._slopes(x))[self.watched])
-        is_tied = self._threshold.excess(gradient / self._network.size, self.watched, _TIED) > 0
-        return self._threshold.whole_groups(torch.cat([self.entries, self.watched[is_tied]]).unique())
+        growth = Growth(_ENTERS, _STAYS, most=10 + round(self._observations / 10))
+        return threshold.next_set(self.entries, is_used, watched, gradient, units, growth)
 
     def outside(self, x: Tensor, curvatures: Tensor) -> dict[str, Tensor | float]:
         """The local sum of the gradients on `watched`, and a bound on the squared excess at all other entries."""
@@ -142,11 +127,3 @@ class WorkingSet(Support):
 
     def _slopes(self, x: Tensor) -> Tensor:
         return self.loss.slopes(self.loss.shaped(x.expand(len(self.loss.weight), -1))).double()
-
-
-def carried(values: Tensor, old: Tensor, new: Tensor) -> Tensor:
-    """Rows of values by entry, and then by intercept, moved from one set to another. New entries get 0."""
-    moved = values.new_zeros(len(values), values.shape[1] + len(new) - len(old))
-    moved[:, len(new) :] = values[:, len(old) :]
-    moved[:, torch.isin(new, old).nonzero().flatten()] = values[:, torch.isin(old, new).nonzero().flatten()]
-    return moved

@@ -1,0 +1,68 @@
+"""The root's choice of how far to go towards the minimiser `z` of the subproblem, one trial point per round."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from dtrain.state import Stateful
+
+_SUFFICIENT = 1e-4  # Armijo's share of the fall that the gradient promises
+_SHORTEST = 0.1  # a failed step is cut to between this share of its length and a half
+_HOPELESS = 1e-20  # a step this short cannot fail for any reason but rounding
+_FIRST_CAUTION = 1e-3  # after a failed step. Less would take more failures to have an effect
+_NO_CAUTION = 1e-9  # less than this no longer changes a step
+
+
+class LineSearch(Stateful):
+    """It also sets the `caution` of the next Hessian: ten times more after a failed step, a tenth after a whole one."""
+
+    saved = ("objective", "caution", "_first_objective", "_x", "z", "_t", "_promise")
+    has_fixed_shapes = False
+
+    def __init__(self, x: Tensor, caution: float, dtype: torch.dtype) -> None:
+        self._eps = torch.finfo(dtype).eps
+        self.objective = math.inf
+        """At the last point that was accepted."""
+        self.caution = caution
+        self._first_objective = math.inf
+        self._x = x
+        self.z = x
+        self._t = 1.0
+        self._promise = 0.0
+
+    @property
+    def noise(self) -> float:
+        """A change of the objective that rounding may explain. Scores that cancel leave it far fewer digits than eps."""
+        return float(self._eps ** (2 / 3) * abs(self.objective) + 100 * self._eps * abs(self._first_objective))
+
+    def begin(self, x: Tensor, z: Tensor, promise: float) -> Tensor:
+        """The first trial point. `promise` is the change of the objective if the loss were linear."""
+        self._x = x
+        self.z = z
+        self._t = 1.0
+        self._promise = min(promise, 0.0)
+        if math.isfinite(self.objective):
+            self.caution = self.caution / 10 if self.caution > _NO_CAUTION else 0.0
+        return z
+
+    def accepts(self, objective: float) -> bool:
+        if self._first_objective == math.inf or self._t == 0:
+            return True
+        return objective <= self.objective + _SUFFICIENT * self._t * self._promise + self.noise
+
+    def accept(self, objective: float) -> None:
+        if self._first_objective == math.inf:
+            self._first_objective = objective
+        self.objective = objective
+
+    def shortened(self, objective: float) -> Tensor:
+        """The next trial point, at the lowest point of the parabola through what is known."""
+        promised = self._t * self._promise
+        share = -promised / 2 / (objective - self.objective - promised) if math.isfinite(objective) else 0
+        self._t *= min(max(share, _SHORTEST), 0.5)
+        self.caution = min(max(10 * self.caution, _FIRST_CAUTION), 1.0)
+        if self._t < _HOPELESS:
+            self._t = 0.0
+            return self._x
+        return self._x.lerp(self.z, self._t)

@@ -1,0 +1,114 @@
+"""Proximal Newton at work on spread rows. All that a measurement needs travels with the sums of the round."""
+
+from collections.abc import Mapping, Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from dtrain.losses.linear import LinearLoss
+from dtrain.optim.proximal_newton import ProximalNewton, advance_side_by_side
+from dtrain.optim.start import Counters, Start
+from dtrain.problems.centring import Centring
+from dtrain.problems.fit import SelfMeasuringFit
+from dtrain.problems.measurement import Measurement, Request
+from dtrain.problems.rows.problem import Parameters, RowProblem, check_memory
+from dtrain.problems.rows.tree_monitor import TreeMonitor
+from dtrain.problems.solvers import solver_options
+
+
+class TreeFit(SelfMeasuringFit):
+    """`loss` holds all of the process's rows in one block. `held_out` weighs those on which models are also scored."""
+
+    problem: RowProblem
+    module: LinearLoss
+    solver: ProximalNewton
+
+    def __init__(
+        self, problem: RowProblem, loss: LinearLoss, centring: Centring, start: Start, held_out: Tensor | None = None
+    ) -> None:
+        super().__init__(problem, start.counters)
+        self.module = loss
+        self.centring = centring
+        self._held_out = held_out
+        arguments = solver_options(problem.config)
+        if problem.config.standard_errors:  # they need the Hessian of the very last point
+            arguments["lazy"] = False
+        kind = problem.solver_kind
+        assert issubclass(kind, ProximalNewton)
+        if not problem.threshold and (needed := kind.matrix_bytes(problem.network, loss.weight.numel(), arguments)):
+            check_memory(needed, problem.dataset, problem.network)
+        self.solver = kind.from_start(start, loss, problem.network, problem.penalty, **arguments)
+        self._monitor = TreeMonitor(problem, loss, centring, self.solver, held_out)
+        self.solver.riders.append(self._monitor)
+
+    @classmethod
+    def cold(cls, problem: RowProblem) -> Self:
+        centring = problem.centring()
+        loss = problem.loss_in_one_block(centring)
+        return cls(problem, loss, centring, Start(problem.first_weight(loss, centring, is_newton=True)))
+
+    @classmethod
+    def warm(cls, problem: RowProblem, model: Parameters, counters: Counters) -> Self:
+        """As `RowFit.warm`."""
+        centring = problem.centring()
+        loss = problem.loss_in_one_block(centring)
+        return cls(problem, loss, centring, Start(problem.weight_of(model, centring, loss), counters, is_warm=True))
+
+    def moved_to(self, problem: RowProblem, model: Parameters) -> Self:
+        """As `RowFit.moved_to`, but no collective."""
+        loss = self.module if problem.config.l2 == self.module.l2 else self.module.with_l2(problem.config.l2)
+        start = Start(problem.weight_of(model, self.centring, loss), is_warm=True, is_near_optimum=True)
+        return type(self)(problem, loss, self.centring, start, self._held_out)
+
+    def without_rows(self, held_out: Tensor, share: float) -> Self:
+        """A fit of all other rows, which have this `share` of the weight over all ranks. It makes no copy of them."""
+        weights = torch.ones_like(held_out) if self.module.weights is None else self.module.weights
+        loss = self.module.reweighted(weights - held_out.to(weights), share)
+        return type(self)(self.problem, loss, self.centring, Start(self.solver.x), held_out)
+
+    @property
+    def curvatures(self) -> Tensor:
+        """The typical one of the objective in each column."""
+        return self._monitor.yardstick.curvatures
+
+    @property
+    def held_out_loss(self) -> float:
+        """That of the last measured model."""
+        return self._monitor.held_out_loss
+
+    def expect(self, request: Request) -> None:
+        self._monitor.request = request
+
+    @property
+    def has_new_model(self) -> bool:
+        return self._monitor.has_new_model
+
+    @property
+    def is_asked_to_stop(self) -> bool:
+        return self._monitor.is_asked_to_stop
+
+    def measurement(self) -> Measurement:
+        return self._monitor.of_last_round()
+
+    @staticmethod
+    def step_side_by_side(fits: Sequence[SelfMeasuringFit]) -> None:
+        advance_side_by_side([fit.solver for fit in fits if isinstance(fit, TreeFit)])
+
+    def doubts(self, measurement: Measurement) -> str | None:
+        return self.module.doubts(self.module.shaped(self.solver.x))
+
+    def last_hessian(self) -> Tensor | None:
+        is_exact = self.problem.dtype == torch.float64 and self.centring.is_like(self.problem.dense_centring())
+        return self.solver.last_hessian() if is_exact else None
+
+    def snapshot(self) -> dict[str, Tensor]:
+        monitor = {f"monitor.{name}": tensor for name, tensor in self._monitor.snapshot().items()}
+        return super().snapshot() | monitor
+
+    def restore(self, state: Mapping[str, Tensor]) -> None:
+        super().restore(state)
+        self._monitor.restore({name.removeprefix("monitor."): tensor for name, tensor in state.items()})
+
+    def _measure(self, request: Request) -> Measurement:
+        return self._monitor.measure(request)

@@ -1,0 +1,127 @@
+"""How proximal Newton is measured: within its own sums, where the root has the pooled gradient anyway."""
+
+import torch
+from torch import Tensor
+
+from dtrain.losses.linear import LinearLoss
+from dtrain.network.tree import Message
+from dtrain.optim.proximal_newton import ProximalNewton
+from dtrain.problems.centring import Centring
+from dtrain.problems.measurement import Measurement, Request, relative
+from dtrain.problems.objective import nearest_feasible
+from dtrain.problems.rows.monitor import BaseMonitor
+from dtrain.problems.rows.problem import RowProblem
+from dtrain.problems.rows.support import AllCoefficients
+from dtrain.state import Stateful
+
+_OF_A_MODEL = ("objective", "residual", "setbacks", "held_out")
+
+
+class TreeMonitor(BaseMonitor, Stateful):
+    """A rider of the solver. It measures each trial point, and keeps the figures of those that are accepted."""
+
+    saved = ("_figures",)
+
+    def __init__(
+        self, problem: RowProblem, loss: LinearLoss, centring: Centring, solver: ProximalNewton, held_out: Tensor | None
+    ) -> None:
+        super().__init__(problem, AllCoefficients(loss, None, centring))
+        self._solver = solver
+        self._held_out = held_out
+        self.request = Request(with_test=False)
+        """For the next round."""
+        self._figures: Message = {}
+        self._decision: Message = {}
+        self._inner_counts = torch.zeros(2, dtype=torch.float64)
+
+    def contribution(self) -> Message:
+        solver = self._solver
+        self._inner_counts = self._own_inner_counts()
+        sums = {"counts": self._reporter.counts(solver), "stop_wishes": _number(self.request.wants_stop)}
+        if not solver.evaluates:
+            return sums
+        if self._may_be_endless:
+            sums["setbacks"] = self._setbacks(solver.trial, solver.x)
+        if self.request.with_test and self._problem.dataset.has_tests:
+            sums["tests"] = self._reporter.test_sums([self._model_of(self._stored(solver.trial))])
+        if self._held_out is not None:
+            by_row = self._loss.pointwise(self._loss.scores(self._everywhere(solver.trial)), self._loss.targets)
+            losses = self._held_out @ by_row.double().where(self._held_out > 0, 0)
+            sums["held_out"] = torch.stack([losses, self._held_out.sum()])
+        return sums
+
+    def decide(self, sums: Message) -> Message:
+        counts = sums["counts"].clone()
+        counts[:2] += self._own_inner_counts() - self._inner_counts  # the root has solved its subproblem since
+        if not (certificate := self._solver.latest):
+            return {"counts": counts, "stop_wishes": sums["stop_wishes"]}
+        yardstick = self.yardstick
+        squared = yardstick.gradient(certificate.stationarity) + certificate.disagreement**2
+        if certificate.apart is not None:
+            squared += yardstick.distances(certificate.apart[None].clone(), slice(None))
+        figures = {"objective": _number(certificate.objective), "residual": _number(yardstick.residual(squared))}
+        return sums | figures | {"counts": counts}
+
+    def follow(self, decision: Message) -> None:
+        self._decision = decision
+        if self.has_new_model:
+            self._figures = {name: decision[name] for name in _OF_A_MODEL if name in decision}
+
+    @property
+    def has_new_model(self) -> bool:
+        return "residual" in self._decision
+
+    @property
+    def is_asked_to_stop(self) -> bool:
+        return bool(self._decision["stop_wishes"])
+
+    @property
+    def held_out_loss(self) -> float:
+        losses, weights = self._figures["held_out"].tolist()
+        return float(losses / weights)
+
+    def of_last_round(self) -> Measurement:
+        """It takes no communication."""
+        network = self._problem.network
+        sums = self._decision | {"busiest": _number(network.traffic.busiest)}
+        request = Request(with_test="tests" in sums, may_talk=False)
+        measurement = self._reporter.completed(self._of_model(), sums, request)
+        measurement.row["bytes_sent"] += network.traffic.last_tree_bytes * (network.size - 1)  # the round's own
+        return measurement
+
+    def measure(self, request: Request) -> Measurement:
+        """Between rounds: a collective."""
+        measurement = self._of_model()
+        sums = self._reporter.sums(self._solver, [measurement.model], request)
+        return self._reporter.completed(measurement, sums, request)
+
+    def _of_model(self) -> Measurement:
+        figures = self._figures
+        x = self._stored(self._solver.x)
+        model = self._model_of(x)
+        row = {
+            "objective": float(figures["objective"]),
+            "residual": float(figures["residual"]),
+            "consensus_error": 0.0,
+            "sparsity": self._sparsity(x, model),
+        }
+        if (reference := self._problem.reference) is not None:
+            error = self._in_file_units(x[None])[0] - reference
+            row["relative_error"] = relative(error.square().sum(), reference.square().sum())
+        obstacle = self._obstacle(figures.get("setbacks", x.new_zeros(0, 2)), row["objective"])
+        return Measurement(row, model, obstacle, x=x, is_at_rest=self._solver.is_at_rest)
+
+    def _stored(self, x: Tensor) -> Tensor:
+        """The weights as a model has them."""
+        x = self._loss.canonical(x[None])[0]
+        config = self._problem.config
+        if config.ball is None and not (config.box or config.nonnegative):
+            return x
+        return torch.cat([nearest_feasible(x[: self._loss.penalised], config), x[self._loss.penalised :]])
+
+    def _own_inner_counts(self) -> Tensor:
+        return torch.tensor([self._solver.inner_iterations, self._solver.inner_capped], dtype=torch.float64)
+
+
+def _number(value: float) -> Tensor:
+    return torch.tensor(value, dtype=torch.float64)
