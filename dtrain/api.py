@@ -70,14 +70,15 @@ def as_rank(command: str, recipe: str | Path | None, settings: Mapping[str, Any]
     except InputError:
         timeout = Config.of({}).timeout  # join the others all the same, to tell them below
     transport = world(timeout)
-    config = job.settle(transport.together(configured), command, transport)
-    if config.survive:
-        if command == "compare":
-            raise InputError("a comparison needs the same agents throughout: drop --survive")
-        survival.check_settings(config)
-        if transport.size > 1:
-            return survival.train(config, transport, display)
-    result = (job.train if command == "train" else comparing.compare)(config, transport, display)
+    with transport.confirming():
+        config = job.settle(transport.locally(configured), command, transport)
+        if config.survive:
+            if command == "compare":
+                raise InputError("a comparison needs the same agents throughout: drop --survive")
+            survival.check_settings(config)
+            if transport.size > 1:
+                return survival.train(config, transport, display)
+        result = (job.train if command == "train" else comparing.compare)(config, transport, display)
     display.is_first = transport.rank == 0
     display.signal = max(transport.gather(display.signal))  # also lets all ranks end together
     return result

@@ -1,16 +1,15 @@
 """Ranks must run the same job: gloo itself would not notice if they did not."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dtrain.errors import InputError
-from dtrain.network.transport import Transport
 
 
-def insist_on_same(facts: Mapping[str, Any], transport: Transport) -> None:
-    """Stop every rank, naming the first fact on which one differs from rank 0."""
-    first, *others = transport.gather(facts)
+def check_same(facts_by_rank: Sequence[Mapping[str, Any]]) -> None:
+    """Raise an error that names the first fact on which a rank differs from rank 0."""
+    first, *others = facts_by_rank
     for rank, theirs in enumerate(others, 1):
         if key := first_difference(first, theirs):
             raise InputError(

@@ -4,6 +4,8 @@ import atexit
 import json
 import os
 import socket
+import struct
+import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import wait
 from contextlib import ExitStack, contextmanager, suppress
@@ -14,8 +16,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from dtrain.errors import DtrainError, InputError, PeerLostError, StorageError
+from dtrain.errors import DtrainError, InputError, PeerLostError
 from dtrain.network.launcher import job_rank, job_size, local_store
+from dtrain.network.reports import Failure, Report, Status, check_facts, first_failure
 from dtrain.network.roll_call import RollCall, meet
 from dtrain.network.transport import T, Transport, in_background
 from dtrain.torch_internals import forget_process_groups
@@ -24,6 +27,8 @@ Group: TypeAlias = dist.ProcessGroup | Transport | Literal["local"] | None
 
 _START_SECONDS = 300.0  # ranks may start far apart, whatever the timeout between rounds
 _POLL_SECONDS = 0.25
+_PACKET_BYTES = 8192  # room for a job's settings or a file's summary, within TCP's first window of about 14 KB
+_HEADER = struct.Struct("<BQ")  # of a packet: the status, and the length of the report
 _joined: "Gloo | None" = None
 _store: dist.Store | None = None
 
@@ -131,6 +136,9 @@ class Gloo(Transport):
         self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
         self._group, self._roll_call = group, roll_call
         self._in_job = dist.get_process_group_ranks(group)
+        self._steps = 0  # of local work, whose success the others have yet to confirm
+        self._facts: list[dict[str, Any]] = []  # that are yet to be compared
+        self._next_poll = 0.0
 
     def __deepcopy__(self, memo: object) -> "Gloo":
         return self
@@ -141,6 +149,7 @@ class Gloo(Transport):
         return _rejoined, (self.rank, self.size)
 
     def exchange(self, outgoing: Mapping[int, Tensor], incoming: Mapping[int, Tensor]) -> None:
+        self.confirm()
         # Everything is posted before anything is awaited, or two senders would block each other.
         handles: list[tuple[int, Any]] = []
         for post, tensors in ((dist.irecv, incoming), (dist.isend, outgoing)):
@@ -152,43 +161,110 @@ class Gloo(Transport):
                 handle.wait()
 
     def reduce(self, tensor: Tensor, operation: Literal["sum", "max"] = "sum") -> Tensor:
+        self.confirm()
         total = tensor.clone(memory_format=torch.contiguous_format)
         with self._talking_to("a peer"):
             dist.all_reduce(total, dist.ReduceOp.SUM if operation == "sum" else dist.ReduceOp.MAX, self._group)
         return total
 
     def gather(self, value: Any) -> list[Any]:
-        text = torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
-        return [json.loads(each.numpy().tobytes()) for each in self._vectors(text)]
+        while True:
+            reports = self._poll(Status.READY, value)
+            if reports and all(report.status == Status.READY for report in reports):
+                self._clear_pending()
+                return [report.value for report in reports]
 
     def concatenate(self, vector: Tensor) -> Tensor:
-        return torch.cat(self._vectors(vector))
+        lengths = self.reduce(len(vector) * (torch.arange(self.size) == self.rank)).tolist()
+        vectors = self._all_gather(vector, max(*lengths, 1))
+        return torch.cat([each[:length] for each, length in zip(vectors, lengths, strict=True)])
 
-    def together(self, work: Callable[[], T]) -> T:
+    def locally(self, work: Callable[[], T]) -> T:
+        if not self._steps:  # later steps share this deadline, or many short ones would add up to a long silence
+            self._next_poll = time.monotonic() + _POLL_SECONDS
         # The work runs in a thread while this one keeps answering, so slow is not taken for frozen.
         outcome = in_background(work)
-        while True:
-            done = bool(wait([outcome], _POLL_SECONDS).done)
-            error = outcome.exception() if done else None
-            if error and not isinstance(error, DtrainError):
-                raise error
-            own = {"done": done, "error": error and str(error), "input": isinstance(error, InputError)}
-            reports = self.gather(own | {"host": socket.gethostname()})
-            for rank, report in enumerate(reports):
-                if report["error"]:
-                    kind = InputError if report["input"] else StorageError
-                    raise kind(f"rank {rank} on {report['host']}: {report['error']}")
-            if all(report["done"] for report in reports):
-                return outcome.result()
+        while not wait([outcome], max(self._next_poll - time.monotonic(), 0)).done:
+            self._poll(Status.BUSY, None)
+            self._next_poll = time.monotonic() + _POLL_SECONDS
+        if isinstance(error := outcome.exception(), DtrainError):
+            raise self._announce(error)
+        result = outcome.result()
+        self._steps += 1
+        return result
 
-    def _vectors(self, own: Tensor) -> list[Tensor]:
-        # gloo takes a message of the wrong length silently, so all are padded to the longest.
-        lengths = self.reduce(len(own) * (torch.arange(self.size) == self.rank)).tolist()
-        padded = torch.nn.functional.pad(own, (0, max(*lengths, 1) - len(own)))
-        vectors = [torch.empty_like(padded) for _ in lengths]
+    def insist_on_same(self, facts: Mapping[str, Any]) -> None:
+        self._facts.append(dict(facts))
+
+    def confirm(self) -> None:
+        if self._is_pending:
+            self.gather(None)
+
+    @contextmanager
+    def confirming(self) -> Iterator[None]:
+        try:
+            yield
+        except DtrainError as error:
+            if not self._is_pending:
+                raise
+            first = self._announce(error)
+            if str(first).endswith(f": {error}"):  # this rank has met it itself, so it need not name another
+                raise
+            raise first from None
+        self.confirm()
+
+    @property
+    def _is_pending(self) -> bool:
+        return bool(self._steps or self._facts)
+
+    def _clear_pending(self) -> None:
+        self._steps = 0
+        self._facts = []
+
+    def _announce(self, error: DtrainError) -> DtrainError:
+        """Tell the others of a failure. Return the error that ends all ranks, which may be an earlier one."""
+        failure = Failure(socket.gethostname(), str(error), isinstance(error, InputError))
+        try:
+            while True:
+                self._poll(Status.FAILED, failure)
+        except DtrainError as first:
+            return first
+
+    def _poll(self, status: Status, value: Any) -> list[Report] | None:
+        """Swap reports with all ranks, and raise the error that follows from them, if any."""
+        try:
+            reports = self._reports(Report(status, self._steps, self._facts, value))
+            if reports:
+                check_facts(reports)
+                if error := first_failure(reports):
+                    raise error
+        except DtrainError:
+            self._clear_pending()  # every rank has this error, and a caller may go on after it
+            raise
+        return reports
+
+    def _reports(self, own: Report) -> list[Report] | None:
+        """Every rank's, in one collective if all fit in a packet. None if long ones can wait for a busy rank."""
+        text = json.dumps(own).encode()
+        message = torch.frombuffer(bytearray(_HEADER.pack(own.status, len(text)) + text), dtype=torch.uint8)
+        packets = self._all_gather(message[:_PACKET_BYTES], _PACKET_BYTES)
+        statuses, lengths = zip(*(_HEADER.unpack_from(packet.numpy().data) for packet in packets), strict=True)
+        excess = _HEADER.size + max(lengths) - _PACKET_BYTES
+        if excess > 0:
+            if Status.BUSY in statuses and Status.FAILED not in statuses:
+                return None
+            rests = self._all_gather(message[_PACKET_BYTES:], excess)
+            packets = [torch.cat(parts) for parts in zip(packets, rests, strict=True)]
+        texts = [packet[_HEADER.size :][:length] for packet, length in zip(packets, lengths, strict=True)]
+        return [Report(*json.loads(each.numpy().tobytes())) for each in texts]
+
+    def _all_gather(self, own: Tensor, length: int) -> list[Tensor]:
+        # gloo takes a message of the wrong length silently, so all are padded to the same.
+        padded = torch.nn.functional.pad(own, (0, length - len(own)))
+        vectors = [torch.empty_like(padded) for _ in range(self.size)]
         with self._talking_to("a peer"):
             dist.all_gather(vectors, padded, self._group)
-        return [vector[:length] for vector, length in zip(vectors, lengths, strict=True)]
+        return vectors
 
     @contextmanager
     def _talking_to(self, peer: str) -> Iterator[None]:

@@ -1,8 +1,9 @@
 """How the processes of a job reach each other. This base class is a job of one process."""
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
+from contextlib import contextmanager
 from typing import Any, Literal, TypeVar
 
 from torch import Tensor
@@ -11,7 +12,12 @@ T = TypeVar("T")
 
 
 class Transport:
-    """Point-to-point messages for the solvers, and collectives for set-up and monitoring."""
+    """Point-to-point messages for the solvers, and collectives for set-up and monitoring.
+
+    A collective costs several round trips, so `locally` and `insist_on_same` make none. Their outcome is pending
+    until the next `gather` carries it, or until any other call that talks has done `confirm` first. All ranks must
+    call them in the same order, as they do collectives.
+    """
 
     rank = 0
     size = 1
@@ -38,9 +44,27 @@ class Transport:
         """Every rank's vector, of any length, end to end."""
         return vector
 
-    def together(self, work: Callable[[], T]) -> T:
-        """Do local work of any length. If it fails on one rank, it fails on all."""
+    def locally(self, work: Callable[[], T]) -> T:
+        """Do local work of any length. If it fails on one rank, it fails on the others when they next talk."""
         return work()
+
+    def insist_on_same(self, facts: Mapping[str, Any]) -> None:
+        """When the ranks next talk, stop them all if one of these facts differs between them."""
+
+    def confirm(self) -> None:
+        """Wait for all that is pending, and raise its first failure. It is a collective only if anything is pending."""
+
+    @contextmanager
+    def confirming(self) -> Iterator[None]:
+        """Leave nothing pending. A pending failure wins over an error in here, which may only follow from it."""
+        yield
+
+    def together(self, work: Callable[[], T]) -> T:
+        """Do local work that changes files. No rank begins until all is confirmed, or goes on until all are done."""
+        self.confirm()
+        result = self.locally(work)
+        self.confirm()
+        return result
 
     def share(self, agents: int, rank: int | None = None) -> range:
         """The agents that a rank holds; by default, this one."""

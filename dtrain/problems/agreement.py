@@ -21,7 +21,7 @@ _MANY_CODES = 10  # more fractional labels than this, with few rows each, are me
 
 def usable(tables: Sequence[Table], config: Config, transport: Transport, *, side_by_side: bool = False) -> list[Table]:
     """Without the rows that lack a label or, if so asked, a value. Side by side, all sites lose the same rows."""
-    lost = transport.together(lambda: [unusable_rows(table, config.missing) for table in tables])
+    lost = transport.locally(lambda: [unusable_rows(table, config.missing) for table in tables])
     if side_by_side:
         own = [
             [t.source, t.features.shape[0], t.row_names, rows.tolist()] for t, rows in zip(tables, lost, strict=True)
@@ -29,11 +29,11 @@ def usable(tables: Sequence[Table], config: Config, transport: Transport, *, sid
         sites = [site for each in transport.gather(own) for site in each]
         _check_aligned(sites)
         lost = [np.unique([row for *_, rows in sites for row in rows]).astype(int)] * len(tables)
-    return transport.together(lambda: [without(table, rows) for table, rows in zip(tables, lost, strict=True)])
+    return transport.locally(lambda: [without(table, rows) for table, rows in zip(tables, lost, strict=True)])
 
 
 def summaries(tables: Sequence[Table], classify: bool, transport: Transport) -> list[Summary]:
-    own = transport.together(lambda: [summarise(table, classify) for table in tables])
+    own = transport.locally(lambda: [summarise(table, classify) for table in tables])
     return [file for each in transport.gather(own) for file in each]
 
 

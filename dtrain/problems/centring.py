@@ -31,9 +31,14 @@ class Moments:
     means: np.ndarray
     deviations: np.ndarray
     densities: np.ndarray
+    holders: np.ndarray
+    """How many agents have a value in it."""
+    rows: float
+    """The total weight of the rows."""
 
     @classmethod
     def of(cls, shards: Sequence[Rows], transport: Transport) -> Self:
+        """A collective."""
         width = shards[0].features.shape[1]
 
         def powers(means: np.ndarray) -> np.ndarray:
@@ -41,18 +46,24 @@ class Moments:
             for shard in shards:
                 sums[:, :-1] += _powers(shard.features, shard.counts(), means[:-1])
                 sums[:, -1:] += _powers(shard.labels[:, None], shard.counts(), means[-1:])
-            return transport.reduce(torch.from_numpy(sums)).numpy()
+            return sums
 
-        # A second pass, around the first one's means, is accurate however large they are.
-        counts, nonzero, sums, _ = powers(np.zeros(width + 1))
+        def first_pass() -> np.ndarray:
+            holders = np.sum([_has_values(shard.features) for shard in shards], axis=0)
+            counts, nonzero, sums, _ = powers(np.zeros(width + 1))
+            return np.array([counts, nonzero, sums, np.append(holders, len(shards))])
+
+        counts, nonzero, sums, holders = transport.reduce(torch.from_numpy(transport.locally(first_pass))).numpy()
         rows = counts[-1]
         if not rows:
             raise InputError("all rows have a weight of zero: give some a positive one")
         means, zeros = sums / rows, rows - counts
-        _, _, sums, squares = powers(means)
+        # A second pass, around the first one's means, is accurate however large they are.
+        sums, squares = transport.reduce(torch.from_numpy(powers(means)[2:])).numpy()
         correction = (sums - zeros * means) / rows
         variances = (squares + zeros * means**2) / rows - correction**2
-        return cls(means + correction, np.sqrt(variances.clip(0)), np.append(nonzero[:-1] / rows, 1))
+        densities = np.append(nonzero[:-1] / rows, 1)
+        return cls(means + correction, np.sqrt(variances.clip(0)), densities, holders, float(rows))
 
     @property
     def mean_target(self) -> float:
@@ -79,16 +90,14 @@ class Moments:
         deviations = np.where(self.is_constant, 0, self.deviations)[:-1]
         return math.hypot(deviations.max(initial=0), math.sqrt(ridge)) or 1.0
 
+    def shared_columns(self, agents: int) -> np.ndarray:
+        """Which columns can be centred without filling in sparse messages.
 
-def shared_columns(shards: Sequence[Rows], agents: int, transport: Transport) -> np.ndarray:
-    """Which columns can be centred without filling in sparse messages: a collective.
-
-    An agent's gradient is 0 in the columns in which it has no value, until they are centred. So where the agents
-    lack most columns, those that most agents lack are left as they are.
-    """
-    holders = np.sum([_has_values(shard.features) for shard in shards], axis=0)
-    shares = transport.reduce(torch.from_numpy(holders)).numpy() / agents
-    return np.asarray((shares > _MOST) | (shares.mean() > _MOST))
+        An agent's gradient is 0 in the columns in which it has no value, until they are centred. So where the agents
+        lack most columns, those that most agents lack are left as they are.
+        """
+        shares = self.holders[:-1] / agents
+        return np.asarray((shares > _MOST) | (shares.mean() > _MOST))
 
 
 def _has_values(features: Features) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -13,7 +13,6 @@ from dtrain.data.schema import Schema, index_base
 from dtrain.data.sources import has_test_split, read_source
 from dtrain.data.table import Features, ReadOptions, Rows, Table, row_chunks
 from dtrain.errors import InputError
-from dtrain.network.agreement import insist_on_same
 from dtrain.network.launcher import local_store
 from dtrain.network.transport import Transport
 from dtrain.problems.agreement import SideBySide, check_classes, one_below_another, summaries, usable
@@ -39,12 +38,15 @@ class Dataset:
         """A collective."""
         if not self.columns:
             return Moments.of(self.shards, transport)
-        table = np.zeros((3, self.schema.width + 1))
-        for agent, shard in zip(transport.share(len(self.columns)), self.shards, strict=True):
-            own, moments = self.columns[agent], np.array(astuple(Moments.of([shard], Transport())))
+        parts = transport.locally(lambda: [Moments.of([shard], Transport()) for shard in self.shards])
+        table = np.zeros((4, self.schema.width + 1))
+        for agent, part in zip(transport.share(len(self.columns)), parts, strict=True):
+            own = self.columns[agent]
+            moments = np.array([part.means, part.deviations, part.densities, part.holders])
             table[:, own.start : own.stop] = moments[:, :-1]
             table[:, -1] += moments[:, -1] * (agent == 0)
-        return Moments(*transport.reduce(torch.from_numpy(table)).numpy())
+        means, deviations, densities, holders = transport.reduce(torch.from_numpy(table)).numpy()
+        return Moments(means, deviations, densities, holders, parts[0].rows)
 
 
 def load_dataset(config: Config, agents: int, transport: Transport, known: Schema | None = None) -> Dataset:
@@ -56,7 +58,7 @@ def load_dataset(config: Config, agents: int, transport: Transport, known: Schem
     if by_feature and "{agent}" in test:
         raise InputError("a feature split is tested on whole rows: give --test one file with all columns")
 
-    tables = transport.together(lambda: read_tables(config.data, config, local))
+    tables = transport.locally(lambda: read_tables(config.data, config, local))
     tables = usable(tables, config, transport, side_by_side=by_site and by_feature)
     files = summaries(tables, config.table.losses[config.loss].kind.classifies, transport)
     files = files if by_site else files[:1]
@@ -69,7 +71,7 @@ def load_dataset(config: Config, agents: int, transport: Transport, known: Schem
     check_classes(schema, config, config.data, sum(file["rows"] for file in files))
     # One test file is rank 0's to score. Local ranks that may outlive it have it too.
     scores = test and ("{agent}" in test or not transport.rank or (config.survive and local_store()))
-    tests = transport.together(lambda: read_tables(test, config, local, schema) if scores else [])
+    tests = transport.locally(lambda: read_tables(test, config, local, schema) if scores else [])
     tests = usable(tests, config, transport)
     indexed = summaries([table for table in tests if table.indexed], False, transport)
     if (base := index_base(files + indexed, config.index_base)) != schema.index_base:
@@ -89,8 +91,8 @@ def load_dataset(config: Config, agents: int, transport: Transport, known: Schem
             dataset = partitioned(rows, schema, config, agents, local)
         return replace(dataset, tests=[*map(schema.rows, tests)], digest=digest_of(dataset.shards)), shared
 
-    dataset, content = transport.together(arrange)
-    insist_on_same({"the content of --data": content}, transport)
+    dataset, content = transport.locally(arrange)
+    transport.insist_on_same({"the content of --data": content})
     return adjusted(dataset, config, transport)
 
 

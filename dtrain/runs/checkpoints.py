@@ -60,7 +60,7 @@ class Checkpoints:
         lists = self._transport.gather(self._rounds())
         common = set.intersection(*map(set, lists))
         for round in sorted(common, reverse=True):
-            checkpoint = self._transport.together(lambda: self._load(round))  # noqa: B023
+            checkpoint = self._transport.locally(lambda: self._load(round))  # noqa: B023
             if all(self._transport.gather(checkpoint is not None)):
                 for later in (each for each in self._rounds() if each > round):
                     self._path(later).unlink()
@@ -78,7 +78,7 @@ class Checkpoints:
         def read() -> Facts:
             return next((found[0] for round in self._rounds() if (found := self._read(round))), {})
 
-        return next(filter(None, self._transport.gather(self._transport.together(read))), {})
+        return next(filter(None, self._transport.gather(self._transport.locally(read))), {})
 
     def _path(self, round: int) -> Path:
         return self._folder / f"round-{round:08}.{self._owner}.npz"

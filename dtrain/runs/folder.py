@@ -49,7 +49,7 @@ def check_free(path: Path, config: Config, transport: Transport) -> None:
                 f"{path} holds a run: go on with --resume, replace it with --overwrite, or choose another --out"
             )
 
-    transport.together(check)
+    transport.locally(check)
 
 
 class RunFolder(Observer):
@@ -79,14 +79,17 @@ class RunFolder(Observer):
                 upgraded_state(checkpoint.state, checkpoint.version, config.solver, edges, fit.centring.from_file)
             )
 
+        if config.resume and not checkpoint:
+            self._transport.locally(lambda: self.refuse_finished(self.path))
+        history = checkpoint.history if checkpoint else []
+        seconds = checkpoint.seconds if checkpoint else 0.0
+
         def prepare() -> None:
-            if config.resume and not checkpoint:
-                self.refuse_finished(self.path)
-            self.clear(self.path, keeps_run=bool(checkpoint), keeps_path=bool(self._choice))
+            # The events are left to rank 0: in a shared folder, another rank could empty the file that it has begun.
+            self.clear(self.path, keeps_run=bool(checkpoint), keeps_path=bool(self._choice), keeps_events=True)
+            self._start_board(history)
 
         self._transport.together(prepare)
-        history, seconds = (checkpoint.history, checkpoint.seconds) if checkpoint else ([], 0.0)
-        self.start_board(history)
         return history, seconds
 
     @staticmethod
@@ -96,10 +99,11 @@ class RunFolder(Observer):
             raise InputError(f"{path} holds a run without checkpoints: replace it with --overwrite")
 
     @staticmethod
-    def clear(path: Path, *, keeps_run: bool, keeps_path: bool = False) -> None:
+    def clear(path: Path, *, keeps_run: bool, keeps_path: bool = False, keeps_events: bool = False) -> None:
         try:
             path.mkdir(parents=True, exist_ok=True)
-            retire_events(path)
+            if not keeps_events:
+                retire_events(path)
             for pattern in () if keeps_run else _OWN_FILES + _PATH_FILES * (not keeps_path):
                 for stale in path.glob(pattern):
                     stale.unlink(missing_ok=True)
@@ -108,15 +112,7 @@ class RunFolder(Observer):
 
     def start_board(self, history: History) -> None:
         """The events are written anew from the history, so that no round shows twice."""
-
-        def start() -> None:
-            if self._transport.rank == 0:
-                self.clear(self.path, keeps_run=True)
-                self._board = Board(self.path, self._settings)
-                for row in history:
-                    self._board.add(row)
-
-        self._transport.together(start)
+        self._transport.together(lambda: self._start_board(history))
 
     def record(self, measurement: Measurement) -> None:
         try:
@@ -181,6 +177,13 @@ class RunFolder(Observer):
 
         self._transport.together(write)
         return run
+
+    def _start_board(self, history: History) -> None:
+        if self._transport.rank == 0:
+            self.clear(self.path, keeps_run=True)
+            self._board = Board(self.path, self._settings)
+            for row in history:
+                self._board.add(row)
 
     def _write_history(self, history: History) -> None:
         if self._failure:

@@ -10,7 +10,6 @@ from typing import Any
 from dtrain import __version__
 from dtrain.answers.standard_errors import check_settings
 from dtrain.errors import InputError, InterruptedRunError, PeerLostError, StorageError, listing
-from dtrain.network.agreement import insist_on_same
 from dtrain.network.transport import Transport
 from dtrain.problems.dataset import load_dataset
 from dtrain.problems.fit import Fit
@@ -81,36 +80,39 @@ def agreed_facts(config: Config, name: str) -> dict[str, Any]:
 
 def settle(config: Config, name: str, transport: Transport) -> Config:
     """Check that all ranks were given the same job, name its folder, and resume it if torchrun restarted it."""
-    insist_on_same(agreed_facts(config, name) | {"--resume": config.resume, "--overwrite": config.overwrite}, transport)
+    transport.insist_on_same(agreed_facts(config, name) | {"--resume": config.resume, "--overwrite": config.overwrite})
 
     def choose_folder() -> str:
         if not config.out and int(os.environ.get("TORCHELASTIC_MAX_RESTARTS", 0)):
             raise InputError("a job that torchrun restarts must find its checkpoints: add --out")
         return fresh_folder(name)
 
-    fresh = transport.gather(transport.together(choose_folder))[0]
-    config = config.changed(out=config.out or fresh)
-    if any(transport.gather(int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)))):
+    own = {"folder": transport.locally(choose_folder), "restarts": int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0))}
+    ranks = transport.gather(own)
+    config = config.changed(out=config.out or ranks[0]["folder"])
+    if any(rank["restarts"] for rank in ranks):
         return config.changed(resume=True, overwrite=False)
     return config
 
 
 def prepare(config: Config, transport: Transport) -> tuple[Problem, Facts]:
     """The problem, and the facts about its files that ranks and checkpoints must share."""
-    if config.standard_errors:
-        check_settings(config)
-    graph = transport.together(lambda: load_graph(config))
-    insist_on_same(phrased(graph_facts(graph)), transport)
-    if transport.size > len(graph):
-        raise InputError(f"{transport.size} processes for {len(graph)} agents: start at most one per agent")
-    dataset = load_dataset(config, len(graph), transport)
-    problem = build_problem(config, graph, dataset, transport)
+    with transport.confirming():
+        if config.standard_errors:
+            check_settings(config)
+        graph = transport.locally(lambda: load_graph(config))
+        transport.insist_on_same(phrased(graph_facts(graph)))
+        if transport.size > len(graph):
+            raise InputError(f"{transport.size} processes for {len(graph)} agents: start at most one per agent")
+        dataset = load_dataset(config, len(graph), transport)
+        # The facts come before the problem, so that they travel with its checks.
+        facts = transport.locally(lambda: file_facts(config, graph, dataset, transport))
+        own = {"data", "lasso_matrix"} if "{agent}" in (config.lasso_matrix or "") else {"data"}
+        transport.insist_on_same(phrased({key: fact for key, fact in facts.items() if key not in own}))
+        problem = build_problem(config, graph, dataset, transport)
     if config.standard_errors:
         assert isinstance(problem, RowProblem)
         problem.check_columns()
-    facts = transport.together(lambda: file_facts(config, graph, dataset, transport))
-    own = {"data", "lasso_matrix"} if "{agent}" in (config.lasso_matrix or "") else {"data"}
-    insist_on_same(phrased({key: fact for key, fact in facts.items() if key not in own}), transport)
     return problem, facts
 
 

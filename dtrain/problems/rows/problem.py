@@ -1,5 +1,6 @@
 """The problem of agents that hold rows: its losses in any coordinates, its penalty, and its pooled optimum."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -19,7 +20,7 @@ from dtrain.network.network import Network
 from dtrain.optim.curvature.budget import NARROW, has_room_on_links
 from dtrain.penalties.base import Penalty
 from dtrain.penalties.splitting import is_separable
-from dtrain.problems.centring import Centring, shared_columns
+from dtrain.problems.centring import Centring
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.linear import LinearProblem
 from dtrain.problems.objective import build_loss, build_penalty, nearest_feasible
@@ -114,7 +115,7 @@ class RowProblem(LinearProblem):
         dense = self.dense_centring()
         if self.has_working_set:
             return dense
-        is_shared = shared_columns(self.dataset.shards, self.network.size, self.transport)
+        is_shared = self.moments.shared_columns(self.network.size)
         means = np.where(is_shared, self.moments.means[:-1], dense.columns)
         # Only an instance knows its bound on the curvature, which for Poisson depends on the counts.
         bound = self._bare_loss(self.dataset.shards, self.solver_kind.needs_smoothness).bound
@@ -151,6 +152,7 @@ class RowProblem(LinearProblem):
             classes=range(len(self.dataset.schema.classes or ())),
             shifts=centring.columns,
             intercept_scale=centring.intercept_scale,
+            **_known_count(self.config, self.moments.rows / self.network.size),
         )
         if not needs_smoothness:
             loss.remove_default_cap(self.moments.mean_target)
@@ -158,7 +160,7 @@ class RowProblem(LinearProblem):
 
 
 def check_memory(needed: int, dataset: Dataset, network: Network) -> None:
-    """A collective."""
+    """All ranks call it, and hear of a refusal when they next talk."""
     present = psutil.virtual_memory().total
 
     def check() -> None:
@@ -169,7 +171,16 @@ def check_memory(needed: int, dataset: Dataset, network: Network) -> None:
                 "fewer features, or the default solver with --l1"
             )
 
-    network.transport.together(check)
+    network.transport.locally(check)
+
+
+def _known_count(config: Config, rows_per_agent: float) -> dict[str, float]:
+    """The argument that spares a loss the collective of counting rows. A plug-in may lack it, or set it itself."""
+    choice = config.table.losses[config.loss]
+    parameter = inspect.signature(choice.kind).parameters.get("rows_per_agent")
+    if parameter is None or parameter.default is not None or "rows_per_agent" in config.arguments(choice):
+        return {}
+    return {"rows_per_agent": rows_per_agent}
 
 
 def _outputs(config: Config, dataset: Dataset) -> int:
@@ -182,7 +193,7 @@ def _columns_of(shards: Sequence[Rows], columns: slice) -> list[Rows]:
 
 
 def _build_penalty(config: Config, dataset: Dataset, network: Network, held: range) -> Penalty | None:
-    return network.transport.together(lambda: build_penalty(config, dataset.schema.width, len(network.graph), held))
+    return network.transport.locally(lambda: build_penalty(config, dataset.schema.width, len(network.graph), held))
 
 
 def _penalty_and_threshold(

@@ -1,0 +1,53 @@
+"""What a rank tells the others in a gather, and the error that all of them draw from it.
+
+Between two gathers, each rank takes the same steps of local work at its own pace. The error is the one that the
+ranks would meet if they waited for each other after every step.
+"""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from dtrain.errors import DtrainError, InputError, StorageError
+from dtrain.network.agreement import check_same
+
+
+class Status(IntEnum):
+    READY = 0
+    BUSY = 1
+    FAILED = 2
+
+
+class Report(NamedTuple):
+    status: Status
+    steps: int
+    """How many of the pending steps the rank has finished."""
+    facts: list[dict[str, Any]]
+    """What it has insisted on so far."""
+    value: Any
+    """What is gathered. For a failed rank, the fields of a `Failure`."""
+
+
+class Failure(NamedTuple):
+    host: str
+    message: str
+    is_of_input: bool
+
+
+def check_facts(reports: Sequence[Report]) -> None:
+    """Compare the facts that all ranks have reached. These precede every failure, so a disagreement wins over it."""
+    for facts_by_rank in zip(*(report.facts for report in reports), strict=False):
+        check_same(facts_by_rank)
+
+
+def first_failure(reports: Sequence[Report]) -> DtrainError | None:
+    """That of the earliest step. None while a busy rank may yet fail in an earlier one."""
+    failed = [(report.steps, rank) for rank, report in enumerate(reports) if report.status == Status.FAILED]
+    if not failed:
+        return None
+    steps, rank = min(failed)
+    if any(report.status == Status.BUSY and report.steps < steps for report in reports):
+        return None
+    failure = Failure(*reports[rank].value)
+    kind = InputError if failure.is_of_input else StorageError
+    return kind(f"rank {rank} on {failure.host}: {failure.message}")

@@ -1,0 +1,94 @@
+"""What the ranks say to each other before a run's loop begins."""
+
+import time
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import torch.distributed as dist
+
+from dtrain.network import gloo
+from dtrain.optim import CurvatureADMM
+from dtrain.problems import dataset
+from dtrain.problems.rows import problem
+from dtrain.runs import job
+from tests.ranks import Ranks, command, on_ranks
+from tests.samples import save_libsvm
+
+TRAIN = "train --l1 1e-3 --l2 1e-4 --agents 4 --max-rounds 1 --out run"
+
+
+def collectives_of_the_setup(line):
+    """Without those of the solver's own constructor, and without the polls of a rank that is slow."""
+    counts = {}
+    with (
+        mock.patch.object(gloo, "_POLL_SECONDS", 60),
+        mock.patch.object(dist, "all_gather", side_effect=dist.all_gather) as gathers,
+        mock.patch.object(dist, "all_reduce", side_effect=dist.all_reduce) as sums,
+    ):
+        construct = CurvatureADMM.__init__
+        loop = job.loop
+
+        def counted_constructor(*arguments, **options):
+            before = sums.call_count
+            construct(*arguments, **options)
+            counts["solver"] = sums.call_count - before
+
+        def counted_loop(*arguments):
+            counts["all"] = gathers.call_count + sums.call_count
+            return loop(*arguments)
+
+        with (
+            mock.patch.object(CurvatureADMM, "__init__", counted_constructor),
+            mock.patch.object(job, "loop", counted_loop),
+        ):
+            command(f"{line} --solver curvature-admm")
+    return counts["all"] - counts["solver"]
+
+
+@pytest.mark.parametrize(
+    "files", ["--data rows.svm", "--data rows.svm --test rows.svm", "--data {agent}.svm --test {agent}.svm"]
+)
+def test_the_setup_takes_at_most_ten_collectives(files, rows):
+    features, labels = rows
+    for site in range(4):
+        save_libsvm(f"{site}.svm", features[site::4], labels[site::4])
+    assert max(on_ranks(4, collectives_of_the_setup, f"{TRAIN} {files}")) <= 10
+
+
+def without_memory(line):
+    with mock.patch.object(problem, "_COPIES", 10**15):
+        command(line)
+
+
+def test_a_late_refusal_at_one_rank_leaves_the_earlier_run(rows, train):
+    train("--data rows.svm --l2 0.1")
+    before = {path: path.read_bytes() for path in Path("run").rglob("*") if path.is_file()}
+    line = f"{TRAIN} --data rows.svm --overwrite"
+    with Ranks((command, line), (without_memory, line)) as ranks:
+        assert ranks.statuses(seconds=30) == [2, 2]
+        for said in map(ranks.said, (0, 1)):
+            assert "rank 1 on" in said and "use fewer agents per host" in said, said
+    assert {path: path.read_bytes() for path in Path("run").rglob("*") if path.is_file()} == before
+
+
+def test_another_graph_is_named_before_the_errors_that_it_causes(rows):
+    Path("one.txt").write_text("0 1\n")
+    Path("other.txt").write_text("0 1\n1 2\n")
+    line = "train --data rows.svm --l2 0.1 --out run --topology"
+    with Ranks((command, f"{line} one.txt"), *[(command, f"{line} other.txt")] * 2) as ranks:
+        assert ranks.statuses(seconds=30) == [2, 2, 2]
+        for said in map(ranks.said, range(3)):
+            assert "disagree on the graph" in said, said
+
+
+def arranging_slowly(line):
+    split = dataset.partitioned
+    with mock.patch.object(dataset, "partitioned", lambda *arguments: time.sleep(6) or split(*arguments)):
+        command(line)
+
+
+def test_a_rank_may_be_busy_for_longer_than_the_timeout(rows):
+    line = f"{TRAIN} --data rows.svm --timeout 5"
+    with Ranks((command, line), (arranging_slowly, line)) as ranks:
+        assert ranks.statuses() == [0, 0]
