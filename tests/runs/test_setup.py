@@ -4,6 +4,7 @@ import time
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch.distributed as dist
 
@@ -92,3 +93,22 @@ def test_a_rank_may_be_busy_for_longer_than_the_timeout(rows):
     line = f"{TRAIN} --data rows.svm --timeout 5"
     with Ranks((command, line), (arranging_slowly, line)) as ranks:
         assert ranks.statuses() == [0, 0]
+
+
+PLUGIN = """
+from dtrain.losses import Logistic
+
+class Narrow(Logistic):
+    name = "narrow"
+
+    def __init__(self, shards, *, l2, intercept, group, classes, shifts, intercept_scale):
+        options = dict(group=group, classes=classes, shifts=shifts, intercept_scale=intercept_scale)
+        super().__init__(shards, l2=l2, intercept=intercept, **options)
+"""
+
+
+def test_a_loss_that_takes_no_count_of_rows_counts_them_itself(rows, train):
+    Path("mine.py").write_text(PLUGIN)
+    expected = train("--data rows.svm --l2 0.1").model["coef"]
+    found = train("--data rows.svm --l2 0.1 --plugin mine.py --loss narrow").model["coef"]
+    np.testing.assert_allclose(found, expected, atol=1e-9)
