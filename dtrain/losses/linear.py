@@ -129,6 +129,10 @@ class LinearLoss(Loss):
         return super().penalised if self._penalised is None else self._penalised
 
     @property
+    def rows_per_agent(self) -> float:
+        return 1 / self._share
+
+    @property
     def density(self) -> float:
         """The share of the local rows' numbers that are stored."""
         return self.data.stored / len(self.targets) / self.data.width
@@ -173,10 +177,10 @@ class LinearLoss(Loss):
         twin._share = self._share / self.data.agents
         return twin
 
-    def reweighted(self, weights: Tensor, share: float) -> Self:
+    def reweighted(self, weights: Tensor | None, share: float) -> Self:
         """With other weights for the rows. Over all ranks, they add up to a `share` of the present ones."""
         twin = self._twin()
-        twin.weights = weights.to(self.weight.dtype)
+        twin.weights = None if weights is None else weights.to(self.weight.dtype)
         twin._share = self._share / share
         return twin
 

@@ -1,5 +1,7 @@
 """The problem of agents that hold rows: its losses in any coordinates, its penalty, and its pooled optimum."""
 
+import inspect
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -20,7 +22,7 @@ from dtrain.optim.curvature.budget import NARROW, has_room_on_links
 from dtrain.penalties.base import Penalty
 from dtrain.penalties.splitting import is_separable
 from dtrain.penalties.threshold import Threshold, threshold_of
-from dtrain.problems.centring import Centring, shared_columns
+from dtrain.problems.centring import Centring
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.linear import LinearProblem
 from dtrain.problems.objective import build_loss, build_penalty, nearest_feasible, pooled_penalty
@@ -46,7 +48,8 @@ class RowProblem(LinearProblem):
 
     @classmethod
     def of(cls, config: Config, dataset: Dataset, network: Network) -> Self:
-        penalty, threshold = _penalty_and_threshold(config, dataset, network)
+        penalty = network.transport.locally(lambda: _build_penalty(config, dataset, network))
+        threshold = _threshold(penalty, config, dataset, network)
         entries = dataset.schema.width * _outputs(config, dataset)
         nearest_feasible(torch.zeros(entries).double(), config)  # refuses an empty set
         check_memory(_VECTORS * 8 * entries, dataset, network)
@@ -66,9 +69,10 @@ class RowProblem(LinearProblem):
         return self.threshold is not None and self.solver_kind.takes_working_sets
 
     def with_strength(self, key: str, strength: float) -> Self:
-        """With another `l1` or `l2`: a collective."""
+        """With another `l1` or `l2`. It is a collective only if the agents' penalties differ."""
         config = self.config.changed(**{key: strength})
-        penalty, threshold = _penalty_and_threshold(config, self.dataset, self.network)
+        penalty = _build_penalty(config, self.dataset, self.network)
+        threshold = _threshold(penalty, config, self.dataset, self.network)
         return replace(self, config=config, penalty=penalty, threshold=threshold, optimum=None)
 
     def support(self) -> Support:
@@ -85,7 +89,7 @@ class RowProblem(LinearProblem):
 
     def loss_in_one_block(self, centring: Centring) -> LinearLoss:
         """For a solver whose agents all hold one iterate: a collective."""
-        return self._loss([stacked(self.dataset.shards)], centring, needs_smoothness=False).to(self.dtype)
+        return self._one_block(self.dataset.shards, centring).to(self.dtype)
 
     def first_weight(self, loss: LinearLoss, centring: Centring, is_newton: bool) -> Tensor:
         """One agent's weights on all columns for a cold start: a collective."""
@@ -107,7 +111,7 @@ class RowProblem(LinearProblem):
         centring = self.dense_centring()
         centring = Centring(centring.columns[columns], centring.target)
         shards = self.dataset.shards if columns == slice(None) else _columns_of(self.dataset.shards, columns)
-        return self._loss([stacked(shards)], centring, needs_smoothness=False), centring
+        return self._one_block(shards, centring), centring
 
     def check_columns(self) -> None:
         """Refuse columns that would leave no standard errors: a collective."""
@@ -121,15 +125,13 @@ class RowProblem(LinearProblem):
 
     def _likelihood(self) -> Likelihood:
         loss, centring = self.exact_loss()
-        own_rows = sum(shard.counts().sum() for shard in self.dataset.shards)
-        rows = float(self.transport.reduce(torch.tensor(own_rows, dtype=torch.float64)))
-        return Likelihood(loss, centring.columns, self.dataset.schema, self.network, rows)
+        return Likelihood(loss, centring.columns, self.dataset.schema, self.network, self.moments.rows)
 
     def _full_centring(self) -> Centring:
         dense = self.dense_centring()
         if self.has_working_set or self.solver_kind.sums_over_tree:
             return dense
-        is_shared = shared_columns(self.dataset.shards, self.network.size, self.transport)
+        is_shared = self.moments.shared_columns(self.network.size)
         means = np.where(is_shared, self.moments.means[:-1], dense.columns)
         # Only an instance knows its bound on the curvature, which for Poisson depends on the counts.
         bound = self._bare_loss(self.dataset.shards, self.solver_kind.needs_smoothness).bound
@@ -137,7 +139,7 @@ class RowProblem(LinearProblem):
 
     def _find_optimum(self) -> Optimum:
         agents = len(self.network.graph)
-        penalty = self.transport.together(lambda: pooled_penalty(self.config, self.dataset.schema.width, agents))
+        penalty = self.transport.locally(lambda: pooled_penalty(self.config, self.dataset.schema.width, agents))
         loss, centring = self.exact_loss()
         pooled = PooledProblem(loss, penalty, self.network)
         x = pooled.solve(self.first_weight(loss, centring, is_newton=True))
@@ -154,7 +156,16 @@ class RowProblem(LinearProblem):
         """On no columns."""
         return self._loss(_columns_of(shards, slice(0)), Centring(np.zeros(0)), needs_smoothness)
 
-    def _loss(self, shards: Sequence[Rows], centring: Centring, needs_smoothness: bool) -> LinearLoss:
+    def _one_block(self, shards: Sequence[Rows], centring: Centring) -> LinearLoss:
+        """The mean of these over the ranks is the pooled loss."""
+        ranks = self.transport.size
+        loss = self._loss([stacked(shards)], centring, needs_smoothness=False, blocks=ranks)
+        if math.isclose(loss.rows_per_agent, self.moments.rows / ranks):
+            return loss
+        return loss.reweighted(loss.weights, self.network.size / ranks)  # a plug-in's own number is meant for one agent
+
+    def _loss(self, shards: Sequence[Rows], centring: Centring, needs_smoothness: bool, blocks: int = 0) -> LinearLoss:
+        """`blocks` is the number of `shards` over all ranks, if that is not one for each agent."""
         # The loss shifts the columns as it copies them, so that the rows are never held three times.
         loss = build_loss(
             self.config,
@@ -163,6 +174,7 @@ class RowProblem(LinearProblem):
             classes=range(len(self.dataset.schema.classes or ())),
             shifts=centring.columns,
             intercept_scale=centring.intercept_scale,
+            **_known_count(self.config, self.moments.rows / (blocks or self.network.size)),
         )
         if not needs_smoothness:
             loss.remove_default_cap(self.moments.mean_target)
@@ -170,7 +182,7 @@ class RowProblem(LinearProblem):
 
 
 def check_memory(needed: int, dataset: Dataset, network: Network) -> None:
-    """A collective."""
+    """All ranks call it, and hear of a refusal when they next talk."""
     present = psutil.virtual_memory().total
 
     def check() -> None:
@@ -181,7 +193,16 @@ def check_memory(needed: int, dataset: Dataset, network: Network) -> None:
                 "fewer features, or the default solver with --l1"
             )
 
-    network.transport.together(check)
+    network.transport.locally(check)
+
+
+def _known_count(config: Config, rows_per_agent: float) -> dict[str, float]:
+    """The argument that spares a loss the collective of counting rows. A plug-in may lack it, or set it itself."""
+    choice = config.table.losses[config.loss]
+    parameter = inspect.signature(choice.kind).parameters.get("rows_per_agent")
+    if parameter is None or parameter.default is not None or "rows_per_agent" in config.arguments(choice):
+        return {}
+    return {"rows_per_agent": rows_per_agent}
 
 
 def _outputs(config: Config, dataset: Dataset) -> int:
@@ -193,16 +214,13 @@ def _columns_of(shards: Sequence[Rows], columns: slice) -> list[Rows]:
     return [shard._replace(features=shard.features[:, columns]) for shard in shards]
 
 
-def _build_penalty(config: Config, dataset: Dataset, network: Network, held: range) -> Penalty | None:
-    return network.transport.together(lambda: build_penalty(config, dataset.schema.width, len(network.graph), held))
+def _build_penalty(config: Config, dataset: Dataset, network: Network) -> Penalty | None:
+    return build_penalty(config, dataset.schema.width, len(network.graph), network.agents)
 
 
-def _penalty_and_threshold(
-    config: Config, dataset: Dataset, network: Network
-) -> tuple[Penalty | None, Threshold | None]:
-    penalty = _build_penalty(config, dataset, network, network.agents)
+def _threshold(penalty: Penalty | None, config: Config, dataset: Dataset, network: Network) -> Threshold | None:
     outputs = _outputs(config, dataset)
     entries = (dataset.schema.width + config.intercept) * outputs
     if penalty is None or (entries <= NARROW and has_room_on_links(network, entries)):
-        return penalty, None
-    return penalty, threshold_of(penalty, dataset.schema.width, outputs, network)
+        return None
+    return threshold_of(penalty, dataset.schema.width, outputs, network)
