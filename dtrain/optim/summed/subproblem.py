@@ -19,6 +19,7 @@ from dtrain.state import Stateful
 
 _RIDGE = 1e-13  # of a column's typical curvature; it keeps the matrix definite in spite of rounding
 _SET_RIDGE = 1e-10  # the same on a working set and for products, where flat directions are not looked for
+_LATE = 1e-4  # below this relative error, a slow step is blamed on the ridge along flat directions
 _LEAST_DIAGONAL = 1e-4  # of the typical curvature; an entry of less would be given a wild step
 _FORCING = 0.1  # products go on until this share of the error is left
 _FIRST_PRODUCTS = 100  # the most for one step; it doubles whenever that was not enough
@@ -42,6 +43,7 @@ class Subproblem(Stateful):
         "_size",
         "matrix",
         "_flat",
+        "_flat_ridge",
         "_products",
         "_most_products",
         "_general",
@@ -54,7 +56,7 @@ class Subproblem(Stateful):
         self._entries = entries
         self._units = units
         self._loop = loop
-        self._dtype = dtype
+        self._flat_ridge = torch.finfo(dtype).eps ** 0.4  # rounding in the gradient then moves x by about its square
         nothing = torch.zeros(0, dtype=torch.float64)
         self.x = self.gradient = nothing
         self._error = self._size = 0.0
@@ -69,6 +71,8 @@ class Subproblem(Stateful):
 
     def move_to(self, x: Tensor, gradient: Tensor, error: float, size: float) -> None:
         """`error` is how far `x` is from optimal, and `size` what that is relative to."""
+        if self._entries.penalty and self._error / 2 < error < _LATE * size:  # a faint penalty may lead along them
+            self._flat_ridge /= 100
         self.x = x
         self.gradient = gradient
         self._error = min(error, size)
@@ -115,7 +119,7 @@ class Subproblem(Stateful):
         else:
             if self._flat.ndim == 1:  # they are those of the data, and so the same at every point
                 self._flat = flat_directions(self.matrix, self._units)
-            definite.addmm_(self._flat, self._flat.T, alpha=torch.finfo(self._dtype).eps ** 0.4)
+            definite.addmm_(self._flat, self._flat.T, alpha=self._flat_ridge)
             definite.diagonal().add_(self._units, alpha=_RIDGE)
         loop = self._loop
         self._set_tolerance(self._error, self._units)

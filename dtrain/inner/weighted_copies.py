@@ -1,0 +1,120 @@
+"""One term `h(Dz)` of a penalty as a function of a copy `w = Dz`, under weights `S` that follow the solution.
+
+A term that ties columns of very different units has no `S` that suits them all. A multiple of `|u| / |z|`, where `u` is
+its subgradient, keeps the digits of both, and lets a multiplier reach its size in a few steps.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from dtrain.penalties.splitting import Splitting
+
+NOISE = 8 * torch.finfo(torch.float64).eps
+_FIRMEST_OVER_Q = 1e3  # S over the quadratic's diagonal. Beyond this, rounding would show in the gradient
+_BLUR = 1e-4  # a step ends before rounding has cost the subgradient this share of its size
+
+
+class Term:
+    """For a flat `z` of so many `entries`, which begins with penalised ones of the shape of `like`."""
+
+    def __init__(self, function: Splitting, matrix: sparse.csr_array | None, like: Tensor, entries: int) -> None:
+        self._function = function
+        self._shape = (1, -1, *like.shape[2:])
+        self._entries = entries
+        self._penalised = like.numel()
+        self.matrix = None
+        if matrix is not None:
+            by_entry = sparse.kron(matrix, sparse.eye_array(math.prod(like.shape[2:])))
+            self.matrix = torch.from_numpy(by_entry.toarray())
+        self.size = self._penalised if self.matrix is None else len(self.matrix)
+
+    def copy(self, m: Tensor, z: Tensor, diagonal: Tensor, firmness: float) -> "Copy":
+        """With the multipliers `m`, and with weights for a `z` near this one and a quadratic of this diagonal."""
+        over_Q = min(firmness, _FIRMEST_OVER_Q)
+        own = diagonal[: self._penalised]
+        least = over_Q * self._softest(own)
+        forces = self._largest(m.abs())
+        S = (firmness * forces / self.sizes(z)).nan_to_num(0).clamp(max=over_Q * float(own.max())).maximum(least)
+        return Copy(self, S, self._function.steps((1 / S).view(self._shape)), m, (S / forces).where(least < S, 0))
+
+    def lift(self, z: Tensor) -> Tensor:
+        """`Dz`."""
+        own = z[: self._penalised]
+        return own if self.matrix is None else self.matrix @ own
+
+    def lower(self, u: Tensor, *, unsigned: bool = False) -> Tensor:
+        """`D'u`."""
+        if self.matrix is not None:
+            u = u @ (self.matrix.abs() if unsigned else self.matrix)
+        return torch.nn.functional.pad(u, (0, self._entries - self._penalised))
+
+    def magnitudes(self, z: Tensor) -> Tensor:
+        """`|D||z|`: the size of the numbers from which each entry of the copy is made."""
+        own = z[: self._penalised].abs()
+        return own if self.matrix is None else self.matrix.abs() @ own
+
+    def sizes(self, z: Tensor) -> Tensor:
+        """The largest magnitude among the entries that share a weight."""
+        return self._largest(self.magnitudes(z))
+
+    def prox(self, point: Tensor, steps: Tensor) -> Tensor:
+        return self._function.prox_r(point.view(self._shape), steps).flatten()
+
+    def add_curvature(self, hessian: Tensor, point: Tensor, steps: Tensor, S: Tensor) -> None:
+        """Add `D'S(I - J)D`, where `J` is the Jacobian of the prox."""
+        J = self._function.jacobian_r(point.view(self._shape), steps)[0]
+        corner = hessian[: self._penalised, : self._penalised]
+        D = self.matrix
+        if not self._function.separable:
+            held = S.unsqueeze(1) * (torch.eye(len(S), dtype=S.dtype) - J)
+            corner += held if D is None else D.T @ held @ D
+        elif D is None:
+            corner.diagonal().add_(S * (1 - J.flatten()))
+        else:
+            corner += D.T @ ((S * (1 - J.flatten())).unsqueeze(1) * D)
+
+    def _softest(self, diagonal: Tensor) -> Tensor:
+        """How firmly a quadratic holds each entry of the copy, at least. A row of `D` joins its entries in series."""
+        if self.matrix is None:
+            return self._least(diagonal)
+        give = self.matrix.square() @ (1 / diagonal)
+        return self._least(1 / give.where(give > 0, 1 / diagonal.max()))
+
+    def _largest(self, values: Tensor) -> Tensor:
+        return -self._least(-values)
+
+    def _least(self, values: Tensor) -> Tensor:
+        """Among the entries that must share a weight."""
+        shaped = values.view(self._shape)
+        return self._function.steps(shaped).expand_as(shaped).flatten()
+
+
+class Copy(NamedTuple):
+    term: Term
+    S: Tensor
+    steps: Tensor
+    """`1 / S`, as the prox takes it."""
+    m: Tensor
+    sensitivity: Tensor
+    """The share of the subgradient that an error of 1 in the copy would cost."""
+
+    def point(self, z: Tensor) -> Tensor:
+        return self.term.lift(z) + self.m / self.S
+
+    def w(self, point: Tensor) -> Tensor:
+        return self.term.prox(point, self.steps)
+
+    def u(self, point: Tensor) -> Tensor:
+        return self.S * (point - self.w(point))
+
+    def reach(self, move: Tensor) -> float:
+        """The multiple of a move of the copy beyond which these weights would round `u` away."""
+        return float(_BLUR / NOISE / (self.sensitivity * move.abs()).max())
+
+    def doubt(self, z: Tensor, u: Tensor) -> Tensor:
+        """How far rounding may have moved each entry of `D'u`."""
+        return self.term.lower(NOISE * (self.S * self.term.magnitudes(z) + u.abs()) * (u != 0), unsigned=True)
