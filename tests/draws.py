@@ -163,6 +163,8 @@ class Draw:
         offsets = self._offsets()[counted]
 
         means = shares @ x if has_intercept else np.zeros(x.shape[1])
+        if has_intercept:  # the rounding of a constant column's mean would count as its spread
+            means = np.where(np.ptp(x, axis=0) == 0, x[0], means)
         sizes = np.sqrt(shares @ (x - means) ** 2 + self.settings["l2"])[:, None]
         sizes[sizes == 0] = 1
         unit = 1  # of the scores

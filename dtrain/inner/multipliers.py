@@ -27,7 +27,7 @@ _SETTLED = 0.1  # m is renewed when the gradient is this share of the change tha
 _MOST_STEPS = 30  # or after so many Newton steps
 _PATIENCE = 8  # so many new m without a new low in the error mean that only rounding is left
 _LEVEL = 0.1  # a line search ends where the derivative is within this share of the first
-_TRIALS = 60  # of a line search: a bound that only rounding reaches
+_TRIALS = 120  # of a line search: a bound that only rounding reaches
 
 
 class MultiplierSolution(NamedTuple):
@@ -81,7 +81,7 @@ class MethodOfMultipliers(Stateful):
             exact = self._on_kinks(z, copies, Q.diagonal(), size)
             gradient = quadratic.gradient(exact)
             subgradient = _subgradient(gradient, z, copies, forces)
-            disagreement = self._disagreement(z, exact, copies, Q.diagonal(), size)
+            disagreement = sum(_disagreement(copy, z, exact, float(Q.diagonal().max()), size) for copy in copies)
             error = max(quadratic.length(gradient + subgradient) / tolerance, disagreement / (_AGREEMENT * size))
             if DEBUG: print(iterations,f"{firmness:.0e} imb {quadratic.length(gradient + subgradient):.0e} dis {disagreement:.0e}",z.numpy(),[(c.S.numpy(),u.numpy()) for c,u in zip(copies,forces)] if DEBUG=='2' else '')
             idle = 0 if error < lowest / 2 or firmness < _FIRMEST else idle + 1
@@ -89,7 +89,7 @@ class MethodOfMultipliers(Stateful):
             if not error > 1 or idle >= _PATIENCE or iterations >= cap:
                 self._multipliers = torch.cat(forces)
                 return MultiplierSolution(exact, subgradient, disagreement, iterations)
-            firmness = min(10 * firmness, _FIRMEST)
+            firmness = min(10 * firmness, _FIRMEST) if steps < _MOST_STEPS else max(firmness / 10, 1)
 
     def _minimise(
         self, quadratic: _Quadratic, z: Tensor, multipliers: Sequence[Tensor], firmness: float, tolerance: float
@@ -107,6 +107,7 @@ class MethodOfMultipliers(Stateful):
             steps += 1
             step, length, reach = _newton_step(quadratic, z, copies)
             z = z + length * step
+            if DEBUG: print(f"   {length:.1e} {reach:.0e}",end="")
             if reach < 1 and length == reach:
                 copies = copies_at(z)
             elif length == 1:
@@ -120,25 +121,31 @@ class MethodOfMultipliers(Stateful):
         return z, copies, steps
 
     def _on_kinks(self, z: Tensor, copies: Sequence[Copy], diagonal: Tensor, size: float) -> Tensor:
-        """With the copies' exact zeros and bounds, which `z` only tends to."""
+        """With the copies' exact zeros, bounds and ties, which `z` only tends to."""
         exact = z.clone()
         own = exact[: self._penalised]
         for index, copy in enumerate(copies):
-            if self._has_chain and not index:
-                own.copy_(copy.w(copy.point(z)))
-            elif copy.term.matrix is None:
-                is_negligible = own.abs() * diagonal[: self._penalised].sqrt() <= 10 * _AGREEMENT * size
-                own[is_negligible & (copy.w(copy.point(z)) == 0)] = 0
+            if copy.term.matrix is not None:
+                continue
+            w = copy.w(copy.point(z))
+            is_negligible = (own - w).abs() * diagonal[: self._penalised].sqrt() <= 10 * _AGREEMENT * size
+            if (self._has_chain and not index) or (len(copies) == 1 and is_negligible.all()):
+                own.copy_(w)
+            else:
+                own[is_negligible & (w == 0)] = 0
         return exact
 
-    def _disagreement(self, z: Tensor, exact: Tensor, copies: Sequence[Copy], diagonal: Tensor, size: float) -> float:
-        """How far the copies are from `exact`: in the stiffest column's unit, or relative to their size if less."""
-        unit = math.sqrt(diagonal[: self._penalised].max())
-        squares = 0.0
-        for copy in copies:
-            apart = copy.term.lift(exact) - copy.w(copy.point(z))
-            squares += float((apart * (size / copy.term.sizes(exact)).clamp(max=unit)).square().sum())
-        return math.sqrt(squares)
+
+def _disagreement(copy: Copy, z: Tensor, exact: Tensor, stiffest: float, size: float) -> float:
+    """The error that it makes to take the copy at `z` for `D exact`, in columns that have a curvature of 1."""
+    point = copy.point(z)
+    w = copy.w(point)
+    lifted = copy.term.lift(exact)
+    values = copy.term.value(lifted), copy.term.value(w)
+    if any(values):
+        return (abs(values[0] - values[1]) + float(copy.u(point).abs() @ (lifted - w).abs())) / size
+    # A constraint has no values to go by. Its distance counts in the stiffest column's unit, or relative to its size.
+    return float(((lifted - w) * (size / copy.term.sizes(exact)).clamp(max=math.sqrt(stiffest))).norm())
 
 
 def _subgradient(gradient: Tensor, z: Tensor, copies: Sequence[Copy], forces: Sequence[Tensor]) -> Tensor:
@@ -177,24 +184,26 @@ def _newton_step(quadratic: _Quadratic, z: Tensor, copies: Sequence[Copy]) -> tu
 
 def _lowest_point(derivative: Callable[[float], float], descent: float, most: float, level: float) -> float:
     """`most`, or where that climbs past a kink, a `t` at which the rising `derivative` is within `level` of 0."""
+    at_most = derivative(most)
+    if not at_most > level:
+        return most
     low = 0.0
-    at_low = -descent
-    t = high = most
-    at_high = derivative(high)
-    for trial in range(_TRIALS if at_high > level else 0):
-        # The secant is exact within one linear piece. Between secants, the bracket is halved, if wide by its digits.
-        secant = low - at_low * (high - low) / (at_high - at_low)
-        middle = math.sqrt(low * high) if 0 < 4 * low < high else (low + high) / 2
-        t = middle if trial % 2 or not low < secant < high else secant
-        value = derivative(t)
-        if abs(value) <= level or not low < t < high:
+    high, other = (most, at_most), (0.0, -descent)
+    for trial in range(_TRIALS):
+        # The derivative is steep beyond a kink, and a secant through two points there is exact. Between secants,
+        # the bracket is halved: by its digits, if it is wide.
+        t = high[0] - high[1] * (other[0] - high[0]) / ((other[1] - high[1]) or math.nan)
+        if trial % 2 or not low < t < high[0]:
+            t = math.sqrt(low * high[0]) if 0 < 4 * low < high[0] else (low + high[0]) / 2
+        if not low < t < high[0]:
             break
+        value = derivative(t)
+        if abs(value) <= level:
+            return t
         if value < 0:
             low = t
-            at_low = value
         else:
-            high = t
-            at_high = value
-    return t
+            high, other = (t, value), high
+    return high[0]  # just past the kink, so that the next step knows of it
 import os
 DEBUG=os.environ.get("DBG")

@@ -117,7 +117,9 @@ class ProximalNewton(Solver):
         if not means.keys() & {"matrix", "diagonal", "product"} and not self._keeps_matrix():
             return decision | self._curvature()
         if solution := root.subproblem.solve(means):
-            return decision | self._evaluation(root.step_to(solution))
+            trial = root.step_to(solution)
+            self.latest = self.latest and self.latest._replace(outlook=root.outlook)
+            return decision | self._evaluation(trial)
         return decision | {"direction": root.subproblem.direction}
 
     def follow(self, decision: Message) -> None:

@@ -1,23 +1,28 @@
-"""`--l1 cv` and `--l2 cv`: a warm-started path of fits without each fold, and one on all rows."""
+"""`--l1 cv` and `--l2 cv`: a warm-started path of fits without each fold, and one on all rows.
+
+Proximal Newton takes all of these paths side by side, in the same rounds. Other solvers take them in turn.
+"""
 
 import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import torch
 
+from dtrain.answers.model import Model
 from dtrain.errors import DtrainError
 from dtrain.problems.fit import Fit
 from dtrain.problems.rows.fit import RowFit
-from dtrain.problems.rows.folds import draw_folds, grid, without_fold
-from dtrain.problems.rows.problem import RowProblem
-from dtrain.runs.loop import Observer, Outcome, train
+from dtrain.problems.rows.folds import draw_folds, grid, held_out_weights, without_fold
+from dtrain.problems.rows.problem import Parameters, RowProblem
+from dtrain.problems.rows.tree_fit import TreeFit
+from dtrain.runs.loop import Observer, Outcome, train, train_side_by_side
 from dtrain.settings.config import Config, flag
 
 _TOL = 1e-5  # on the residual; the held-out losses are then right to about as much
 _CHECK_EVERY = 4  # a warm fit takes few rounds, so it is measured more often than a cold one
+_RESUMES_EVERY = 5  # weights, side by side: as many checkpoints as the folds have in turn
 _FOLLOWED = 200  # the most coefficients that are kept along the path
 
 
@@ -39,7 +44,15 @@ class Path:
     first_intercept: np.ndarray
     coef: np.ndarray
     intercept: np.ndarray
-    """With `coef`, the fit on all rows at the chosen weight."""
+    """With `coef`, the fit on all rows at or near the chosen weight."""
+    recent_coefs: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    recent_intercepts: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """Where the paths go side by side, each one's last two models."""
+
+    @property
+    def rounds_by_weight(self) -> np.ndarray:
+        """Those that the network has taken."""
+        return np.asarray(self.rounds.max(0) if len(self.recent_coefs) else self.rounds.sum(0))
 
     @property
     def means(self) -> np.ndarray:
@@ -60,7 +73,7 @@ class Path:
             "standard_error": self.errors,
             "nonzero": self.nonzero,
             "chosen": (np.arange(len(self.weights)) == self.chosen(config.cv_rule)).astype(int),
-            "rounds": self.rounds.sum(0),
+            "rounds": self.rounds_by_weight,
         } | {f"fold_{fold}": losses for fold, losses in enumerate(self.losses, 1)}
         return [
             dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)
@@ -68,8 +81,8 @@ class Path:
 
 
 class PathObserver(Observer):
-    def fitted(self, path: Path, fold: int, place: int) -> None:
-        """Take one more fit. The fold after the last is that of all rows."""
+    def fitted(self, path: Path, stage: str, place: int, can_resume: bool) -> None:
+        """Take one more weight of a `stage`. If it `can_resume`, `path` holds all that is needed to go on."""
 
 
 class StoppedError(DtrainError):
@@ -83,35 +96,20 @@ def placeholder(config: Config) -> Config:
 
 def cross_validate(fit: Fit, config: Config, observers: Sequence[PathObserver] = (), past: Path | None = None) -> Path:
     """`fit` is on all rows, at the `placeholder`. A collective."""
-    assert isinstance(fit, RowFit)
-    problem = fit.problem
-    folds = draw_folds(problem, config.folds)
+    assert isinstance(fit, RowFit | TreeFit)
+    folds = draw_folds(fit.problem, config.folds)
     path = past or _empty(fit, config)
-    for fold in np.flatnonzero(~path.rounds.all(1)).tolist():
-        shards = zip(problem.dataset.shards, folds, strict=True)
-        held_out = torch.from_numpy(np.concatenate([shard.counts() * (own == fold) for shard, own in shards]))
-        rest = without_fold(problem.dataset, folds, fold)
-        rest_problem = RowProblem.of(_for_the_path(problem.config, config), rest, problem.network)
-        for place, (outcome, loss) in enumerate(_fits(rest_problem, held_out, config, path, observers)):
-            model = outcome.model
-            path.rounds[fold, place] = outcome.history[-1]["round"]
-            path.unfinished[fold, place] = outcome.status != "converged"
-            if fold < config.folds:
-                path.losses[fold, place] = loss
-            else:
-                path.coefficients[place] = model.coef.flat[path.entries]
-                path.nonzero[place] = np.count_nonzero(model.coef)
-            if fold == config.folds and place == path.chosen(config.cv_rule):
-                path.coef, path.intercept = model.coef, model.intercept
-            for observer in observers:
-                observer.fitted(path, fold, place)
+    if isinstance(fit, TreeFit):
+        _side_by_side(fit, folds, config, path, observers)
+    else:
+        _in_turn(fit.problem, folds, config, path, observers)
     _warn(path, config)
     return path
 
 
 def settled(fit: Fit, config: Config, path: Path) -> Fit:
     """In place of the fit that `cross_validate` had, one at the chosen strength that starts from the path's model."""
-    assert isinstance(fit, RowFit)
+    assert isinstance(fit, RowFit | TreeFit)
     strength = float(path.weights[path.chosen(config.cv_rule)])
     problem = fit.problem.with_strength(str(config.tuned), strength)
     if config.stop_at_error:
@@ -119,7 +117,7 @@ def settled(fit: Fit, config: Config, path: Path) -> Fit:
     return fit.moved_to(problem, {"coef": path.coef, "intercept": path.intercept})
 
 
-def _empty(fit: RowFit, config: Config) -> Path:
+def _empty(fit: RowFit | TreeFit, config: Config) -> Path:
     weights, promises, intercept = grid(fit.problem, fit.curvatures, config)
     entries, shape = np.sort(np.argsort(-promises, kind="stable")[:_FOLLOWED]), (config.folds + 1, len(weights))
     return Path(
@@ -136,38 +134,96 @@ def _empty(fit: RowFit, config: Config) -> Path:
     )
 
 
-def _for_the_path(chosen: Config, given: Config) -> Config:
+def _for_the_path(chosen: Config, given: Config, check_every: int | None) -> Config:
     """`chosen`, with the stopping rule of a fit on the path."""
     usual = given.changed(tol=None).resolved().tol or 0
     return chosen.changed(
         tol=max(_TOL, usual) if given.tol == usual else given.tol,
-        check_every=given.check_every or _CHECK_EVERY,
+        check_every=given.check_every or check_every,
         checkpoint_every=0,
         stop_at_error=None,
     )
 
 
-def _fits(
-    problem: RowProblem, held_out: torch.Tensor, config: Config, path: Path, observers: Sequence[Observer]
-) -> Iterator[tuple[Outcome, float]]:
-    """At each strength in turn, with the mean loss under the rows' `held_out` weights."""
-    key = str(config.tuned)
-    share = path.weights[1] / path.weights[0] if key == "l1" else 1
-    models = [{"coef": np.zeros((problem.outputs, problem.dataset.schema.width)), "intercept": path.first_intercept}]
-    fit = RowFit.cold(problem)
-    for strength in path.weights.tolist():
-        fit = fit.moved_to(problem.with_strength(key, strength), _ahead(models, share))
-        outcome = train(fit, observers)
-        if outcome.status == "interrupted":
-            raise StoppedError
-        if outcome.status == "diverged":
-            raise DtrainError(f"at {flag(key)} {strength:.3g}, {problem.config.solver} {outcome.shortfall}")
-        models = [models[-1], outcome.model.parameters]
-        yield outcome, fit.mean_loss(outcome.last, held_out)
+def _in_turn(
+    problem: RowProblem, folds: list[np.ndarray], config: Config, path: Path, observers: Sequence[PathObserver]
+) -> None:
+    for fold in np.flatnonzero(~path.rounds.all(1)).tolist():
+        held_out = held_out_weights(problem.dataset, folds, fold)
+        rest = without_fold(problem.dataset, folds, fold)
+        fit = RowFit.cold(RowProblem.of(_for_the_path(problem.config, config, _CHECK_EVERY), rest, problem.network))
+        models = [_null_model(problem, path)]
+        is_of_all_rows = fold == config.folds
+        stage = "all rows" if is_of_all_rows else f"fold {fold + 1} of {config.folds}"
+        for place, strength in enumerate(path.weights.tolist()):
+            fit = fit.moved_to(fit.problem.with_strength(str(config.tuned), strength), _ahead(models, config, path))
+            outcome = train(fit, observers)
+            _note(outcome, fit.problem, config, path, fold, place)
+            models = [models[-1], outcome.model.parameters]
+            if not is_of_all_rows:
+                path.losses[fold, place] = fit.mean_loss(outcome.last, held_out)
+            elif place == path.chosen(config.cv_rule):
+                _keep(outcome.model, path)
+            for observer in observers:
+                observer.fitted(path, stage, place, can_resume=place == len(path.weights) - 1)
 
 
-def _ahead(models: Sequence[dict[str, np.ndarray]], share: float) -> dict[str, np.ndarray]:
+def _side_by_side(
+    whole: TreeFit, folds: list[np.ndarray], config: Config, path: Path, observers: Sequence[PathObserver]
+) -> None:
+    problem = whole.problem
+    problem = replace(problem, config=_for_the_path(problem.config, config, None), dataset=problem.dataset.without_tests())
+    fits = [*whole.without_each([held_out_weights(problem.dataset, folds, k) for k in range(config.folds)]), whole]
+    recent = [[_null_model(problem, path)] * 2 for _ in fits]
+    if len(path.recent_coefs):
+        stored = zip(path.recent_coefs, path.recent_intercepts, strict=True)
+        recent = [[{"coef": w, "intercept": b} for w, b in zip(*two, strict=True)] for two in stored]
+    for place in np.flatnonzero(~path.rounds.all(0)).tolist():
+        problem = problem.with_strength(str(config.tuned), float(path.weights[place]))
+        fits = [fit.moved_to(problem, _ahead(models, config, path)) for fit, models in zip(fits, recent, strict=True)]
+        outcomes = train_side_by_side(fits, observers)
+        for fold, outcome in enumerate(outcomes):
+            _note(outcome, problem, config, path, fold, place)
+            recent[fold] = [recent[fold][-1], outcome.model.parameters]
+        path.losses[:, place] = [fit.held_out_loss for fit in fits[:-1]]
+        if place == path.means[: place + 1].argmin():
+            _keep(outcomes[-1].model, path)
+        can_resume = (place + 1) % _RESUMES_EVERY == 0 or place == len(path.weights) - 1
+        if can_resume:
+            shape = len(fits), 2, problem.outputs
+            path.recent_coefs = np.array([[np.ravel(each["coef"]) for each in two] for two in recent]).reshape(*shape, -1)
+            path.recent_intercepts = np.array([[np.ravel(each["intercept"]) for each in two] for two in recent])
+        for observer in observers:
+            observer.fitted(path, "all folds", place, can_resume)
+
+
+def _note(outcome: Outcome, problem: RowProblem, config: Config, path: Path, fold: int, place: int) -> None:
+    """Enter a fit, unless it ends the cross-validation. The fold after the last is that of all rows."""
+    if outcome.status == "interrupted":
+        raise StoppedError
+    if outcome.status == "diverged":
+        where = f"{flag(str(config.tuned))} {path.weights[place]:.3g}"
+        raise DtrainError(f"at {where}, {problem.config.solver} {outcome.shortfall}")
+    path.rounds[fold, place] = outcome.history[-1]["round"]
+    path.unfinished[fold, place] = outcome.status != "converged"
+    if fold == config.folds:
+        path.coefficients[place] = outcome.model.coef.flat[path.entries]
+        path.nonzero[place] = np.count_nonzero(outcome.model.coef)
+
+
+def _keep(model: Model, path: Path) -> None:
+    """For the last fit to start from."""
+    path.coef = model.coef
+    path.intercept = model.intercept
+
+
+def _null_model(problem: RowProblem, path: Path) -> Parameters:
+    return {"coef": np.zeros((problem.outputs, problem.dataset.schema.width)), "intercept": path.first_intercept}
+
+
+def _ahead(models: Sequence[Parameters], config: Config, path: Path) -> Parameters:
     """The last model, moved on by a share of its last move: a LASSO's path is straight until a coefficient meets 0."""
+    share = path.weights[1] / path.weights[0] if config.tuned == "l1" else 1
     ahead = {name: last + share * (last - models[0][name]) for name, last in models[-1].items()}
     return ahead | {"coef": ahead["coef"] * (ahead["coef"] * models[-1]["coef"] > 0)}
 

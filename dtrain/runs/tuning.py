@@ -25,19 +25,18 @@ _LABEL = "cross-validation"
 
 @dataclass
 class _Keeper(PathObserver):
-    """A checkpoint follows each fold, so a resumed run repeats at most one and gives the same path."""
+    """A resumed run repeats at most one fold, or a few weights, and gives the same path."""
 
     checkpoints: Checkpoints
     config: Config
     display: Display
 
-    def fitted(self, path: Path, fold: int, place: int) -> None:
-        stage = f"fold {fold + 1} of {self.config.folds}" if fold < self.config.folds else "all rows"
-        share = (fold * len(path.weights) + place + 1) / path.rounds.size
-        self.display.advance(_LABEL, share, f"{stage}, {self.config.tuned} {path.weights[place]:.2e}")
-        if place == len(path.weights) - 1 and self.config.checkpoint_every:
+    def fitted(self, path: Path, stage: str, place: int, can_resume: bool) -> None:
+        done = np.count_nonzero(path.rounds)
+        self.display.advance(_LABEL, done / path.rounds.size, f"{stage}, {self.config.tuned} {path.weights[place]:.2e}")
+        if can_resume and self.config.checkpoint_every:
             state = {name: torch.tensor(array) for name, array in vars(path).items()}
-            self.checkpoints.save(fold + 1, Checkpoint(state, [], 0))
+            self.checkpoints.save(int(done), Checkpoint(state, [], 0))
 
     def wants_stop(self) -> bool:
         return bool(self.display.signal)
@@ -72,7 +71,7 @@ def choice_of(path: Path, config: Config) -> dict[str, Any]:
         "weight": row[str(config.tuned)],
         "held_out_loss": row["held_out_loss"],
         "standard_error": row["standard_error"],
-        "rounds": int(path.rounds.sum()),
+        "rounds": int(path.rounds_by_weight.sum()),
     }
 
 

@@ -17,7 +17,7 @@ _NO_CAUTION = 1e-9  # less than this no longer changes a step
 class LineSearch(Stateful):
     """It also sets the `caution` of the next Hessian: ten times more after a failed step, a tenth after a whole one."""
 
-    saved = ("objective", "caution", "_first_objective", "_x", "z", "_t", "_promise")
+    saved = ("objective", "caution", "_first_objective", "_x", "z", "_t", "promise")
     has_fixed_shapes = False
 
     def __init__(self, x: Tensor, caution: float, dtype: torch.dtype) -> None:
@@ -29,7 +29,7 @@ class LineSearch(Stateful):
         self._x = x
         self.z = x
         self._t = 1.0
-        self._promise = 0.0
+        self.promise = 0.0
 
     @property
     def noise(self) -> float:
@@ -41,7 +41,7 @@ class LineSearch(Stateful):
         self._x = x
         self.z = z
         self._t = 1.0
-        self._promise = min(promise, 0.0)
+        self.promise = min(promise, 0.0)
         if math.isfinite(self.objective):
             self.caution = self.caution / 10 if self.caution > _NO_CAUTION else 0.0
         return z
@@ -49,7 +49,7 @@ class LineSearch(Stateful):
     def accepts(self, objective: float) -> bool:
         if self._first_objective == math.inf or self._t == 0:
             return True
-        return objective <= self.objective + _SUFFICIENT * self._t * self._promise + self.noise
+        return objective <= self.objective + _SUFFICIENT * self._t * self.promise + self.noise
 
     def accept(self, objective: float) -> None:
         if self._first_objective == math.inf:
@@ -58,7 +58,7 @@ class LineSearch(Stateful):
 
     def shortened(self, objective: float) -> Tensor:
         """The next trial point, at the lowest point of the parabola through what is known."""
-        promised = self._t * self._promise
+        promised = self._t * self.promise
         share = -promised / 2 / (objective - self.objective - promised) if math.isfinite(objective) else 0
         self._t *= min(max(share, _SHORTEST), 0.5)
         self.caution = min(max(10 * self.caution, _FIRST_CAUTION), 1.0)

@@ -18,7 +18,7 @@ from dtrain.state import Stateful
 
 
 class Certificate(NamedTuple):
-    """A point is optimal if the last three are 0. The tensors have the shape of one agent's weights."""
+    """A point is optimal if all but the first are 0. The tensors have the shape of one agent's weights."""
 
     objective: float
     stationarity: Tensor
@@ -27,6 +27,11 @@ class Certificate(NamedTuple):
     """How far the point is from where that subgradient holds."""
     disagreement: float
     """What the solver that found it has left undone, in columns that have a curvature of 1."""
+    outlook: float = 0.0
+    """The fall of the objective that the next step promises, if that is known yet, over the objective's root.
+
+    Along a nearly flat direction, a tiny gradient can lead far down.
+    """
 
 
 class Root(Stateful):
@@ -99,6 +104,11 @@ class Root(Stateful):
         promise = float(self.subproblem.gradient @ (z - x))
         promise += self.entries.penalty_value(z) - self.entries.penalty_value(x)
         return self.search.begin(x, z, promise)
+
+    @property
+    def outlook(self) -> float:
+        """Of the line search that has just begun."""
+        return -self.search.promise / self.subproblem.size
 
     def _certificate(self, x: Tensor, means: Message, nearby: Solution) -> Certificate:
         entries = self.entries

@@ -19,7 +19,8 @@ from dtrain.state import Stateful
 
 _RIDGE = 1e-13  # of a column's typical curvature; it keeps the matrix definite in spite of rounding
 _SET_RIDGE = 1e-10  # the same on a working set and for products, where flat directions are not looked for
-_LATE = 1e-4  # below this relative error, a slow step is blamed on the ridge along flat directions
+_HOLDING = 1e-3  # a ridge that takes up this share of the error holds a step back
+_NOISE = 500  # roundings, in a sum of gradients
 _LEAST_DIAGONAL = 1e-4  # of the typical curvature; an entry of less would be given a wild step
 _FORCING = 0.1  # products go on until this share of the error is left
 _FIRST_PRODUCTS = 100  # the most for one step; it doubles whenever that was not enough
@@ -40,10 +41,9 @@ class Subproblem(Stateful):
         "gradient",
         "_units",
         "_error",
-        "_size",
+        "size",
         "matrix",
         "_flat",
-        "_flat_ridge",
         "_products",
         "_most_products",
         "_general",
@@ -56,10 +56,10 @@ class Subproblem(Stateful):
         self._entries = entries
         self._units = units
         self._loop = loop
-        self._flat_ridge = torch.finfo(dtype).eps ** 0.4  # rounding in the gradient then moves x by about its square
+        self._eps = torch.finfo(dtype).eps
         nothing = torch.zeros(0, dtype=torch.float64)
         self.x = self.gradient = nothing
-        self._error = self._size = 0.0
+        self._error = self.size = 0.0
         self.matrix = nothing
         """The last whole Hessian."""
         self._flat = nothing
@@ -71,12 +71,10 @@ class Subproblem(Stateful):
 
     def move_to(self, x: Tensor, gradient: Tensor, error: float, size: float) -> None:
         """`error` is how far `x` is from optimal, and `size` what that is relative to."""
-        if self._entries.penalty and self._error / 2 < error < _LATE * size:  # a faint penalty may lead along them
-            self._flat_ridge /= 100
         self.x = x
         self.gradient = gradient
         self._error = min(error, size)
-        self._size = size
+        self.size = size
 
     def gradient_step(self, x: Tensor, gradient: Tensor) -> Solution:
         """The minimiser with the typical curvatures in place of the Hessian."""
@@ -113,19 +111,28 @@ class Subproblem(Stateful):
         return self._iteration.direction
 
     def _solve_whole(self) -> Solution:
+        """Where the loss is flat, a ridge keeps rounding from moving `x`. It gives way to a penalty that leads there."""
         definite = self.matrix.clone()
         if len(self._entries.chosen):
             definite.diagonal().add_(self._units, alpha=_SET_RIDGE)
-        else:
-            if self._flat.ndim == 1:  # they are those of the data, and so the same at every point
-                self._flat = flat_directions(self.matrix, self._units)
-            definite.addmm_(self._flat, self._flat.T, alpha=self._flat_ridge)
-            definite.diagonal().add_(self._units, alpha=_RIDGE)
+            return self._minimise(definite)
+        definite.diagonal().add_(self._units, alpha=_RIDGE)
+        if self._flat.ndim == 1:  # they are those of the data, and so the same at every point
+            self._flat = flat_directions(self.matrix, self._units)
+        ridge = self._eps**0.4
+        while True:
+            solution = self._minimise(definite.addmm(self._flat, self._flat.T, alpha=ridge))
+            held_back = ridge * float(((solution.z - self.x) @ self._flat).norm())
+            if held_back <= max(_HOLDING * self._error, _NOISE * self._eps * self.size) or ridge < _RIDGE:
+                return solution
+            ridge *= _HOLDING
+
+    def _minimise(self, definite: Tensor) -> Solution:
         loop = self._loop
         self._set_tolerance(self._error, self._units)
         tolerance = float(loop.tolerance * self._units.mean().sqrt())
         if (strengths := self._entries.l1_strengths) is None:
-            *found, iterations = self._general.solve(definite, self.gradient, self.x, tolerance, self._size, loop.cap)
+            *found, iterations = self._general.solve(definite, self.gradient, self.x, tolerance, self.size, loop.cap)
             solution = Solution(*found)
         else:
             arrays = (each.numpy() for each in (definite, self.gradient, self.x, strengths))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -61,11 +62,15 @@ class TreeFit(SelfMeasuringFit):
         start = Start(problem.weight_of(model, self.centring, loss), is_warm=True, is_near_optimum=True)
         return type(self)(problem, loss, self.centring, start, self._held_out)
 
-    def without_rows(self, held_out: Tensor, share: float) -> Self:
-        """A fit of all other rows, which have this `share` of the weight over all ranks. It makes no copy of them."""
-        weights = torch.ones_like(held_out) if self.module.weights is None else self.module.weights
-        loss = self.module.reweighted(weights - held_out.to(weights), share)
-        return type(self)(self.problem, loss, self.centring, Start(self.solver.x), held_out)
+    def without_each(self, held_out: Sequence[Tensor]) -> list[Self]:
+        """For each of these weights of held-out rows, a fit of all other rows. They share one copy. A collective."""
+        totals = self.problem.transport.reduce(torch.stack([each.sum() for each in held_out]))
+        weights = torch.from_numpy(np.concatenate([shard.counts() for shard in self.problem.dataset.shards]))
+        fits = []
+        for own, total in zip(held_out, totals.tolist(), strict=True):
+            loss = self.module.reweighted(weights - own, 1 - total / self.problem.moments.rows)
+            fits.append(type(self)(self.problem, loss, self.centring, Start(self.solver.x), own))
+        return fits
 
     @property
     def curvatures(self) -> Tensor:

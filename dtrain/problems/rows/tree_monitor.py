@@ -56,7 +56,7 @@ class TreeMonitor(BaseMonitor, Stateful):
         if not (certificate := self._solver.latest):
             return {"counts": counts, "stop_wishes": sums["stop_wishes"]}
         yardstick = self.yardstick
-        squared = yardstick.gradient(certificate.stationarity) + certificate.disagreement**2
+        squared = yardstick.gradient(certificate.stationarity) + certificate.disagreement**2 + certificate.outlook**2
         if certificate.apart is not None:
             squared += yardstick.distances(certificate.apart[None].clone(), slice(None))
         figures = {"objective": _number(certificate.objective), "residual": _number(yardstick.residual(squared))}
