@@ -26,7 +26,9 @@ test-vision: .venv-vision/installed
 # A section alone installs only the peers that it needs.
 PEERS_nids_round := .venv-tvopt/installed .venv-decent-bench/installed
 PEERS_wide := .venv-skglm/installed
-bench: .venv/installed-dev $(foreach section,$(or $(ONLY),nids_round wide),$(PEERS_$(section)))
+PEERS_pooled := .venv-glum/installed
+PEERS_path := .venv-glum/installed
+bench: .venv/installed-dev $(foreach section,$(or $(ONLY),nids_round wide pooled),$(PEERS_$(section)))
 	$(BIN)/python -m benchmarks $(ONLY)
 
 .venv/installed: pyproject.toml
@@ -56,4 +58,9 @@ bench: .venv/installed-dev $(foreach section,$(or $(ONLY),nids_round wide),$(PEE
 .venv-skglm/installed:
 	$(PYTHON) -m venv .venv-skglm
 	.venv-skglm/bin/pip install --quiet skglm==0.5
+	touch $@
+
+.venv-glum/installed:
+	$(PYTHON) -m venv .venv-glum
+	.venv-glum/bin/pip install --quiet glum==3.4.1
 	touch $@

@@ -11,12 +11,12 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, eigsh
 from torch import Tensor, nn
 
+from dtrain.grams import SplitColumns, gram
+
 Matrix: TypeAlias = Any
 """Two dimensions of numbers: a NumPy array, a SciPy sparse matrix, a tensor or nested lists."""
 
 _DENSE_EIGENVALUES = 400  # the largest order at which a full decomposition beats Lanczos
-_CHUNK = 2**18  # how many entries of a sparse matrix are made dense at a time
-_SPARSE_COST = 150  # a product of two stored numbers takes as long as this many in a dense Gram matrix
 
 
 def align(value: float | Tensor, x: Tensor) -> Tensor:
@@ -84,25 +84,24 @@ class BlockMatrix(nn.Module):
 
     matrix: Tensor
     transpose: Tensor
+    _split: SplitColumns | None = None
 
     def __init__(self, blocks: Sequence[sparse.csr_array]) -> None:
         super().__init__()
         self.agents, self.width = len(blocks), int(blocks[0].shape[1])
         self.starts = np.cumsum([0, *(block.shape[0] for block in blocks)])
-        stacked = sparse.vstack(blocks, format="csr").astype(np.float64, copy=False)
-        index = np.int32 if self.agents * self.width < 2**31 else np.int64
-        shifts = np.arange(self.agents, dtype=index) * self.width
-        columns = stacked.indices + np.repeat(shifts, [block.nnz for block in blocks])
-        shape = (stacked.shape[0], self.agents * self.width)
-        diagonal = sparse.csr_array((stacked.data, columns, stacked.indptr), shape)
+        diagonal = _block_diagonal(blocks)
         self.register_buffer("matrix", to_torch(diagonal), persistent=False)
         self.register_buffer("transpose", to_torch(diagonal.T.tocsr()), persistent=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_split": None}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """The matrices never change, so a copy shares them; torch cannot copy sparse ones."""
         shared = {id(buffer): buffer for buffer in self.buffers()}
         twin = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(self.__getstate__(), shared))  # type: ignore[no-untyped-call]
+        vars(twin).update(copy.deepcopy(self.__getstate__(), shared))
         return twin
 
     @property
@@ -139,9 +138,11 @@ class BlockMatrix(nn.Module):
 
     def grams(self, weights: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:
         """The dense `A_i' diag(weights) A_i`, with a weight for every row."""
-        each = np.ones(self.starts[-1]) if weights is None else weights.cpu().numpy()
-        shares = np.split(each, self.starts[1:-1])
-        return self._tensor([gram(block, share) for block, share in zip(self._blocks(), shares, strict=True)], dtype)
+        if self.agents > 1:
+            return self._tensor([gram(block, own) for block, own in self._weighted_blocks(weights)], dtype)
+        # This pays for one large block, and would not for many small ones.
+        self._split = self._split or SplitColumns(next(self._blocks()))
+        return self._tensor(self._split.gram(self._row_weights(weights))[None], dtype)
 
     def dense(self) -> Tensor:
         """The blocks, which must be of one height."""
@@ -169,6 +170,12 @@ class BlockMatrix(nn.Module):
             arrays = values[own].astype(np.float64, copy=False), columns[own] - agent * self.width
             yield sparse.csr_array((*arrays, rows - rows[0]), (len(rows) - 1, self.width))
 
+    def _row_weights(self, weights: Tensor | None) -> np.ndarray:
+        return np.ones(self.starts[-1]) if weights is None else weights.cpu().numpy()
+
+    def _weighted_blocks(self, weights: Tensor | None) -> Iterator[tuple[Any, np.ndarray]]:
+        return zip(self._blocks(), np.split(self._row_weights(weights), self.starts[1:-1]), strict=True)
+
     def _scaled_blocks(self, scaling: Tensor | None, weights: Tensor | None) -> Iterator[Any]:
         blocks = self._blocks()
         if scaling is not None:
@@ -179,37 +186,20 @@ class BlockMatrix(nn.Module):
             blocks = (sparse.diags_array(root) @ block for block, root in zip(blocks, shares, strict=True))
         return blocks
 
-    def _tensor(self, values: Sequence[Any], dtype: torch.dtype | None = None) -> Tensor:
-        return torch.as_tensor(np.array(values), dtype=dtype or self.matrix.dtype, device=self.matrix.device)
+    def _tensor(self, values: Sequence[Any] | np.ndarray, dtype: torch.dtype | None = None) -> Tensor:
+        return torch.as_tensor(np.asarray(values), dtype=dtype or self.matrix.dtype, device=self.matrix.device)
 
 
-def gram(block: Any, weights: np.ndarray) -> np.ndarray:
-    """The dense `block' diag(weights) block`, of an array or a CSR matrix."""
-    height, width = block.shape
-    is_sparse = sparse.issparse(block)
-    if is_sparse and _SPARSE_COST * np.square(np.diff(block.indptr), dtype=float).sum() < height * width**2:
-        return np.asarray((block.T.tocsr() @ _scaled_rows(block, weights)).toarray())
-    if (weights < 0).any():
-        below = gram(block, -weights.clip(max=0))
-        return gram(block, weights.clip(min=0)) - below if (weights > 0).any() else -below
-    total = np.zeros((width, width))
-    roots = np.sqrt(weights, dtype=np.float64)
-    rows = max(_CHUNK // max(width, 1), width)
-    with np.errstate(all="ignore"):  # a diverging run overflows
-        for start in range(0, height, rows):
-            own = slice(start, start + rows)
-            chunk = _scaled_rows(block, roots, own).toarray() if is_sparse else block[own] * roots[own, None]
-            total += chunk.T @ chunk  # NumPy sees the symmetry, and does half the work
-    return total
-
-
-def _scaled_rows(block: sparse.csr_array, factors: np.ndarray, rows: slice = slice(None)) -> sparse.csr_array:
-    """Some consecutive rows, each times its factor."""
-    first, last, _ = rows.indices(block.shape[0])
-    starts = block.indptr[first : last + 1]
-    stored = slice(starts[0], starts[-1])
-    values = block.data[stored] * np.repeat(factors[rows], np.diff(starts))
-    return sparse.csr_array((values, block.indices[stored], starts - starts[0]), (last - first, block.shape[1]))
+def _block_diagonal(blocks: Sequence[sparse.csr_array]) -> sparse.csr_array:
+    """Of blocks of one width, with indices of 32 bits where they fit."""
+    stacked = sparse.vstack(blocks, format="csr") if blocks[1:] else sparse.csr_array(blocks[0])
+    width = stacked.shape[1]
+    index = np.int32 if max(len(blocks) * width, stacked.nnz) < 2**31 else np.int64
+    columns = stacked.indices.astype(index)
+    if blocks[1:]:
+        columns += np.repeat(np.arange(len(blocks), dtype=index) * width, [block.nnz for block in blocks])
+    arrays = stacked.data.astype(np.float64, copy=not blocks[1:]), columns, stacked.indptr.astype(index)
+    return sparse.csr_array(arrays, (stacked.shape[0], len(blocks) * width))
 
 
 def _squared_norm(block: sparse.csr_array | np.ndarray) -> float:

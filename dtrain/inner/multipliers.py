@@ -25,8 +25,10 @@ _FIRMEST = 1e6  # beyond this, rounding leaves u fewer than ten digits
 _AGREEMENT = 1e-13  # the copies' relative distance. The objective errs in proportion to it, not to its square
 _SETTLED = 0.1  # m is renewed when the gradient is this share of the change that it is about to make,
 _MOST_STEPS = 30  # or after so many Newton steps
+_UNDAMPED = 3  # after so many steps that a kink has cut short, J is lowered, which keeps the next ones from zigzagging,
+_FIRST_DAMPING = 1e-6  # by this share at first
 _PATIENCE = 8  # so many new m without a new low in the error mean that only rounding is left
-_LEVEL = 0.1  # a line search ends where the derivative is within this share of the first
+_LEVEL = 1e-3  # a line search ends where the derivative is within this share of the first
 _TRIALS = 120  # of a line search: a bound that only rounding reaches
 
 
@@ -83,7 +85,6 @@ class MethodOfMultipliers(Stateful):
             subgradient = _subgradient(gradient, z, copies, forces)
             disagreement = sum(_disagreement(copy, z, exact, float(Q.diagonal().max()), size) for copy in copies)
             error = max(quadratic.length(gradient + subgradient) / tolerance, disagreement / (_AGREEMENT * size))
-            if DEBUG: print(iterations,f"{firmness:.0e} imb {quadratic.length(gradient + subgradient):.0e} dis {disagreement:.0e}",z.numpy(),[(c.S.numpy(),u.numpy()) for c,u in zip(copies,forces)] if DEBUG=='2' else '')
             idle = 0 if error < lowest / 2 or firmness < _FIRMEST else idle + 1
             lowest = min(lowest, error)
             if not error > 1 or idle >= _PATIENCE or iterations >= cap:
@@ -103,11 +104,17 @@ class MethodOfMultipliers(Stateful):
         copies = copies_at(z)
         steps = 0
         before = math.inf
+        damping = 0.0
+        short = 0
         while steps < _MOST_STEPS:
             steps += 1
-            step, length, reach = _newton_step(quadratic, z, copies)
+            step, length, reach = _newton_step(quadratic, z, copies, damping)
             z = z + length * step
-            if DEBUG: print(f"   {length:.1e} {reach:.0e}",end="")
+            short += length < 1
+            if length == 1:
+                damping /= 10
+            elif length < 0.5 and short > _UNDAMPED:
+                damping = min(max(10 * damping, _FIRST_DAMPING), 1)
             if reach < 1 and length == reach:
                 copies = copies_at(z)
             elif length == 1:
@@ -158,14 +165,14 @@ def _subgradient(gradient: Tensor, z: Tensor, copies: Sequence[Copy], forces: Se
     return subgradient - (gradient + subgradient).clamp(-doubt, doubt)
 
 
-def _newton_step(quadratic: _Quadratic, z: Tensor, copies: Sequence[Copy]) -> tuple[Tensor, float, float]:
+def _newton_step(quadratic: _Quadratic, z: Tensor, copies: Sequence[Copy], damping: float) -> tuple[Tensor, float, float]:
     """The step, how much of it to take, and the most that the copies' weights allow."""
     points = [copy.point(z) for copy in copies]
     forces = [copy.u(point) for copy, point in zip(copies, points, strict=True)]
     hessian = quadratic.Q.clone()
     downhill = -quadratic.gradient(z)
     for copy, point, u in zip(copies, points, forces, strict=True):
-        copy.term.add_curvature(hessian, point, copy.steps, copy.S)
+        copy.term.add_curvature(hessian, point, copy.steps, copy.S, damping)
         downhill -= copy.term.lower(u)
     step = torch.cholesky_solve(downhill.unsqueeze(1), cholesky(hessian[None])[0], upper=True).squeeze(1)
     descent = float(step @ downhill)
@@ -205,5 +212,3 @@ def _lowest_point(derivative: Callable[[float], float], descent: float, most: fl
         else:
             high, other = (t, value), high
     return high[0]  # just past the kink, so that the next step knows of it
-import os
-DEBUG=os.environ.get("DBG")

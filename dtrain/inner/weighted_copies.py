@@ -34,19 +34,13 @@ class Term:
 
     def copy(self, m: Tensor, z: Tensor, diagonal: Tensor, firmness: float) -> "Copy":
         """With the multipliers `m`, and with weights for a `z` near this one and a quadratic of this diagonal."""
-        import os
-        A,B=float(os.environ.get("A",1)),float(os.environ.get("B",1))
         own = diagonal[: self._penalised]
         over_Q = min(firmness, _FIRMEST_OVER_Q)
         least = over_Q * self._softest(own)
         forces = self._largest(m.abs())
-        sizes = self.sizes(z)
-        if B:
-            typical = (z[: self._penalised].abs() * own.sqrt()).max() / self._softest(own).sqrt()
-            sizes = sizes.maximum(typical.clamp(max=float(sizes.max())) / firmness)
-        wish = (firmness * forces / sizes).nan_to_num(0).clamp(max=over_Q * float(own.max()))
-        S = wish.where(forces > 0, least).maximum(A * least)
-        return Copy(self, S, self._function.steps((1 / S).view(self._shape)), m, (S / forces).where(forces > 0, 0))
+        wish = (firmness * forces / self.sizes(z)).nan_to_num(0)
+        S = wish.clamp(max=over_Q * float(own.max())).maximum(least)
+        return Copy(self, S, self._function.steps((1 / S).view(self._shape)), m, (S / forces).where(least < S, 0))
 
     def lift(self, z: Tensor) -> Tensor:
         """`Dz`."""
@@ -74,9 +68,9 @@ class Term:
     def prox(self, point: Tensor, steps: Tensor) -> Tensor:
         return self._function.prox_r(point.view(self._shape), steps).flatten()
 
-    def add_curvature(self, hessian: Tensor, point: Tensor, steps: Tensor, S: Tensor) -> None:
-        """Add `D'S(I - J)D`, where `J` is the Jacobian of the prox."""
-        J = self._function.jacobian_r(point.view(self._shape), steps)[0]
+    def add_curvature(self, hessian: Tensor, point: Tensor, steps: Tensor, S: Tensor, damping: float) -> None:
+        """Add `D'S(I - J)D`, where `J` is the Jacobian of the prox, less the share `damping`."""
+        J = self._function.jacobian_r(point.view(self._shape), steps)[0] * (1 - damping)
         corner = hessian[: self._penalised, : self._penalised]
         D = self.matrix
         if not self._function.separable:

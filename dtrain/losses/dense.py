@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from dtrain.blocks import BlockMatrix, to_scipy
 from dtrain.data.design import DENSE
 from dtrain.data.table import Features, row_chunks
+from dtrain.grams import gram
 from dtrain.losses.centred import CentredMatrix
 
 _SQUARED = 8  # columns at a time, so that the squares need no second matrix
@@ -42,9 +43,24 @@ def _sparse_matrix(
     shares = filled / max(sum(block.shape[0] for block in blocks), 1)
     at_once = shifts if (shares[shifts != 0] > 0.5).all() else np.where(shares > _FULL, shifts, 0)
     later = shifts - at_once
-    constants = [sparse.csr_array(np.full((block.shape[0], int(intercept)), intercept_scale)) for block in blocks]
-    stored = [sparse.hstack([shifted(b, at_once), c], "csr") for b, c in zip(blocks, constants, strict=True)]
+    stored = [_with_constants(block, at_once, [intercept_scale] * intercept) for block in blocks]
     return CentredMatrix(stored, later, intercept_scale) if later.any() else BlockMatrix(stored)
+
+
+def _with_constants(block: sparse.csr_array, shifts: np.ndarray, last: list[float]) -> sparse.csr_array:
+    """Less the `shifts`, and with any `last` column. Both are one row that is added to all."""
+    row = np.append(-shifts, last)
+    if not row.any():
+        return block
+    wider = sparse.csr_array((block.data, block.indices, block.indptr), (block.shape[0], len(row)))
+    return wider + _in_every_row(row, block.shape[0])
+
+
+def _in_every_row(row: np.ndarray, height: int) -> sparse.csr_array:
+    index = np.int32 if max(height * np.count_nonzero(row), len(row)) < 2**31 else np.int64
+    columns = np.flatnonzero(row).astype(index)
+    starts = np.arange(height + 1, dtype=index) * len(columns)
+    return sparse.csr_array((np.tile(row[columns], height), np.tile(columns, height), starts), (height, len(row)))
 
 
 def shifted(features: Features, shifts: np.ndarray | None) -> Features:
@@ -53,7 +69,7 @@ def shifted(features: Features, shifts: np.ndarray | None) -> Features:
         return features
     if isinstance(features, np.ndarray):
         return features - shifts
-    return features - sparse.csr_array(np.ones((features.shape[0], 1))) @ sparse.csr_array(shifts[None])
+    return features - _in_every_row(shifts, features.shape[0])
 
 
 class DenseBlocks(BlockMatrix):
@@ -97,6 +113,9 @@ class DenseBlocks(BlockMatrix):
             for matrices, own in self._by_row(weights)
         ]
         return _joined(parts).mT.reshape(self.agents, self.width, *weights.shape[1:])
+
+    def grams(self, weights: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:
+        return self._tensor([gram(block, own) for block, own in self._weighted_blocks(weights)], dtype)
 
     def merged(self) -> BlockMatrix:
         return DenseBlocks([np.concatenate([*self._blocks()])], intercept=False, shifts=None)

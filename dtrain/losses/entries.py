@@ -7,7 +7,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from dtrain.blocks import BlockMatrix, gram
+from dtrain.blocks import BlockMatrix
+from dtrain.grams import SplitColumns, gram
 
 
 class EntryMatrix(BlockMatrix):
@@ -40,7 +41,7 @@ class EntryMatrix(BlockMatrix):
             if coupling is not None:
                 tied = block.copy()
                 tied.data *= coupling[rows].numpy()[block.tocoo().row, classes[block.indices]]
-                hessian -= gram(tied, np.ones(block.shape[0]))
+                hessian -= SplitColumns(tied).gram(np.ones(block.shape[0]))
         return torch.from_numpy(hessians)
 
     def _row_per_class(self, block: sparse.csr_array, classes: np.ndarray) -> sparse.csr_array:

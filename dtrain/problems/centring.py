@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from dtrain.data.design import DENSE
@@ -111,8 +112,10 @@ def _powers(features: Features, weights: np.ndarray, means: np.ndarray) -> np.nd
     if not isinstance(features, np.ndarray) and features.nnz >= DENSE * math.prod(features.shape):
         features = features.toarray()  # so that a file and an array of the same rows are centred to the same digits
     if not isinstance(features, np.ndarray):
-        each, apart = np.repeat(weights, np.diff(features.indptr)), features.data - means[features.indices]
-        counts, *sums = (np.bincount(features.indices, w, len(means)) for w in (each, each * apart, each * apart**2))
+        apart = features.data - means[features.indices] if means.any() else features.data
+        with np.errstate(over="ignore"):
+            entries = np.ones(features.nnz), apart, np.square(apart)
+        counts, *sums = (weights @ sparse.csr_array((each, features.indices, features.indptr), features.shape) for each in entries)
         return np.array([counts, counts, *sums])
     totals, start = np.zeros((4, len(means))), 0
     with np.errstate(over="ignore", invalid="ignore"):  # the residual's yardstick refuses such columns
