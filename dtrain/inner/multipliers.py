@@ -165,7 +165,9 @@ def _subgradient(gradient: Tensor, z: Tensor, copies: Sequence[Copy], forces: Se
     return subgradient - (gradient + subgradient).clamp(-doubt, doubt)
 
 
-def _newton_step(quadratic: _Quadratic, z: Tensor, copies: Sequence[Copy], damping: float) -> tuple[Tensor, float, float]:
+def _newton_step(
+    quadratic: _Quadratic, z: Tensor, copies: Sequence[Copy], damping: float
+) -> tuple[Tensor, float, float]:
     """The step, how much of it to take, and the most that the copies' weights allow."""
     points = [copy.point(z) for copy in copies]
     forces = [copy.u(point) for copy, point in zip(copies, points, strict=True)]

@@ -190,7 +190,9 @@ class ProximalNewton(Solver):
     def _curvature(self) -> Message:
         """The order to sum the Hessian, or its diagonal. Where products are slow, a whole matrix gets its turn."""
         size = self._root.entries.size
-        is_whole = self._matrices == "whole" or (self._matrices == "auto" and size <= min(max(_WHOLE, self.rounds), LARGEST))
+        is_whole = self._matrices == "whole" or (
+            self._matrices == "auto" and size <= min(max(_WHOLE, self.rounds), LARGEST)
+        )
         return {"matrix" if is_whole else "diagonal": torch.tensor(self._root.search.caution, dtype=torch.float64)}
 
     def _keeps_matrix(self) -> bool:
@@ -249,7 +251,9 @@ class ProximalNewton(Solver):
         if len(shapes := {rank["shape"] for rank in ranks}) > 1:
             raise InputError(f"the ranks' parameters differ: {', '.join(sorted(shapes))}; give all the same model")
         if len({each for rank in ranks for each in rank["penalties"]}) > 1:
-            raise InputError("ProximalNewton needs one penalty for all agents: give them the same, or use CurvatureADMM")
+            raise InputError(
+                "ProximalNewton needs one penalty for all agents: give them the same, or use CurvatureADMM"
+            )
         return weight[0] if len({each for rank in ranks for each in rank["weights"]}) == 1 else self._mean_weight()
 
     def _agreed_layout(self, kept: Collection[int] = (), earlier: Sequence[Part] = ()) -> Layout:

@@ -115,7 +115,9 @@ def _powers(features: Features, weights: np.ndarray, means: np.ndarray) -> np.nd
         apart = features.data - means[features.indices] if means.any() else features.data
         with np.errstate(over="ignore"):
             entries = np.ones(features.nnz), apart, np.square(apart)
-        counts, *sums = (weights @ sparse.csr_array((each, features.indices, features.indptr), features.shape) for each in entries)
+        counts, *sums = (
+            weights @ sparse.csr_array((each, features.indices, features.indptr), features.shape) for each in entries
+        )
         return np.array([counts, counts, *sums])
     totals, start = np.zeros((4, len(means))), 0
     with np.errstate(over="ignore", invalid="ignore"):  # the residual's yardstick refuses such columns

@@ -20,8 +20,8 @@ from dtrain.problems.dataset import Dataset
 from dtrain.problems.fit import Fit
 from dtrain.problems.measurement import Measurement, Reporter, Request, relative, summed
 from dtrain.problems.objective import layer_penalty
-from dtrain.problems.problem import Problem
 from dtrain.problems.optimum import Optimum
+from dtrain.problems.problem import Problem
 from dtrain.problems.solvers import solver_options
 from dtrain.replicas import Replicas
 from dtrain.settings.config import Config, flag

@@ -172,7 +172,9 @@ def _side_by_side(
     whole: TreeFit, folds: list[np.ndarray], config: Config, path: Path, observers: Sequence[PathObserver]
 ) -> None:
     problem = whole.problem
-    problem = replace(problem, config=_for_the_path(problem.config, config, None), dataset=problem.dataset.without_tests())
+    problem = replace(
+        problem, config=_for_the_path(problem.config, config, None), dataset=problem.dataset.without_tests()
+    )
     fits = [*whole.without_each([held_out_weights(problem.dataset, folds, k) for k in range(config.folds)]), whole]
     recent = [[_null_model(problem, path)] * 2 for _ in fits]
     if len(path.recent_coefs):
@@ -191,7 +193,9 @@ def _side_by_side(
         can_resume = (place + 1) % _RESUMES_EVERY == 0 or place == len(path.weights) - 1
         if can_resume:
             shape = len(fits), 2, problem.outputs
-            path.recent_coefs = np.array([[np.ravel(each["coef"]) for each in two] for two in recent]).reshape(*shape, -1)
+            path.recent_coefs = np.array([[np.ravel(each["coef"]) for each in two] for two in recent]).reshape(
+                *shape, -1
+            )
             path.recent_intercepts = np.array([[np.ravel(each["intercept"]) for each in two] for two in recent])
         for observer in observers:
             observer.fitted(path, "all folds", place, can_resume)

@@ -52,7 +52,9 @@ FIRST_ORDER = {
 _RHO = {"rho": Setting(PositiveFloat, "ADMM's penalty", is_absolute=True)}
 _ADMM = _RHO | {"gamma": Setting(PositiveFloat, "ADMM's relaxation of the dual step")} | _INNER
 _MATRICES = {
-    "matrices": Setting(Literal["auto", "whole", "diagonal"], "auto, whole, or diagonal to share no Gram matrix", "auto")
+    "matrices": Setting(
+        Literal["auto", "whole", "diagonal"], "auto, whole, or diagonal to share no Gram matrix", "auto"
+    )
 }
 _CURVATURE = _ADMM | {"refresh": Setting(bool, "swap current Hessians in rounds 8, 16, 32, ...", True)} | _MATRICES
 _JACOBI = _ADMM | {"proximal_weight": Setting(NonNegativeFloat, "the weight p of the proximal term", is_absolute=True)}

@@ -38,7 +38,9 @@ class Entries:
         """It has the shape in which `penalty` takes the penalised entries."""
         if len(chosen) and penalty:
             self.places = torch.cat([chosen, torch.arange(loss.penalised * outputs, self._shape.numel())])
-            self.penalty = Sum(*(term.function.on_features(chosen // outputs) for term in penalty.terms(loss.penalised)))
+            self.penalty = Sum(
+                *(term.function.on_features(chosen // outputs) for term in penalty.terms(loss.penalised))
+            )
             self.like = torch.empty(1, len(chosen), dtype=torch.float64)
 
     @property

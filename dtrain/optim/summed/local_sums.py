@@ -76,7 +76,9 @@ class LocalSums(Stateful):
             self.x = self._task["trial"]
             self.points += 1
             is_known = "matrix" in self._task or (self.has_exact_matrix and self._loss.is_quadratic)
-            self.has_exact_matrix = is_known and not len(self._chosen) and (self._loss.is_quadratic or not self._caution)
+            self.has_exact_matrix = (
+                is_known and not len(self._chosen) and (self._loss.is_quadratic or not self._caution)
+            )
         if "entries" in decision:
             self.x = carried(self.x[None], self._chosen, decision["entries"])[0]
             self._chosen = decision["entries"]
