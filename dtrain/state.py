@@ -24,7 +24,7 @@ class Stateful:
 
     def snapshot(self) -> dict[str, Tensor]:
         """The state by name. The tensors are not copies."""
-        state = {}
+        state: dict[str, Tensor] = {}
         for key, owner, name, _ in self._leaves("", is_fixed=True):
             value = getattr(owner, name)
             if isinstance(value, dict):

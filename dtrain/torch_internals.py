@@ -82,7 +82,7 @@ def gradient_scale(optimizer: Optimizer) -> Tensor | None:
 
 
 def shallow_copy(module: ModuleT) -> ModuleT:
-    """One that shares all tensors and submodules, but in which they can be replaced: torch keeps them in dictionaries."""
+    """One that shares all tensors and submodules, but has its own dictionaries of them, so they can be replaced."""
     twin = object.__new__(type(module))
     vars(twin).update({name: each.copy() if isinstance(each, dict) else each for name, each in vars(module).items()})
     return twin

@@ -38,7 +38,7 @@ class Tester:
         return sums
 
     def metrics(self, model: Model, sums: np.ndarray, may_talk: bool = True) -> dict[str, float]:
-        """As the history names them. The AUC over several sites is a collective, and is left out unless it `may_talk`."""
+        """As the history names them. The AUC over several sites is a collective, and so needs `may_talk`."""
         if not sums[:, 0].any():
             return {}
         pooled = self._metrics(model, sums.sum(0))

@@ -45,7 +45,7 @@ def solve_lasso(
 
 def _least_subgradient(z: np.ndarray, gradient: np.ndarray, strengths: np.ndarray) -> np.ndarray:
     """The penalty's subgradient at `z` that comes nearest to balancing the gradient."""
-    return np.where(z != 0, strengths * np.sign(z), np.clip(-gradient, -strengths, strengths))
+    return np.asarray(np.where(z != 0, strengths * np.sign(z), np.clip(-gradient, -strengths, strengths)))
 
 
 def _newton_step(

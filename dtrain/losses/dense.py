@@ -57,10 +57,11 @@ def _with_constants(block: sparse.csr_array, shifts: np.ndarray, last: list[floa
 
 
 def _in_every_row(row: np.ndarray, height: int) -> sparse.csr_array:
-    index = np.int32 if max(height * np.count_nonzero(row), len(row)) < 2**31 else np.int64
-    columns = np.flatnonzero(row).astype(index)
+    columns = np.flatnonzero(row)
+    index = np.int32 if max(height * len(columns), len(row)) < 2**31 else np.int64
     starts = np.arange(height + 1, dtype=index) * len(columns)
-    return sparse.csr_array((np.tile(row[columns], height), np.tile(columns, height), starts), (height, len(row)))
+    indices = np.tile(columns.astype(index), height)
+    return sparse.csr_array((np.tile(row[columns], height), indices, starts), (height, len(row)))
 
 
 def shifted(features: Features, shifts: np.ndarray | None) -> Features:

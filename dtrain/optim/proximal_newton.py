@@ -183,7 +183,7 @@ class ProximalNewton(Solver):
         self.network.sum_at_root([self, *self.riders])
 
     def _evaluation(self, trial: Tensor) -> Message:
-        """The order to evaluate a point. The Hessian rides along, unless the next set or the last matrix is a reason."""
+        """The order to evaluate a point. The Hessian rides along, unless the set may change or the last one will do."""
         is_due = not len(self._root.entries.chosen) and not self._keeps_matrix()
         return {"trial": trial} | (self._curvature() if is_due else {})
 

@@ -37,7 +37,7 @@ def build_problem(config: Config, graph: nx.Graph, dataset: Dataset, group: Grou
 def cold_fit(problem: Problem) -> Fit:
     """For a problem that has its solver: a collective."""
     kind = TreeFit if problem.solver_kind.sums_over_tree else _FITS[problem.config.problem]
-    return kind.cold(problem)  # type: ignore[arg-type]
+    return kind.cold(problem)
 
 
 def warm_fit(problem: RowProblem, model: Parameters, counters: Counters) -> Fit:

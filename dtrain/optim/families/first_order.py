@@ -244,7 +244,7 @@ class FirstOrder(Solver, StepsOnOverflow):
 
     def _matrices(self) -> list[tuple[str, Tensor]]:
         """The state that has a column for each entry of the parameters."""
-        own = ((name, getattr(self, name)) for _, owner, name in self._leaves("") if owner is self)
+        own = ((name, getattr(self, name)) for _, owner, name, _ in self._leaves("", is_fixed=True) if owner is self)
         return [
             (name, each) for name, each in own if isinstance(each, Tensor) and each.shape[1:] == (self._layout.width,)
         ]

@@ -33,7 +33,7 @@ class LineSearch(Stateful):
 
     @property
     def noise(self) -> float:
-        """A change of the objective that rounding may explain. Scores that cancel leave it far fewer digits than eps."""
+        """A change of the objective that rounding may explain. Scores that cancel leave it few digits."""
         return float(self._eps ** (2 / 3) * abs(self.objective) + 100 * self._eps * abs(self._first_objective))
 
     def begin(self, x: Tensor, z: Tensor, promise: float) -> Tensor:

@@ -111,7 +111,7 @@ class Subproblem(Stateful):
         return self._iteration.direction
 
     def _solve_whole(self) -> Solution:
-        """Where the loss is flat, a ridge keeps rounding from moving `x`. It gives way to a penalty that leads there."""
+        """Where the loss is flat, a ridge keeps rounding from moving `x`. It yields to a penalty that leads there."""
         definite = self.matrix.clone()
         if len(self._entries.chosen):
             definite.diagonal().add_(self._units, alpha=_SET_RIDGE)
@@ -132,11 +132,13 @@ class Subproblem(Stateful):
         self._set_tolerance(self._error, self._units)
         tolerance = float(loop.tolerance * self._units.mean().sqrt())
         if (strengths := self._entries.l1_strengths) is None:
-            *found, iterations = self._general.solve(definite, self.gradient, self.x, tolerance, self.size, loop.cap)
-            solution = Solution(*found)
+            general = self._general.solve(definite, self.gradient, self.x, tolerance, self.size, loop.cap)
+            solution = Solution(general.z, general.subgradient, general.disagreement)
+            iterations = general.iterations
         else:
-            arrays = (each.numpy() for each in (definite, self.gradient, self.x, strengths))
-            z, subgradient, iterations = solve_lasso(*arrays, tolerance, loop.cap)  # type: ignore[call-arg]
+            z, subgradient, iterations = solve_lasso(
+                definite.numpy(), self.gradient.numpy(), self.x.numpy(), strengths.numpy(), tolerance, loop.cap
+            )
             solution = Solution(torch.from_numpy(z), torch.from_numpy(subgradient))
         loop.iterations += iterations
         loop.capped += iterations == loop.cap

@@ -107,7 +107,7 @@ class RowProblem(LinearProblem):
         return centring.from_file(torch.tensor(whole.T).reshape(1, -1, *loss.outputs()))[0]
 
     def exact_loss(self, columns: slice = slice(None)) -> tuple[LinearLoss, Centring]:
-        """The loss on some columns: in one block, centred, without a cap and in float64, whatever the solver works on."""
+        """The loss on some columns: in one block, centred, without a cap and in float64, whatever the solver has."""
         centring = self.dense_centring()
         centring = Centring(centring.columns[columns], centring.target)
         shards = self.dataset.shards if columns == slice(None) else _columns_of(self.dataset.shards, columns)
