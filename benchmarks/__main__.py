@@ -11,15 +11,16 @@ from pathlib import Path
 import psutil
 
 SECTIONS = (
+    "pooled",
+    "graphs",
+    "wide",
+    "path",
+    "distance",
     "rounds",
     "centring",
-    "wide",
     "thrift",
-    "distance",
     "nids_round",
     "large_models",
-    "saga",
-    "path",
     "tables",
     "commands",
     "scale",
@@ -32,7 +33,7 @@ def introduction() -> str:
     versions = ", ".join(f"{name} {version(name)}" for name in ("torch", "scipy", "scikit-learn"))
     return f"""# Performance
 
-`make bench` measures everything on this page and writes it, in about an hour. `make bench ONLY=rounds` does so for
+`make bench` measures everything on this page and writes it, in about an hour. `make bench ONLY=pooled` does so for
 one section, named as its file in `benchmarks/`. It needs Linux, Python 3.13 for one peer, and the
 [data sets](../datasets/README.md).
 

@@ -26,7 +26,7 @@ DTRAIN = [sys.executable, "-m", "dtrain"]
 
 
 def measure() -> Iterator[Row]:
-    for solver in ("auto", "nids"):
+    for solver in ("curvature-admm", "nids"):
         yield _overhead(solver)
 
     def covtype(processes: int) -> float:

@@ -1,61 +1,51 @@
 """Cross-validation
 
-`--l1 cv` on a9a with an intercept, no l2 and 10 agents, on one thread, once. A cold start is a fit of its own at each
-of the 30 weights, on all rows and to the same residual of 1e-5. scikit-learn's `LogisticRegressionCV` gets the pooled
-rows, the same folds and grid, and SAGA with enough epochs at its default tolerance of 1e-4, which limits how well the
-two can agree.
+`--l1 cv` on a9a with an intercept, no l2 and 10 agents: five folds and all rows at 30 strengths, and the last fit.
+Seconds are those of the estimator's `fit` on one thread, as medians of 3 turns after a warm-up. glum's
+`GeneralizedLinearRegressorCV` gets the pooled rows, the same folds and grid, and the same tolerance of 1e-5.
 """
 
-import time
+import tempfile
+from pathlib import Path
 
 import numpy as np
 from scipy import sparse
-from sklearn.linear_model import LogisticRegressionCV
-from sklearn.model_selection import PredefinedSplit
 
-from benchmarks.measuring import Row, configure, one_thread, prepared, seconds, started
+from benchmarks.datasets import Task
+from benchmarks.fitting import Fitted, fit, time_ratio
+from benchmarks.measuring import Row, configure, interleaved, one_thread, prepared
+from benchmarks.peers import peer
 from dtrain.problems.rows.folds import draw_folds
-from dtrain.runs.loop import train
-from dtrain.runs.path import cross_validate, placeholder, settled
+
+_FOLDS = 5
+_TOL = 1e-5
 
 
 @one_thread()
 def measure() -> list[Row]:
-    config = configure(data="a9a", l1="cv", l2=0, intercept=True, agents=10)
-    problem = prepared(placeholder(config))
-    began = time.perf_counter()
-    fit = started(problem)
-    path = cross_validate(fit, config)
-    train(settled(fit, config, path))
-    ours = time.perf_counter() - began
-    cold = 0
-    for strength in path.weights.tolist():
-        alone = started(problem.with_strength("l1", strength), tol=1e-5, check_every=4)
-        cold += train(alone).history[-1]["round"]
+    problem = prepared(configure(data="a9a", intercept=True, agents=10))
+    shards = problem.dataset.shards
+    features = sparse.vstack([shard.features for shard in shards], "csr")
+    task = Task(features, np.concatenate([shard.labels for shard in shards]), 0, 0)
+    # With these sites, the estimator draws the same folds as the problem.
+    sites = np.repeat(range(len(shards)), [len(shard.labels) for shard in shards])
+    folds = np.concatenate(draw_folds(problem, _FOLDS))
 
-    features, labels, *_ = zip(*problem.dataset.shards, strict=True)
-    x, y, folds = (
-        sparse.vstack(features, "csr"),
-        np.concatenate(labels),
-        np.concatenate(draw_folds(problem, config.folds)),
-    )
-    theirs = LogisticRegressionCV(
-        Cs=1 / (path.weights * len(y) * (1 - 1 / config.folds)),
-        cv=PredefinedSplit(folds),
-        l1_ratios=[1],
-        solver="saga",
-        scoring="neg_log_loss",
-        max_iter=5000,
-        random_state=0,
-        use_legacy_attributes=False,
-    )
-    taken = seconds(lambda: theirs.fit(x, y))
-    apart = abs(-theirs.scores_[:, 0].mean(0) - path.means)
+    def ours() -> Fitted:
+        return fit(task, sites, l1="cv")
+
+    model = ours().model
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "task.npz")
+        task.save(path, folds=folds, strengths=np.array([row["l1"] for row in model.path_]))
+        with peer("glum", path, threads=1) as theirs:
+            their_losses = theirs(_TOL)[1]
+            times = interleaved({"ours": lambda: ours().seconds, "theirs": lambda: theirs(_TOL)[0]}, 3)
+
+    rounds = sum(row["rounds"] for row in model.path_)
+    apart = abs(their_losses - [row["held_out_loss"] for row in model.path_])
     return [
-        Row("one path of 30 weights", f"{path.rounds[-1].sum():,} rounds, against {cold:,} for cold starts"),
-        Row("five folds, the path and the last fit", f"{ours:.0f} s, against {taken:.0f} s for `LogisticRegressionCV`"),
-        Row(
-            "difference of the two held-out losses",
-            f"{np.median(apart):.0e} in the median, and {apart.max():.0e} at most",
-        ),
+        Row("rounds", f"{rounds:,} for all paths, and {model.n_iter_} for the last fit"),
+        Row("against glum", time_ratio(times["ours"], times["theirs"])),
+        Row("difference of the held-out losses", f"{np.median(apart):.0e} in the median, {apart.max():.0e} at most"),
     ]

@@ -1,8 +1,9 @@
-"""Rounds with the default solver
+"""Rounds of curvature ADMM
 
-Rounds to a relative error of 1e-5, checked in every round, and the megabytes that all agents send until
-then, swapped matrices included. Every row has the default intercept unless it says otherwise. dna.scale has the
-softmax loss and 10 agents. For scale, the last row is D-iPGM at its default step, checked every 100 rounds.
+Rounds of `--solver curvature-admm` to a relative error of 1e-5, checked in every round, and the megabytes that all
+agents send until then, swapped matrices included. Every row has the default intercept unless it says otherwise.
+dna.scale has the softmax loss and 10 agents. For scale, the last row is D-iPGM at its default step, checked every 100
+rounds.
 """
 
 from collections.abc import Iterator
@@ -46,7 +47,8 @@ def measure() -> Iterator[Row]:
 
 
 def _configure(**settings: Any) -> Config:
-    return configure(**{"data": "a9a", "intercept": True, "stop_at_error": 1e-5, "check_every": 1} | settings)
+    usual = {"data": "a9a", "intercept": True, "solver": "curvature-admm", "stop_at_error": 1e-5, "check_every": 1}
+    return configure(**usual | settings)
 
 
 def _rescaled(problem: Problem) -> Problem:

@@ -41,8 +41,8 @@ def measure() -> Iterator[Row]:
 
     with tempfile.TemporaryDirectory() as out:
         flags = ["--data", "covtype", "--agents", "20", "--l1", "1e-3", "--l2", "1e-4", "--out", out]
-        used = peak_of([*DTRAIN, "train", *flags]) - idle_megabytes()
-    yield Row("peak memory, covtype", f"{used:,.0f} MB")
+        used = peak_of([*DTRAIN, "train", *flags, "--solver", "curvature-admm"]) - idle_megabytes()
+    yield Row("peak memory, covtype, `--solver curvature-admm`", f"{used:,.0f} MB")
 
 
 def _cost(size: tuple[int, int]) -> tuple[float, float]:

@@ -1,9 +1,9 @@
 """Reading a table
 
-CSV files of about 150 MB, with 40 columns of numbers that all need centring. dtrain's seconds run from the path to a
-solver that is ready for its first round, and those of pandas to a DataFrame; both may use all cores. Memory is the peak
-above a process that only imports torch, and includes about 100 MB for the other libraries. Figures are medians of 3
-turns in fresh processes.
+CSV files of about 150 MB, with 40 columns of numbers that all need centring. dtrain's seconds run from the path until
+the default solver is ready for its first round, and those of pandas to a DataFrame; both may use all cores. Memory is
+the peak above a process that only imports torch, and includes about 100 MB for the other libraries. Figures are medians
+of 3 turns in fresh processes.
 """
 
 import multiprocessing
