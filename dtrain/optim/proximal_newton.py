@@ -106,7 +106,7 @@ class ProximalNewton(Solver):
         if (trial := self._local.trial) is not None:
             objective = root.objective(trial, means)
             if not root.search.accepts(objective):
-                return self._evaluation(root.search.shortened(objective))
+                return self._evaluation(root.shortened(objective, means))
             self.latest = root.move_to(trial, means)
             decision["accepted"] = _YES
             if not torch.equal(root.entries.chosen, self._local.entries.chosen):

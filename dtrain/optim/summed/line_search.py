@@ -10,7 +10,7 @@ from dtrain.state import Stateful
 _SUFFICIENT = 1e-4  # Armijo's share of the fall that the gradient promises
 _SHORTEST = 0.1  # a failed step is cut to between this share of its length and a half
 _HOPELESS = 1e-20  # a step this short cannot fail for any reason but rounding
-_FIRST_CAUTION = 1e-3  # after a failed step. Less would take more failures to have an effect
+_FIRST_CAUTION = 1e-2  # after a failed step. Less would take more failures to have an effect
 _NO_CAUTION = 1e-9  # less than this no longer changes a step
 
 
@@ -38,12 +38,12 @@ class LineSearch(Stateful):
 
     def begin(self, x: Tensor, z: Tensor, promise: float) -> Tensor:
         """The first trial point. `promise` is the change of the objective if the loss were linear."""
+        if self._t == 1:
+            self.caution = self.caution / 10 if self.caution > _NO_CAUTION else 0.0
         self._x = x
         self.z = z
         self._t = 1.0
         self.promise = min(promise, 0.0)
-        if math.isfinite(self.objective):
-            self.caution = self.caution / 10 if self.caution > _NO_CAUTION else 0.0
         return z
 
     def accepts(self, objective: float) -> bool:
@@ -56,10 +56,16 @@ class LineSearch(Stateful):
             self._first_objective = objective
         self.objective = objective
 
-    def shortened(self, objective: float) -> Tensor:
-        """The next trial point, at the lowest point of the parabola through what is known."""
-        promised = self._t * self.promise
-        share = -promised / 2 / (objective - self.objective - promised) if math.isfinite(objective) else 0
+    def shortened(self, objective: float, gradient_change: Tensor) -> Tensor:
+        """The next trial point, where the tangents at `x` and at the failed one cross.
+
+        A step mostly fails because a few rows that had no curvature begin to be wrong. That is where they do, so the
+        next Hessian knows of them.
+        """
+        above_tangent = objective - self.objective - self._t * self.promise
+        slope_change = self._t * float(gradient_change @ (self.z - self._x))
+        has_crossing = 0 < above_tangent < slope_change < math.inf
+        share = 1 - above_tangent / slope_change if has_crossing else 0
         self._t *= min(max(share, _SHORTEST), 0.5)
         self.caution = min(max(10 * self.caution, _FIRST_CAUTION), 1.0)
         if self._t < _HOPELESS:

@@ -105,6 +105,11 @@ class Root(Stateful):
         promise += self.entries.penalty_value(z) - self.entries.penalty_value(x)
         return self.search.begin(x, z, promise)
 
+    def shortened(self, objective: float, means: Message) -> Tensor:
+        """The next trial point, after one that has failed with this objective and these `means`."""
+        gradient = means["gradient"][self.entries.places]
+        return self.search.shortened(objective, gradient - self.subproblem.gradient)
+
     @property
     def outlook(self) -> float:
         """Of the line search that has just begun."""
