@@ -156,9 +156,9 @@ class BlockMatrix(nn.Module):
         """Each block with only some columns, which may repeat."""
         parts = self.transpose.values(), self.transpose.col_indices(), self.transpose.crow_indices()
         by_column = sparse.csr_array(tuple(part.cpu().numpy() for part in parts), tuple(self.transpose.shape))
-        blocks = [by_column[columns + agent * self.width].T.tocsr() for agent in range(self.agents)]
         if self.agents == 1:
-            return blocks
+            return [by_column[columns].T]
+        blocks = [by_column[columns + agent * self.width].T.tocsr() for agent in range(self.agents)]
         return [block[self.starts[agent] : self.starts[agent + 1]] for agent, block in enumerate(blocks)]
 
     def _blocks(self) -> Iterator[Any]:

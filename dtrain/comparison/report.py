@@ -43,7 +43,7 @@ def table(labels: Labels) -> list[list[str]]:
     is_shown = {name: any(end.get(name) for end in ends) for name in columns}
     is_shown["objective_gap"] = _has_many_optima(labels)
     names = [name for name in columns if is_shown[name]]
-    if not networks_of(first) and all(end.get("exchanges", math.inf) >= end["round"] - 1 for end in ends):
+    if not networks_of(first) and all(abs(end.get("exchanges", 0) - end["round"]) <= 1 for end in ends):
         names = [name for name in names if name != "exchanges"]  # the rounds say as much
     rows = [["solver", "status", *(columns[name][0] for name in names)]]
     for label, runs in labels.items():

@@ -7,16 +7,18 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from dtrain.blocks import BlockMatrix
+from dtrain.blocks import BlockMatrix, Matrix
 from dtrain.grams import SplitColumns, gram
 
 
 class EntryMatrix(BlockMatrix):
     """Column e of each agent's block is the feature of entry e, and adds to the score of `classes[e]`."""
 
-    def __init__(self, blocks: Sequence[sparse.csr_array], classes: np.ndarray, outputs: int) -> None:
-        self._plain, self._classes, self._outputs = blocks, torch.from_numpy(classes), outputs
-        super().__init__([self._row_per_class(block, classes) for block in blocks])
+    def __init__(self, blocks: Sequence[Matrix], classes: np.ndarray, outputs: int) -> None:
+        self._plain = [sparse.csc_array(block) for block in blocks]
+        self._classes = torch.from_numpy(classes)
+        self._outputs = outputs
+        super().__init__([self._row_per_class(block) for block in self._plain])
 
     def rows(self, x: Tensor) -> Tensor:
         return super().rows(x).view(-1, self._outputs)
@@ -34,19 +36,24 @@ class EntryMatrix(BlockMatrix):
         stops = np.cumsum([block.shape[0] for block in self._plain])
         for hessian, block, stop in zip(hessians, self._plain, stops, strict=True):
             rows = slice(stop - block.shape[0], stop)
-            by_column = block.tocsc()
             for output in np.unique(classes):
                 own = np.flatnonzero(classes == output)
-                hessian[np.ix_(own, own)] = gram(by_column[:, own].tocsr(), weights[rows, output].double().numpy())
+                hessian[np.ix_(own, own)] = gram(block[:, own].tocsr(), weights[rows, output].double().numpy())
             if coupling is not None:
-                tied = block.copy()
-                tied.data *= coupling[rows].numpy()[block.tocoo().row, classes[block.indices]]
-                hessian -= SplitColumns(tied).gram(np.ones(block.shape[0]))
+                hessian -= SplitColumns(self._scaled(block, coupling[rows].numpy())).gram(np.ones(block.shape[0]))
         return torch.from_numpy(hessians)
 
-    def _row_per_class(self, block: sparse.csr_array, classes: np.ndarray) -> sparse.csr_array:
-        rows, columns = block.tocoo().coords
+    def _scaled(self, block: sparse.csc_array, factors: np.ndarray) -> sparse.csr_array:
+        """Each number times the factor of its row and class."""
+        values = block.data * factors[block.indices, self._stored_classes(block)]
+        return sparse.csc_array((values, block.indices, block.indptr), block.shape).tocsr()
+
+    def _stored_classes(self, block: sparse.csc_array) -> np.ndarray:
+        """That of each stored number."""
+        return np.repeat(self._classes.numpy().astype(np.int32), np.diff(block.indptr))
+
+    def _row_per_class(self, block: sparse.csc_array) -> sparse.csr_array:
         shape = block.shape[0] * self._outputs, block.shape[1]
-        return sparse.csr_array(
-            (block.data, (rows * self._outputs + classes[columns].astype(rows.dtype), columns)), shape
-        )
+        index = np.int32 if max(shape[0], block.nnz) < 2**31 else np.int64
+        rows = block.indices.astype(index) * self._outputs + self._stored_classes(block)
+        return sparse.csc_array((block.data, rows, block.indptr.astype(index)), shape).tocsr()

@@ -160,7 +160,7 @@ class LinearLoss(Loss):
         outputs = math.prod(self.outputs())
         blocks = self.data.chosen_columns((entries // outputs).numpy())
         if self.outputs():
-            data: BlockMatrix = EntryMatrix([*map(to_scipy, blocks)], (entries % outputs).numpy(), outputs)
+            data: BlockMatrix = EntryMatrix(blocks, (entries % outputs).numpy(), outputs)
         else:
             data = block_matrix(blocks, intercept=False)
         twin = self._twin()

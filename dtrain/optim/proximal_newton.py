@@ -129,7 +129,7 @@ class ProximalNewton(Solver):
         self._local.follow(decision)
         self.is_at_rest = "at_rest" in decision
         self.error_at_rest = float(decision.get("at_rest", torch.inf))
-        if decision.keys() & {"trial", "accepted"}:
+        if "trial" in decision:
             self._write_weights()
 
     @property

@@ -48,8 +48,9 @@ class Yardstick:
 
     def gradient(self, g: Tensor) -> float:
         """The squared length of one gradient."""
-        centred = g.double() - align(self._multiples, g.double()) * g[self._pivot]
-        return float((centred.square() / align(self.curvatures, centred)).sum())
+        g = g.double()
+        centred = (align(-self._multiples, g) * g[self._pivot]).add_(g)  # in place, since a model may be large
+        return float(centred.square_().div_(align(self.curvatures, g)).sum())
 
     def distances(self, apart: Tensor, columns: Tensor | slice) -> float:
         """The sum of the squared lengths of the agents' vectors in some columns, which are not needed afterwards."""

@@ -82,7 +82,7 @@ class LocalSums(Stateful):
         if "entries" in decision:
             self.x = carried(self.x[None], self._chosen, decision["entries"])[0]
             self._chosen = decision["entries"]
-            self.entries = Entries(self._loss, self._penalty, self._chosen)
+            self.rebuild()
         for name in decision.keys() & {"matrix", "diagonal"}:
             self._caution = float(decision[name])
         self._task = {name: decision[name] for name in decision.keys() & {"trial", "matrix", "diagonal", "direction"}}

@@ -83,17 +83,18 @@ class Root(Stateful):
         nearby = Solution(self.search.z, self._subgradient, self._disagreement)
         if is_first:
             nearby = self.subproblem.gradient_step(x, own)
-        certificate = self._certificate(x, means, nearby)
+        beyond = self._threshold.beyond(gradient[: self._penalised]) if self._threshold else self._chosen
+        certificate = self._certificate(x, means, nearby, beyond)
 
         units = self.entries.by_feature(self._units)
-        squares = certificate.stationarity.square().reshape(len(self._units), -1).sum(1) / self._units
+        squares = certificate.stationarity.view(len(self._units), -1).norm(dim=1).square() / self._units
         error = float((squares.sum() + units @ (x - nearby.z).square() + nearby.disagreement**2).sqrt())
         size = float((units @ x.square() + abs(certificate.objective)).sqrt())
         self.descent.note(error, size, certificate.objective < self.search.objective - self.search.noise)
         self.search.accept(certificate.objective)
 
         if self._threshold and not self.descent.is_at_rest:
-            x = self._renew_set(x, gradient, self._threshold)
+            x = self._renew_set(x, gradient, beyond, self._threshold)
         self.subproblem.move_to(x, gradient[self.entries.places], error, size or error)
         return certificate
 
@@ -115,22 +116,22 @@ class Root(Stateful):
         """Of the line search that has just begun."""
         return -self.search.promise / self.subproblem.size
 
-    def _certificate(self, x: Tensor, means: Message, nearby: Solution) -> Certificate:
+    def _certificate(self, x: Tensor, means: Message, nearby: Solution, beyond: Tensor) -> Certificate:
+        """`beyond` has all entries in which the gradient exceeds the threshold."""
         entries = self.entries
         gradient = means["gradient"]
         stationarity = torch.zeros_like(gradient)
         if self._threshold:
-            beyond = self._threshold.beyond(gradient[: self._penalised])
             stationarity[beyond] = self._threshold.excess(gradient[beyond], beyond).copysign(gradient[beyond])
         stationarity[entries.places] = gradient[entries.places] + nearby.subgradient
         apart = None if torch.equal(x, nearby.z) else entries.spread(x - nearby.z)[0]
         shaped = stationarity.view(self._loss.weight.shape[1:])
         return Certificate(self.objective(x, means), shaped, apart, nearby.disagreement)
 
-    def _renew_set(self, x: Tensor, gradient: Tensor, threshold: Threshold) -> Tensor:
+    def _renew_set(self, x: Tensor, gradient: Tensor, beyond: Tensor, threshold: Threshold) -> Tensor:
         """Return `x` on the new set."""
         old = self._chosen
-        watched = torch.cat([old, threshold.beyond(gradient[: self._penalised])]).unique()
+        watched = torch.cat([old, beyond]).unique()
         is_used = x[: len(old)] != 0
         # A LASSO keeps fewer entries than there are rows, and a set of many more is hard to solve on.
         growth = Growth(enters=1, stays=1, most=10 + round(self._observations / 4))

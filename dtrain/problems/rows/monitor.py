@@ -48,8 +48,12 @@ class BaseMonitor:
 
     def _model_of(self, x: Tensor) -> Model:
         problem = self._problem
-        whole = x.new_zeros(problem.dataset.schema.width + problem.config.intercept, *self._loss.outputs())
-        whole[self._support.columns] = self._in_file_units(x[None])[0]
+        own = self._in_file_units(x[None])[0]
+        width = problem.dataset.schema.width + problem.config.intercept
+        if len(own) == width:
+            return problem.model_of(own)
+        whole = own.new_zeros(width, *self._loss.outputs())
+        whole[self._support.columns] = own
         return problem.model_of(whole)
 
     def _everywhere(self, x: Tensor) -> Tensor:
