@@ -12,6 +12,8 @@ import pytest
 from hypothesis import settings
 
 from dtrain.cli import main
+from dtrain.optim.summed.local_sums import LocalSums
+from dtrain.problems.rows.working_set import WorkingSet
 from tests.samples import classification, save_libsvm
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -43,6 +45,27 @@ def rows():
     features, labels = classification()
     save_libsvm("rows.svm", features, labels)
     return features, labels
+
+
+@pytest.fixture
+def sets(monkeypatch):
+    """The working sets of a run, in order: those of curvature ADMM, or those of proximal Newton."""
+    seen = []
+    hold = WorkingSet.hold
+    follow = LocalSums.follow
+
+    def watched_hold(working_set, entries):
+        hold(working_set, entries)
+        seen.append({*working_set.entries.tolist()})
+
+    def watched_follow(local_sums, decision):
+        follow(local_sums, decision)
+        if "entries" in decision:
+            seen.append({*decision["entries"].tolist()})
+
+    monkeypatch.setattr(WorkingSet, "hold", watched_hold)
+    monkeypatch.setattr(LocalSums, "follow", watched_follow)
+    return seen
 
 
 class Ended(NamedTuple):

@@ -88,6 +88,11 @@ class SelfMeasuringFit(Fit):
 
     @property
     @abstractmethod
+    def has_model(self) -> bool:
+        """Whether any round has measured one, so that `measure` has something to report."""
+
+    @property
+    @abstractmethod
     def has_new_model(self) -> bool:
         """Whether the last round has brought one."""
 

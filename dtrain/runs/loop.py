@@ -183,13 +183,14 @@ class _SelfMeasured(_Training):
         self.fit.expect(Request(is_test(self._round + 1, self._config), self._is_asked_to_stop()))
 
     def _is_measured_at_start(self) -> bool:
-        return False
+        return self.fit.has_model and self._is_last_round()
 
     def _is_check(self) -> bool:
         return not self._config.check_every or super()._is_check()
 
     def _due_measurement(self) -> Measurement | None:
-        has_news = self.fit.has_new_model and not self._config.check_every
+        wants_each_model = not (self._config.check_every and self._history)  # the first is the start
+        has_news = self.fit.has_new_model and wants_each_model
         is_due = has_news or super()._is_check() or self._is_last_round() or self.fit.is_asked_to_stop
         return self.fit.measurement() if is_due else None
 

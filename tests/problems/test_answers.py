@@ -40,7 +40,7 @@ def whole(model):
     return np.r_[model["intercept"].ravel(), model["coef"].ravel()]
 
 
-@pytest.mark.parametrize("flags", ["", "--standardize"])
+@pytest.mark.parametrize("flags", ["", "--standardize", "--solver curvature-admm"])
 @pytest.mark.parametrize("loss", FAMILIES)
 def test_weights_offsets_and_standard_errors_are_those_of_statsmodels(loss, flags, train, dtrain):
     exposure = {"exposure": EXPOSURES} if loss == "poisson" else {}

@@ -16,6 +16,7 @@ from tests.oracle import minimise
 from tests.samples import classification, regression
 
 STEPS = np.arange(11.0)
+BOTH_SOLVERS = pytest.mark.parametrize("solver", ["newton", "curvature-admm"])
 
 
 def save(x, y):
@@ -24,7 +25,16 @@ def save(x, y):
 
 
 @pytest.mark.parametrize(
-    "flags", ["", "--dtype float32", "--solver nids --scale-columns", "--partition features --agents 1", "--delay 2"]
+    "flags",
+    [
+        "",
+        "--dtype float32",
+        "--solver curvature-admm",
+        "--solver curvature-admm --dtype float32",
+        "--solver nids --scale-columns",
+        "--partition features --agents 1",
+        "--delay 2",
+    ],
 )
 @pytest.mark.parametrize(("first", "unit", "level"), [(20240301080000, 1e4, 0), (2013, 1, 0), (0, 1, 1e12)])
 def test_an_offset_costs_nothing(first, unit, level, flags, train):
@@ -58,10 +68,11 @@ def test_what_float32_cannot_square_is_refused(dtrain):
     assert ended.status == 2 and "--dtype float64" in ended.err
 
 
-def test_the_lasso_on_years(train):
+@BOTH_SOLVERS
+def test_the_lasso_on_years(solver, train):
     x, y = regression()
     x[:, 2] = (2020 + 2 * x[:, 2]).round()
-    result, model, _ = train(f"{save(x, y)} --loss squared --l1 0.05")
+    result, model, _ = train(f"{save(x, y)} --loss squared --l1 0.05 --solver {solver}")
     expected = Lasso(0.05, tol=1e-14).fit(x, y)
     assert result["rounds"] <= 200
     np.testing.assert_allclose([*model["coef"], model["intercept"]], [*expected.coef_, expected.intercept_], rtol=1e-6)
@@ -69,9 +80,10 @@ def test_the_lasso_on_years(train):
 
 @pytest.mark.parametrize("flags", ["", "--no-center"])
 @pytest.mark.parametrize("level", [5e3, 1e9])
-def test_large_counts(level, flags, train):
+@BOTH_SOLVERS
+def test_large_counts(solver, level, flags, train):
     x, counts = STEPS[:, None] / 10, (level * np.exp(0.03 * STEPS)).round()
-    result, model, _ = train(f"{save(x, counts)} --loss poisson {flags}")
+    result, model, _ = train(f"{save(x, counts)} --loss poisson --solver {solver} {flags}")
     expected = PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-12).fit(x, counts / level)
     assert result["status"] == "converged"
     assert [*model["coef"], model["intercept"] - np.log(level)] == pytest.approx(
@@ -79,9 +91,10 @@ def test_large_counts(level, flags, train):
     )
 
 
-def test_a_poisson_fit_beyond_its_cap_has_not_converged(train):
+@BOTH_SOLVERS
+def test_a_poisson_fit_beyond_its_cap_has_not_converged(solver, train):
     flags = f"{save(STEPS / 10, np.exp(STEPS / 4).round())} --loss poisson --agents 2"
-    result, _, err = train(f"{flags} --poisson-cap 5")
+    result, _, err = train(f"{flags} --poisson-cap 5 --solver {solver}")
     assert result["status"] == "stalled" and "--poisson-cap" in err
 
 
@@ -93,7 +106,17 @@ def test_centring_keeps_sparse_columns_sparse():
     assert centred.nnz == 21 and np.array_equal(centred.toarray()[:, 11], STEPS - 5)
 
 
-@pytest.mark.parametrize("flags", ["", "--loss softmax", "--solver dipgm", "--partition features --agents 1"])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "",
+        "--loss softmax",
+        "--solver curvature-admm",
+        "--solver curvature-admm --loss softmax",
+        "--solver dipgm",
+        "--partition features --agents 1",
+    ],
+)
 def test_separable_classes_get_the_advice_to_add_l2(flags, train):
     result, _, err = train(f"{save(STEPS, STEPS > 5)} {flags}")
     assert result["status"] == "stalled" and result["rounds"] <= (300 if "dipgm" not in flags else 1000)
@@ -101,21 +124,32 @@ def test_separable_classes_get_the_advice_to_add_l2(flags, train):
 
 
 @pytest.mark.parametrize("loss", ["logistic", "poisson"])
-def test_so_does_a_rare_column_whose_rows_are_all_zeros(loss, train):
+@BOTH_SOLVERS
+def test_so_does_a_rare_column_whose_rows_are_all_zeros(solver, loss, train):
     x, y = classification()
-    result, _, err = train(f"{save(np.c_[x, (y == 0) & (np.arange(80) < 12)], y)} --loss {loss}")
+    result, _, err = train(f"{save(np.c_[x, (y == 0) & (np.arange(80) < 12)], y)} --loss {loss} --solver {solver}")
     assert result["status"] == "stalled" and result["rounds"] <= 500 and "add --l2" in err
 
 
 def test_a_tiny_huber_delta_is_named(train):
     x, y = regression()
-    result, _, err = train(f"{save(x, 1e6 * y)} --loss huber")
+    result, _, err = train(f"{save(x, 1e6 * y)} --loss huber --solver curvature-admm")
     assert result["status"] == "stalled" and result["rounds"] <= 1000 and "--huber-delta 1 is tiny" in err
 
 
-def test_more_rounds_are_advised_only_while_the_residual_falls(rows, train):
+def test_newton_finds_the_least_absolute_errors_under_a_tiny_huber_delta(train):
+    x, y = regression()
+    w = cp.Variable(6)
+    expected = minimise(cp.norm1(x @ w[:5] + w[5] - y), w)
+    result, model, _ = train(f"{save(x, 1e6 * y)} --loss huber")
+    assert result["status"] == "converged"
+    np.testing.assert_allclose(np.append(model["coef"], model["intercept"]) / 1e6, expected, atol=1e-5)
+
+
+@BOTH_SOLVERS
+def test_more_rounds_are_advised_only_while_the_residual_falls(solver, rows, train):
     assert "raise --max-rounds" in train("--data rows.svm --solver nids --max-rounds 60").err
-    result, _, err = train("--data rows.svm --agents 3 --tol 1e-30")
+    result, _, err = train(f"--data rows.svm --agents 3 --tol 1e-30 --solver {solver}")
     assert result["status"] == "stalled" and "larger --tol" in err and "--max-rounds" not in err
 
 
@@ -127,7 +161,7 @@ def test_an_agent_that_never_woke_does_not_wipe_the_model(rows, train):
     assert model["coef"].any() and result["objective"] < np.log(2)
 
 
-@pytest.mark.parametrize("solver", ["auto", "dipgm", "tripd"])
+@pytest.mark.parametrize("solver", ["auto", "curvature-admm", "dipgm", "tripd"])
 @pytest.mark.parametrize("rounds", [1, 3, 10])
 def test_an_early_model_is_in_the_ball_and_the_box(solver, rounds, train):
     flags = f"--loss squared --ball 1 --box 0.05,0.9 --solver {solver} --max-rounds {rounds}"

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
-from dtrain.problems import reference
+from dtrain.optim import proximal_newton
 from tests.oracle import minimise
 from tests.samples import classification, regression, save_libsvm
 
@@ -27,7 +27,7 @@ def weights(model):
     return np.append(model["coef"], model["intercept"])
 
 
-@pytest.mark.parametrize("solver", ["auto", "dipgm"])
+@pytest.mark.parametrize("solver", ["auto", "curvature-admm", "dipgm"])
 @pytest.mark.parametrize("flags", CASES)
 def test_each_penalty_reaches_the_reference_which_is_cvxpys_optimum(flags, solver, train):
     (x, y), w = regression(), cp.Variable(6)
@@ -42,7 +42,7 @@ def test_each_penalty_reaches_the_reference_which_is_cvxpys_optimum(flags, solve
     assert result["status"] == "converged" and result["objective"] == pytest.approx(objective.value, rel=1e-7)
 
 
-@pytest.mark.parametrize("solver", ["auto", "nids"])
+@pytest.mark.parametrize("solver", ["auto", "curvature-admm", "nids"])
 class TestLosses:
     def test_huber(self, solver, train):
         (x, y), w = regression(), cp.Variable(6)
@@ -72,11 +72,9 @@ class TestLosses:
 
 
 def test_the_reference_for_wide_models_agrees_with_newtons(rows, train, monkeypatch):
-    monkeypatch.setattr(reference, "_NEWTON_ENTRIES", 0)
-    assert (
-        train("--data rows.svm --l1 0.03 --agents 3 --stop-at-error 1e-9 --max-rounds 500").result["status"]
-        == "converged"
-    )
+    monkeypatch.setattr(proximal_newton, "LARGEST", 0)  # so the reference takes products
+    flags = "--data rows.svm --l1 0.03 --agents 3 --solver curvature-admm --stop-at-error 1e-9 --max-rounds 500"
+    assert train(flags).result["status"] == "converged"
 
 
 def test_an_optimum_of_zero_can_be_reached(rows, train):
@@ -84,7 +82,7 @@ def test_an_optimum_of_zero_can_be_reached(rows, train):
     assert result["status"] == "converged" and not model["coef"].any()
 
 
-@pytest.mark.parametrize("flags", ["", "--solver dipgm --scale-columns"])
+@pytest.mark.parametrize("flags", ["", "--solver curvature-admm", "--solver dipgm --scale-columns"])
 def test_columns_of_any_scale_need_no_preparation(flags, train):
     x, y = classification()
     scales = np.array([1e-2, 1, 40, 1e3, 5e4])
@@ -111,8 +109,9 @@ def test_the_objective_does_not_depend_on_the_agents_or_the_partition(rows, trai
         "--generalized-lasso 0.002 --lasso-matrix random:10",
     ],
 )
-def test_the_default_solver_copes_where_a_penalty_outweighs_nearly_dependent_columns(penalty, train):
-    result = train(f"{penalty} --stop-at-error 1e-5 --max-rounds 600").result
+@pytest.mark.parametrize("solver", ["auto", "curvature-admm"])
+def test_the_default_solvers_cope_where_a_penalty_outweighs_nearly_dependent_columns(solver, penalty, train):
+    result = train(f"{penalty} --solver {solver} --stop-at-error 1e-5 --max-rounds 600").result
     assert result["status"] == "converged" and result["inner_iterations"] < 10 * 10 * result["rounds"]
 
 
@@ -122,10 +121,11 @@ def test_a_small_step_is_not_convergence(rows, train):
 
 
 @pytest.mark.parametrize(("loss", "objective", "kept"), [("logistic", 0.3478203653, 39), ("squared", 0.2308641753, 51)])
-def test_the_known_optima_of_a9a_in_few_rounds(loss, objective, kept, real_data, train):
+@pytest.mark.parametrize(("solver", "rounds"), [("auto", 10), ("curvature-admm", 300)])
+def test_the_known_optima_of_a9a_in_few_rounds(solver, rounds, loss, objective, kept, real_data, train):
     flags = f"--data a9a --loss {loss} --l1 1e-3 --l2 1e-4 --no-intercept --agents 20 --stop-at-error 1e-6"
-    result, model, err = train(flags)
-    assert "auto picked curvature-admm" in err and result["rounds"] <= 300
+    result, model, _ = train(f"{flags} --solver {solver}")
+    assert result["rounds"] <= rounds
     assert result["objective"] == pytest.approx(objective, abs=1e-10) and np.count_nonzero(model["coef"]) == kept
 
 

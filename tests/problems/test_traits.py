@@ -14,7 +14,6 @@ from dtrain.errors import InputError
 from dtrain.network.transport import Transport
 from dtrain.problems.kinds import cold_fit
 from dtrain.problems.measurement import Request
-from dtrain.problems.rows.working_set import WorkingSet
 from dtrain.runs import job
 from dtrain.settings.config import Config
 from tests.ranks import command, on_ranks
@@ -121,13 +120,6 @@ def wide():
     return x, y
 
 
-@pytest.fixture
-def set_sizes(monkeypatch):
-    sizes, hold = [], WorkingSet.hold
-    monkeypatch.setattr(WorkingSet, "hold", lambda self, entries: sizes.append(len(entries)) or hold(self, entries))
-    return sizes
-
-
 def train(**settings):
     return dtrain.train(**{"plugin": "mine.py", "agents": 3, "out": "run", "overwrite": True} | settings)
 
@@ -147,19 +139,22 @@ def test_log_odds_give_probabilities_without_the_plugin(rows):
     np.testing.assert_allclose(model.predict_proba(rows[0])[:, 1], expected, atol=1e-7)
 
 
-def test_another_function_does_not_inherit_its_parents_traits(rows, wide, set_sizes):
+def test_another_function_does_not_inherit_its_parents_traits(rows, wide, sets):
     with pytest.raises(InputError, match="no likelihood"):
         train(data="rows.svm", loss="doubled", standard_errors=True)
     coef = train(data="wide.npz", loss="squared", halved=0.4, l2=0.2).model.coef
     np.testing.assert_allclose(coef, ElasticNet(0.4, tol=1e-14).fit(*wide).coef_, atol=1e-6)
-    assert not set_sizes
+    assert not sets
 
 
-def test_a_penalty_with_subgradients_at_zero_gets_a_working_set(wide, set_sizes):
+@pytest.mark.parametrize("solver", ["newton", "curvature-admm"])
+def test_a_penalty_with_subgradients_at_zero_gets_a_working_set(solver, wide, sets):
     expected = ElasticNet(0.4, tol=1e-14).fit(*wide).coef_
-    np.testing.assert_allclose(train(data="wide.npz", loss="squared", net=0.2).model.coef, expected, atol=1e-6)
-    assert 0 < max(set_sizes) < 100
-    on_ranks(2, command, "train --plugin mine.py --data wide.npz --loss squared --net 0.2 --agents 3 --out two")
+    found = train(data="wide.npz", loss="squared", net=0.2, solver=solver).model.coef
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+    assert 0 < max(map(len, sets)) < 100
+    line = f"train --plugin mine.py --data wide.npz --loss squared --net 0.2 --agents 3 --solver {solver} --out two"
+    on_ranks(2, command, line)
     np.testing.assert_allclose(dtrain.load("two").model.coef, expected, atol=1e-6)
 
 
@@ -184,8 +179,9 @@ def test_a_classifier_makes_up_no_probabilities(rows):
 
 
 @pytest.mark.filterwarnings("ignore:.*ran out of rounds")
-def test_a_run_that_began_on_all_coefficients_stays_on_them(wide, set_sizes):
-    settings = {"data": "wide.npz", "loss": "squared", "net": 0.2, "center_columns": "dense"}
+@pytest.mark.parametrize("solver", ["newton", "curvature-admm"])
+def test_a_run_that_began_on_all_coefficients_stays_on_them(solver, wide):
+    settings = {"data": "wide.npz", "loss": "squared", "net": 0.2, "center_columns": "dense", "solver": solver}
     Path("mine.py").write_text(PLUGIN.replace("def subgradients_at_zero", "def unused"))
     whole = train(**settings, max_rounds=30, out="whole")
     train(**settings, max_rounds=10)
@@ -208,7 +204,17 @@ def test_a_subclass_may_keep_a_constructor_of_its_own(rows, wide):
     assert train(data="wide.npz", loss="squared", l1=0.3, l2=0.3, tol=1e-4, solver="damped").status == "converged"
 
 
-@pytest.mark.parametrize("settings", [{}, {"solver": "nids"}, {"partition": "features"}, {"l1": 0.3}])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"l1": 0.3},
+        {"solver": "curvature-admm"},
+        {"solver": "curvature-admm", "l1": 0.3},
+        {"solver": "nids"},
+        {"partition": "features"},
+    ],
+)
 def test_measuring_changes_nothing(settings, wide):
     config = Config.of({"data": "wide.npz", "test": "wide.npz", "loss": "squared", "agents": 3} | settings).resolved()
     problem, _ = job.prepare(config, Transport())[0].with_solver(config)

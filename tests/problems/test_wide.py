@@ -11,6 +11,8 @@ from tests.oracle import minimise
 from tests.ranks import command, on_ranks
 from tests.samples import save_libsvm
 
+BOTH_SOLVERS = pytest.mark.parametrize("solver", ["newton", "curvature-admm"])
+
 
 def wide(rows=50, columns=300, correlation=0.0):
     rng = np.random.default_rng(0)
@@ -39,17 +41,17 @@ def weights(model):
     return np.append(model["coef"], model["intercept"])
 
 
-@pytest.fixture
-def sets(monkeypatch):
-    """The working sets of a run, in order."""
-    seen, hold = [], WorkingSet.hold
-    monkeypatch.setattr(
-        WorkingSet, "hold", lambda self, entries: hold(self, entries) or seen.append({*self.entries.tolist()})
-    )
-    return seen
-
-
-@pytest.mark.parametrize("flags", ["", "--matrices diagonal", "--awake 0.7 --link-failure 0.3 --delay 2", "--agents 1"])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "",
+        "--matrices diagonal",
+        "--solver curvature-admm",
+        "--solver curvature-admm --matrices diagonal",
+        "--solver curvature-admm --agents 1",
+        "--awake 0.7 --link-failure 0.3 --delay 2",
+    ],
+)
 @pytest.mark.parametrize("shape", [(50, 300), (60, 1500, 0.5)])
 def test_a_wide_lasso_is_scikit_learns(shape, flags, train, sets):
     expected = Lasso(0.3, tol=1e-14, max_iter=10**5).fit(*wide(*shape))
@@ -68,26 +70,29 @@ def test_columns_that_enter_late_or_leave_and_return_end_at_their_values(train, 
     monkeypatch.setattr(WorkingSet, "proposal", evicting)
     x, y = wide(60, 600, 0.5)
     expected = ElasticNet(0.2, l1_ratio=0.9, tol=1e-14, max_iter=10**6).fit(x, y)
-    model = train("--data d.npz --loss squared --l1 0.18 --l2 0.02").model
+    model = train("--data d.npz --loss squared --l1 0.18 --l2 0.02 --solver curvature-admm").model
     np.testing.assert_allclose(model["coef"], expected.coef_, atol=1e-5)
     stories = ["".join("x" if column in each else "." for each in sets) for column in np.flatnonzero(expected.coef_)]
     assert any(story.startswith(".....") for story in stories) and "x.x" in stories[0]
 
 
-def test_a_column_that_one_site_alone_holds(train):
+@BOTH_SOLVERS
+def test_a_column_that_one_site_alone_holds(solver, train):
     x, y = wide()
     x[:, 299] = np.r_[np.zeros(45), 3, -3, 3, -3, 3]
     y += x[:, 299]
     for site in range(10):
         save_libsvm(f"s{site}.svm", x[5 * site : 5 * site + 5], y[5 * site : 5 * site + 5])
     expected = Lasso(0.3, tol=1e-14).fit(x, y).coef_
-    np.testing.assert_allclose(train("--data s{agent}.svm --loss squared --l1 0.3").model["coef"], expected, atol=1e-6)
+    model = train(f"--data s{{agent}}.svm --loss squared --l1 0.3 --solver {solver}").model
+    np.testing.assert_allclose(model["coef"], expected, atol=1e-6)
     assert expected[299] > 0.3
 
 
 @pytest.mark.parametrize("matrices", ["whole", "diagonal"])
 @pytest.mark.parametrize("name", ["groups", "box", "both"])
-def test_groups_and_boxes(name, matrices, train, sets):
+@BOTH_SOLVERS
+def test_groups_and_boxes(solver, name, matrices, train, sets):
     (x, y), w = wide(), cp.Variable(301)
     groups = "--group-lasso 0.6 --groups " + ",".join(f"{first}-{first + 2}" for first in range(0, 270, 3))
     lengths = 0.6 * cp.sum(cp.norm(cp.reshape(w[:270], (90, 3), "C"), axis=1))
@@ -96,14 +101,24 @@ def test_groups_and_boxes(name, matrices, train, sets):
         "box": ("--box -0.5,2", 0, [w[:300] >= -0.5, w[:300] <= 2]),
         "both": (f"{groups} --nonnegative", lengths, [w[:300] >= 0]),
     }[name]
-    result = train(f"--data d.npz --loss squared --agents 3 --l1 0.1 {flags} --matrices {matrices}").result
+    flags += f" --solver {solver} --matrices {matrices}"
+    result = train(f"--data d.npz --loss squared --agents 3 --l1 0.1 {flags}").result
     minimise(
         objective := cp.sum_squares(x @ w[:300] + w[300] - y) / 100 + 0.1 * cp.norm1(w[:300]) + penalty, w, constraints
     )
     assert sets and result["status"] == "converged" and result["objective"] == pytest.approx(objective.value, rel=1e-8)
 
 
-@pytest.mark.parametrize("flags", ["--matrices whole", "--matrices diagonal", "--solver dipgm --scale-columns"])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--matrices whole",
+        "--matrices diagonal",
+        "--solver curvature-admm --matrices whole",
+        "--solver curvature-admm --matrices diagonal",
+        "--solver dipgm --scale-columns",
+    ],
+)
 @pytest.mark.parametrize("classes", [2, 3])
 def test_classes_on_text_and_the_pooled_optimum(classes, flags, train):
     x, y = text(classes)
@@ -117,11 +132,13 @@ def test_classes_on_text_and_the_pooled_optimum(classes, flags, train):
     np.testing.assert_allclose(model["coef"], saga.coef_, atol=1e-6)
 
 
-def test_l2_alone_takes_the_diagonal_in_fewer_rounds_than_dipgm(train):
+@BOTH_SOLVERS
+def test_l2_alone_takes_the_diagonal_in_fewer_rounds_than_dipgm(solver, train):
     text()
     flags = "--data d.svm --agents 4 --l2 0.01 --stop-at-error 1e-5"
     ours, theirs = (
-        train(f"{flags} {each}").result for each in ("--matrices diagonal", "--solver dipgm --scale-columns")
+        train(f"{flags} {each}").result
+        for each in (f"--solver {solver} --matrices diagonal", "--solver dipgm --scale-columns")
     )
     assert (
         ours["status"] == "converged"
@@ -130,9 +147,11 @@ def test_l2_alone_takes_the_diagonal_in_fewer_rounds_than_dipgm(train):
     )
 
 
-def test_the_residual_sees_columns_outside_the_set():
+@BOTH_SOLVERS
+def test_the_residual_sees_columns_outside_the_set(solver):
     wide()
-    assert dtrain.train(data="d.npz", loss="squared", l1=0.3, max_rounds=200).history[0]["residual"] > 0.3
+    run = dtrain.train(data="d.npz", loss="squared", l1=0.3, solver=solver, max_rounds=200)
+    assert run.history[0]["residual"] > 0.3
 
 
 LOSSY = "--data d.svm --loss softmax --agents 4 --l1 0.02 --awake 0.8 --delay 1 --tol 0"

@@ -21,6 +21,8 @@ def history(folder):
     [
         "--l1 0.02",
         "--fused-lasso 0.02",
+        "--solver curvature-admm --l1 0.02",
+        "--solver curvature-admm --fused-lasso 0.02",
         "--solver dipgm --fused-lasso 0.02",
         "--awake 0.5",
         "--l1 0.02 --awake 0.7 --link-failure 0.3 --delay 4",
@@ -36,17 +38,18 @@ def test_raising_max_rounds_on_resume_equals_an_unbroken_run(flags, rows, train)
 
 
 @pytest.mark.parametrize("damage", [lambda b: b[: len(b) // 2], lambda b: b[:900] + b"?" + b[901:], lambda b: b""])
-def test_a_damaged_checkpoint_falls_back_and_no_round_shows_twice(damage, rows, train):
-    expected = train(f"{FLAGS} --max-rounds 40", "unbroken").model["coef"]
-    train(f"{FLAGS} --max-rounds 30")
+@pytest.mark.parametrize(("solver", "first_round"), [("curvature-admm", 0), ("newton", 1)])
+def test_a_damaged_checkpoint_falls_back_and_no_round_shows_twice(solver, first_round, damage, rows, train):
+    flags = f"{FLAGS} --solver {solver}"
+    expected = train(f"{flags} --max-rounds 40", "unbroken").model["coef"]
+    train(f"{flags} --max-rounds 30")
     newest = max(Path("run/checkpoints").iterdir())
     newest.write_bytes(damage(newest.read_bytes()))
-    _, model, err = train(f"{FLAGS} --max-rounds 40 --resume")
+    _, model, err = train(f"{flags} --max-rounds 40 --resume")
     assert "damaged" in err and np.array_equal(model["coef"], expected)
     assert history("run") == history("unbroken")
-    assert [event.step for event in EventAccumulator("run").Reload().Scalars("convergence/objective")] == list(
-        range(0, 41, 5)
-    )
+    events = EventAccumulator("run").Reload().Scalars("convergence/objective")
+    assert [event.step for event in events] == [first_round, *range(5, 41, 5)]
 
 
 @pytest.mark.parametrize(

@@ -47,10 +47,12 @@ def killed_in_checkpoint(number, line):
         killed_in_call(Path, "replace", number, line)
 
 
+@pytest.mark.parametrize("solver", ["curvature-admm", "newton --matrices diagonal"])  # products keep it moving
 @pytest.mark.parametrize("seed", range(2))
-def test_a_run_that_is_killed_again_and_again_ends_bit_for_bit_as_an_unbroken_one(seed, rows):
-    on_ranks(2, command, f"{SHORT} --out unbroken")
-    rng, line = np.random.default_rng(seed), f"{SHORT} --out run --resume"
+def test_a_run_that_is_killed_again_and_again_ends_bit_for_bit_as_an_unbroken_one(seed, solver, rows):
+    on_ranks(2, command, f"{SHORT} --solver {solver} --out unbroken")
+    rng = np.random.default_rng(seed)
+    line = f"{SHORT} --solver {solver} --out run --resume"
     deaths = [
         (seed, killed_in_round, rng.integers(1, 20)),
         (1, killed_in_checkpoint, 2),

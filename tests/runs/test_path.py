@@ -65,6 +65,9 @@ X, Y = regression(120)
         ("--l1 cv --path-ratio 0.02", classification(120), logistic(1), classes_loss),
         ("--l2 cv --loss softmax", classification(120, classes=3), logistic(0), classes_loss),
         ("--l1 cv --loss squared", (X + 100, Y + 50), lasso, squared_loss),
+        ("--l1 cv --loss squared --solver curvature-admm", (X + 100, Y + 50), lasso, squared_loss),
+        ("--l1 cv --loss squared --path-ratio 0.2 --solver curvature-admm", regression(90, 300), lasso, squared_loss),
+        ("--l2 cv --loss softmax --solver curvature-admm", classification(120, classes=3), logistic(0), classes_loss),
         ("--l1 cv --loss squared --solver nids", (X, Y), lasso, squared_loss),
         ("--l1 cv --loss squared --path-ratio 0.2", regression(90, 300), lasso, squared_loss),
         ("--l2 cv --loss poisson", (X, np.exp(Y / 3).round()), poisson, poisson_loss),
@@ -100,16 +103,18 @@ def test_the_path_starts_at_the_least_weight_that_zeroes_all_and_1se_is_sparser(
 
 
 @pytest.mark.parametrize(("ending", "status"), [(signal.SIGKILL, -9), (signal.SIGTERM, 143)])
-def test_a_path_over_gloo_resumes_after_a_kill(ending, status, train):
+@pytest.mark.parametrize("solver", ["curvature-admm", "newton --path-length 30"])  # long enough to be caught
+def test_a_path_over_gloo_resumes_after_a_kill(solver, ending, status, train):
     sites(*classification(120), True)
-    line = f"train {SITES} --l1 cv --out cut"
+    flags = f"{SITES} --l1 cv --solver {solver}"
+    line = f"train {flags} --out cut"
     with Ranks(*[(command, line)] * 2) as ranks:
         wait_for(lambda: len([*Path().glob("cut/checkpoints/path/*.npz")]) >= 2)
         os.kill(ranks.processes[1].pid, ending)
         assert ranks.statuses()[1] == status and not Path("cut/result.json").exists()
     with Ranks(*[(command, f"{line} --resume")] * 2) as ranks:
         ranks.results()
-    expected = train(f"{SITES} --l1 cv").model
+    expected = train(flags).model
     np.testing.assert_allclose(
         pd.read_csv("cut/path.csv").held_out_loss, pd.read_csv("run/path.csv").held_out_loss, atol=1e-9
     )

@@ -57,7 +57,7 @@ def test_too_slow_a_rate_is_told_once_and_early_with_what_would_help():
     display = shown(lambda k: 10 ** (-k / 20_000), 10_000, l2=0, center=False)
     [(check, message)] = display.notes
     assert check <= 20 and "160,000 rounds" in message and "out of rounds in" in display.states[-1]
-    assert all(fix in message for fix in ("--max-rounds", "--center", "--l2", "--scale-columns", "curvature-admm"))
+    assert all(fix in message for fix in ("--max-rounds", "--center", "--l2", "--scale-columns", "--solver newton"))
 
 
 @pytest.mark.parametrize(
@@ -65,7 +65,7 @@ def test_too_slow_a_rate_is_told_once_and_early_with_what_would_help():
     [
         ({"step": 0.01}, "leave out --step", "--center"),
         ({"solver": "pg-admm", "rho": 1000, "center": False}, "leave out --rho", "--center"),
-        ({"solver": "dsgd"}, "use --solver curvature-admm, or take a smaller --step", "raise --max-rounds"),
+        ({"solver": "dsgd"}, "use --solver newton, or take a smaller --step", "raise --max-rounds"),
     ],
 )
 def test_the_advice_begins_with_the_likeliest_cause(settings, first, absent):
@@ -82,7 +82,7 @@ def test_a_flat_residual_is_no_standstill_while_the_objective_falls():
     config = Config.of({"solver": "nids"}).resolved()
     for slope, status in (1e-10, None), (0, "stalled"):
         history = [{"round": k, "residual": 5e-6, "objective": 1 - slope * k} for k in range(0, 10_001, 100)]
-        assert verdict(history, config, None) == status
+        assert verdict(history, config, Measurement(history[-1], model=None), is_due=True) == status
 
 
 def test_a_short_plateau_raises_no_alarm():

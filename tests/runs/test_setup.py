@@ -65,7 +65,7 @@ def without_memory(line):
 def test_a_late_refusal_at_one_rank_leaves_the_earlier_run(rows, train):
     train("--data rows.svm --l2 0.1")
     before = {path: path.read_bytes() for path in Path("run").rglob("*") if path.is_file()}
-    line = f"{TRAIN} --data rows.svm --overwrite"
+    line = f"{TRAIN} --data rows.svm --solver curvature-admm --overwrite"
     with Ranks((command, line), (without_memory, line)) as ranks:
         assert ranks.statuses(seconds=30) == [2, 2]
         for said in map(ranks.said, (0, 1)):

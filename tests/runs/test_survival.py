@@ -25,9 +25,9 @@ from tests.ranks import Ranks, command, on_ranks, wait_for
 from tests.samples import classification, save_libsvm
 
 X, Y = classification(120)
-FLAGS = (
-    "--data site-{agent}.svm --agents 4 --topology complete --l2 0.05 --check-every 5 --checkpoint-every 10 --out run"
-)
+PROBLEM = "--data site-{agent}.svm --agents 4 --topology complete --l2 0.05 --out run"
+FLAGS = f"{PROBLEM} --solver curvature-admm --check-every 5 --checkpoint-every 10"
+NEWTON = f"{PROBLEM} --checkpoint-every 2"
 PLACES = {
     "round": (Fit, "step"),
     "sum": (Reporter, "sums"),
@@ -55,9 +55,9 @@ def site(line, folder, place=None, number=0, fate=signal.SIGKILL):
 class Job:
     """Four hosts with a folder each."""
 
-    def __init__(self, flags):
+    def __init__(self, flags, base=FLAGS):
         with socket.create_server(("127.0.0.1", 0)) as server:
-            self.line = f"train {FLAGS} --meet 127.0.0.1:{server.getsockname()[1]} --ranks 4 {flags}"
+            self.line = f"train {base} --meet 127.0.0.1:{server.getsockname()[1]} --ranks 4 {flags}"
         for rank in range(4):
             Path(str(rank)).mkdir(exist_ok=True)
             save_libsvm(f"{rank}/site-{rank}.svm", X[rank::4], Y[rank::4])
@@ -152,6 +152,43 @@ def test_a_loss_that_cannot_be_survived_leaves_a_checkpoint(flags, victim, messa
     assert [row["round"] for row in assert_optimum_without().history[:5]] == [0, 5, 10, 15, 16]
 
 
+@pytest.mark.parametrize(
+    ("flags", "victim", "place", "number"),
+    [
+        ("", 2, "round", 1),
+        ("--topology ring", 1, "round", 3),  # rank 2 hangs below it, and needs a new way to the root
+        ("--matrices diagonal --check-every 5", 3, "round", 7),
+        ("", 2, "checkpoint", 2),
+    ],
+)
+def test_newton_goes_on_over_a_new_tree(flags, victim, place, number):
+    with Job(f"--survive 1 {flags}", NEWTON).hosts(**{f"r{victim}": (place, number)}) as hosts:
+        assert hosts.statuses([rank for rank in range(4) if rank != victim]) == [0] * 3, hosts.said(0)
+    run = assert_optimum_without(victim)
+    assert (run.result["solver"], run.result["active_agents"]) == ("newton", 3)
+    for count in ("round", "exchanges", "bytes_sent"):
+        assert (np.diff([row[count] for row in run.history]) > 0).all(), count
+
+
+def test_newton_takes_a_site_back():
+    job = Job("--survive 100", NEWTON)
+    with job.hosts(r3=("round", 3)) as hosts:
+        wait_for(lambda: "lost rank 3" in hosts.said(0))
+        with Ranks(job.call(3)) as returned:
+            assert returned.statuses() + hosts.statuses([0, 1, 2]) == [0] * 4, returned.said(0)
+    counts = [row["active_agents"] for row in assert_optimum_without().history]
+    assert (counts[0], min(counts), counts[-1]) == (4, 3, 4)
+
+
+def test_newton_resumes_after_a_loss_that_cannot_be_survived():
+    with Job("--survive 5 --topology path", NEWTON).hosts(r1=("round", 3)) as hosts:
+        assert hosts.statuses([0, 2, 3]) == [1] * 3
+    with Job("--survive 5 --topology path --resume", NEWTON).hosts() as hosts:
+        assert hosts.statuses() == [0] * 4, hosts.said(0)
+    rounds = [row["round"] for row in assert_optimum_without().history]
+    assert rounds == list(range(1, len(rounds) + 1))
+
+
 @pytest.mark.parametrize("flags", ["--solver nids", "--partition features", "--stop-at-error 1e-5"])
 def test_what_cannot_take_a_loss_refuses_the_flag(flags, dtrain):
     ended = dtrain(f"train --survive 5 {flags}")
@@ -216,7 +253,7 @@ def collectives(line):
 
 def test_a_measurement_takes_two_collectives(rows):
     line = "train --data rows.svm --test rows.svm --l1 0.01 --tol 0 --check-every 10 --checkpoint-every 0"
-    line += " --overwrite --out run"
+    line += " --solver curvature-admm --overwrite --out run"
     short, long = (on_ranks(2, collectives, f"{line} --max-rounds {rounds}")[0] for rounds in (10, 210))
     assert round((long - short) / 20) == 2
     assert json.loads(Path("run/result.json").read_text())["lost_agents"] == []

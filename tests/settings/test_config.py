@@ -26,7 +26,7 @@ def test_a_flag_overrides_the_recipe_whose_files_lie_beside_it(encoding, rows, t
 
 def test_the_stored_config_is_a_config(rows, train):
     stored = train("--data rows.svm --max-rounds 1").result["config"]
-    assert Config.of(stored).solver == "curvature-admm"
+    assert Config.of(stored).solver == "newton"
 
 
 @pytest.mark.parametrize("path", RECIPES, ids=lambda path: path.name)
@@ -37,7 +37,20 @@ def test_the_shipped_recipes_are_valid(path):
 @pytest.mark.parametrize(
     ("settings", "solver", "scaled"),
     [
-        ({}, "curvature-admm", False),
+        ({}, "newton", False),
+        ({"matrices": "diagonal"}, "newton", False),
+        ({"survive": 5, "center": False}, "newton", False),
+        ({"l1": [0.1] * 4}, "newton", False),
+        ({"generalized_lasso": 0.1, "lasso_matrix": "d.npy"}, "newton", False),
+        ({"l1": [0.1, 0.1, 0.1, 0.2]}, "curvature-admm", False),
+        ({"ball": [1, 2, 3, 4]}, "curvature-admm", False),
+        ({"generalized_lasso": 0.1, "lasso_matrix": "d-{agent}.npy"}, "curvature-admm", False),
+        ({"generalized_lasso": 0.1, "lasso_matrix": "random:3"}, "curvature-admm", False),
+        ({"rho": 1}, "curvature-admm", False),
+        ({"refresh": False}, "curvature-admm", False),
+        ({"inner_tol": "exact"}, "curvature-admm", False),
+        ({"link_failure": 0.1}, "curvature-admm", False),
+        ({"delay": 1}, "curvature-admm", False),
         ({"dual_step": 1}, "dipgm", True),
         ({"step": 1}, "dipgm", False),
         ({"awake": 0.5}, "curvature-admm", False),
@@ -46,6 +59,7 @@ def test_the_shipped_recipes_are_valid(path):
     ],
 )
 def test_auto(settings, solver, scaled):
-    network = Network(nx.cycle_graph(4), awake=settings.get("awake", 1))
+    faults = {key: settings[key] for key in settings.keys() & {"awake", "link_failure", "delay"}}
+    network = Network(nx.cycle_graph(4), **faults)
     config, reason = choose_solver(Config.of(settings), network, separable=True)
     assert (config.solver, config.scale_columns) == (solver, scaled) and reason

@@ -86,6 +86,10 @@ class TreeFit(SelfMeasuringFit):
         self._monitor.request = request
 
     @property
+    def has_model(self) -> bool:
+        return self.solver.points > 0
+
+    @property
     def has_new_model(self) -> bool:
         return self._monitor.has_new_model
 
