@@ -70,7 +70,7 @@ def traffic():
 
 def test_a_round_is_one_message_to_each_neighbouring_rank_and_no_collective():
     for neighbours, seen in zip([[1], [0, 2], [1, 3], [2]], on_ranks(4, traffic), strict=True):
-        assert len(seen) == 13
+        assert len(seen) == 14
         assert seen == dict.fromkeys(seen, (sorted(neighbours * 5), 0))
 
 
