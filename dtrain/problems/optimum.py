@@ -14,6 +14,7 @@ from dtrain.errors import InputError
 from dtrain.losses.linear import LinearLoss
 from dtrain.network.network import Network
 from dtrain.optim.base import advance
+from dtrain.optim.curvature.hessians import flat_directions
 from dtrain.optim.proximal_newton import ProximalNewton
 from dtrain.optim.start import Start
 from dtrain.optim.summed.entries import Entries, working_threshold
@@ -27,6 +28,7 @@ _TIED = 1 - 1e-6  # at this share of the threshold, an entry that is 0 may not b
 _NUDGE = 1e-2  # the relative distance from an optimum at which the search for another starts
 _SAME = 1e-6  # optima within this relative distance are one
 _FLAT = 1e-14  # a curvature of this share of a column's is rounding
+_SMALL = 1200  # entries. Up to here, a Hessian's eigenvectors take less than a second
 _ONE_SIDED = 1e-4  # a move that worsens scores by less than this share of its size can go on for ever
 _MOVING = 1e-3  # a smaller change in the scores shows no direction
 
@@ -117,8 +119,21 @@ class PooledProblem:
         if is_separable(self._penalty, self._loss.penalised):
             # Every solver leaves an empty column at 0. A constant one is empty only in these coordinates.
             direction *= (curvatures > 0) | is_shifted
+        if self._penalty and x.numel() <= _SMALL:
+            direction = self._flat_part(direction, x, scales)
         nudge = _NUDGE * size * direction / scales / x.numel() ** 0.5
-        return size > 0 and (leads_elsewhere(x + nudge) or leads_elsewhere(x - nudge))
+        return bool(nudge.any()) and (leads_elsewhere(x + nudge) or leads_elsewhere(x - nudge))
+
+    def _flat_part(self, direction: Tensor, x: Tensor, scales: Tensor) -> Tensor:
+        """That along which the loss does not curve, in columns divided by their `scales`.
+
+        To undo the other part, a solver may have to cross a kink of the penalty. It would stop there, at `x`.
+        """
+        by_entry = scales.expand_as(x).flatten()
+        hessian = self._mean(self._loss.hessians(x[None])[0])
+        flat = flat_directions(hessian, by_entry.square()) / by_entry[:, None]
+        part = (flat @ (direction.flatten() @ flat)).view_as(x)
+        return self._network.from_root({"part": part})["part"]  # the ranks' libraries may round differently
 
     def _refuse_endless(self, move: Tensor) -> None:
         if is_endless(self._network.sum({"setbacks": self._loss.setbacks(move[None])})["setbacks"][None]):
