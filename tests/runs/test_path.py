@@ -140,3 +140,12 @@ def test_what_is_refused(line, message, dtrain):
 def test_a_column_of_large_units_does_not_keep_the_others_off_the_path(key, train):
     sites(X * [1, 1e6, 1, 1, 1], Y, False)
     assert train(f"{SITES} --loss squared --{key} cv").model["coef"][4] == pytest.approx(-2, abs=0.4)
+
+
+@pytest.mark.xfail(raises=RuntimeError, reason="a matrix without columns cannot multiply several outputs")
+def test_softmax_without_an_intercept_has_a_path(train):
+    x, y = classification(120, classes=3)
+    sites(x, y, True)
+    result, model, _ = train(f"{SITES} --loss softmax --no-intercept --l2 cv")
+    expected = logistic(0)(result["config"]["l2"], 120).set_params(fit_intercept=False).fit(x, y)
+    np.testing.assert_allclose(model["coef"], expected.coef_, atol=1e-6)

@@ -86,7 +86,7 @@ def _at_the_intercept(problem: RowProblem) -> tuple[Tensor, Tensor]:
     loss, centring = problem.exact_loss(slice(0))
     x = loss.weight.detach()
     if problem.config.intercept:
-        start = torch.full_like(x[0], loss.baseline(problem.moments.mean_target))
+        start = torch.full_like(x[0], loss.null_intercept(problem.moments.mean_target))
         x = PooledProblem(loss, None, problem.network).solve(start)[None]
     by_row = loss.slopes(x).split([len(shard.labels) for shard in problem.dataset.shards])
     own = sum(shard.features.T @ slopes.numpy() for shard, slopes in zip(problem.dataset.shards, by_row, strict=True))
