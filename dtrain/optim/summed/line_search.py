@@ -8,6 +8,7 @@ from torch import Tensor
 from dtrain.state import Stateful
 
 _SUFFICIENT = 1e-4  # Armijo's share of the fall that the gradient promises
+_RISE = 2.0  # times a promised rise, which leaves room for the curvature
 _SHORTEST = 0.1  # a failed step is cut to between this share of its length and a half
 _HOPELESS = 1e-20  # a step this short cannot fail for any reason but rounding
 _FIRST_CAUTION = 1e-2  # after a failed step. Less would take more failures to have an effect
@@ -43,13 +44,15 @@ class LineSearch(Stateful):
         self._x = x
         self.z = z
         self._t = 1.0
-        self.promise = min(promise, 0.0)
+        self.promise = promise
         return z
 
     def accepts(self, objective: float) -> bool:
         if self._first_objective == math.inf or self._t == 0:
             return True
-        return objective <= self.objective + _SUFFICIENT * self._t * self.promise + self.noise
+        # A rise is promised where an inexact subproblem has left `x` outside a constraint, or `z` beside a kink.
+        share = _SUFFICIENT if self.promise < 0 else _RISE
+        return objective <= self.objective + share * self._t * self.promise + self.noise
 
     def accept(self, objective: float) -> None:
         if self._first_objective == math.inf:

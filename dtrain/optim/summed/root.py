@@ -114,7 +114,7 @@ class Root(Stateful):
     @property
     def outlook(self) -> float:
         """Of the line search that has just begun."""
-        return -self.search.promise / self.subproblem.size
+        return max(-self.search.promise, 0) / self.subproblem.size
 
     def _certificate(self, x: Tensor, means: Message, nearby: Solution, beyond: Tensor) -> Certificate:
         """`beyond` has all entries in which the gradient exceeds the threshold."""
