@@ -44,6 +44,7 @@ class _Quadratic(NamedTuple):
     Q: Tensor
     g: Tensor
     x: Tensor
+    least_curvatures: Tensor
 
     def gradient(self, z: Tensor) -> Tensor:
         return self.g + self.Q @ (z - self.x)
@@ -69,7 +70,7 @@ class MethodOfMultipliers(Stateful):
 
     def solve(self, Q: Tensor, g: Tensor, x: Tensor, tolerance: float, size: float, cap: int) -> MultiplierSolution:
         """`tolerance` is on the gradient in columns that have a curvature of 1, and `size` that of `x` in those."""
-        quadratic = _Quadratic(Q, g, x)
+        quadratic = _Quadratic(Q, g, x, _least_curvatures(Q))
         forces = list(self._multipliers.split([term.size for term in self._terms]))
         firmness = _FIRST_FIRMNESS
         z = x
@@ -99,7 +100,7 @@ class MethodOfMultipliers(Stateful):
 
         def copies_at(z: Tensor) -> list[Copy]:
             each = zip(self._terms, multipliers, strict=True)
-            return [term.copy(m, z, quadratic.Q.diagonal(), firmness) for term, m in each]
+            return [term.copy(m, z, quadratic.Q.diagonal(), quadratic.least_curvatures, firmness) for term, m in each]
 
         copies = copies_at(z)
         steps = 0
@@ -141,6 +142,11 @@ class MethodOfMultipliers(Stateful):
             else:
                 own[is_negligible & (w == 0)] = 0
         return exact
+
+
+def _least_curvatures(Q: Tensor) -> Tensor:
+    """The curvature in each entry when all others give way. With more entries than rows, it is far below `Q`'s."""
+    return 1 / torch.cholesky_inverse(cholesky(Q[None])[0], upper=True).diagonal()
 
 
 def _disagreement(copy: Copy, z: Tensor, exact: Tensor, stiffest: float, size: float) -> float:

@@ -32,11 +32,11 @@ class Term:
             self.matrix = torch.from_numpy(by_entry.toarray())
         self.size = self._penalised if self.matrix is None else len(self.matrix)
 
-    def copy(self, m: Tensor, z: Tensor, diagonal: Tensor, firmness: float) -> "Copy":
-        """With the multipliers `m`, and with weights for a `z` near this one and a quadratic of this diagonal."""
+    def copy(self, m: Tensor, z: Tensor, diagonal: Tensor, least_curvatures: Tensor, firmness: float) -> "Copy":
+        """With the multipliers `m`, and with weights for a `z` near this one and a quadratic of these curvatures."""
         own = diagonal[: self._penalised]
         over_Q = min(firmness, _FIRMEST_OVER_Q)
-        least = over_Q * self._softest(own)
+        least = over_Q * self._softest(least_curvatures[: self._penalised])
         forces = self._largest(m.abs())
         wish = (firmness * forces / self.sizes(z)).nan_to_num(0)
         S = wish.clamp(max=over_Q * float(own.max())).maximum(least)
@@ -81,12 +81,12 @@ class Term:
         else:
             corner += D.T @ ((S * (1 - J.flatten())).unsqueeze(1) * D)
 
-    def _softest(self, diagonal: Tensor) -> Tensor:
+    def _softest(self, curvatures: Tensor) -> Tensor:
         """How firmly a quadratic holds each entry of the copy, at least. A row of `D` joins its entries in series."""
         if self.matrix is None:
-            return self._least(diagonal)
-        give = self.matrix.square() @ (1 / diagonal)
-        return self._least(1 / give.where(give > 0, 1 / diagonal.max()))
+            return self._least(curvatures)
+        give = self.matrix.square() @ (1 / curvatures)
+        return self._least(1 / give.where(give > 0, 1 / curvatures.max()))
 
     def _largest(self, values: Tensor) -> Tensor:
         return -self._least(-values)
