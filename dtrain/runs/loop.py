@@ -81,6 +81,8 @@ class _Training:
         self._began = time.perf_counter() - seconds
         self._last: Measurement | None = None
         self.status: Status | None = None
+        if not self._has_model():
+            return
         if past and past[-1]["round"] == self._round:
             self._judge_again()
         elif self._is_measured_at_start():
@@ -111,6 +113,9 @@ class _Training:
     @property
     def _round(self) -> int:
         return self.fit.solver.rounds
+
+    def _has_model(self) -> bool:
+        return True
 
     def _is_measured_at_start(self) -> bool:
         return not self._history or self._is_last_round() or bool(self._config.survive)
@@ -182,8 +187,11 @@ class _SelfMeasured(_Training):
     def before_round(self) -> None:
         self.fit.expect(Request(is_test(self._round + 1, self._config), self._is_asked_to_stop()))
 
+    def _has_model(self) -> bool:
+        return self.fit.has_model
+
     def _is_measured_at_start(self) -> bool:
-        return self.fit.has_model and self._is_last_round()
+        return self._is_last_round()
 
     def _is_check(self) -> bool:
         return not self._config.check_every or super()._is_check()

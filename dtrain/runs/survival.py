@@ -195,7 +195,7 @@ class _Site(Observer):
         assert isinstance(problem, RowProblem)
         self._config = problem.config
         self._share_progress()
-        fit = warm_fit(problem, self._model, self._counters()) if self._history else cold_fit(problem)
+        fit = warm_fit(problem, self._model, self._counters(problem)) if self._history else cold_fit(problem)
         folder = RunFolder(self._path, problem, None)
         folder.start_board(self._history)
         seconds = self._history[-1]["seconds"] if self._history else 0.0
@@ -234,11 +234,14 @@ class _Site(Observer):
             own = {n: self._model[n].copy() if is_ahead else np.zeros(shape) for n, shape in shapes.items()}
             self._model = {name: transport.reduce(torch.from_numpy(array)).numpy() for name, array in own.items()}
 
-    def _counters(self) -> Counters:
-        """For the round after the history's last. The first rank takes the sums over all ranks as its share."""
+    def _counters(self, problem: RowProblem) -> Counters:
+        """So that the history goes on in the next round. The first rank takes the sums over all ranks as its share."""
         row = self._history[-1]
+        rounds = int(row["round"])
+        if not problem.solver_kind.sums_over_tree:  # its start is measured, and that row needs a round of its own
+            rounds += 1
         names = [*SHARED_COUNTS, *COUNTS] if self._transport.rank == 0 else SHARED_COUNTS
-        return Counters(int(row["round"]) + 1, **{name: int(row.get(name, 0)) for name in names})
+        return Counters(rounds, **{name: int(row.get(name, 0)) for name in names})
 
     def _report_changes(self) -> None:
         plan, before = self.membership.plan, self._away
