@@ -97,7 +97,10 @@ def _own_strengths(config: Config, key: str, agents: int, held: range) -> Any:
             f"{flag(key)} has {len(value)} values for {agents} agents: give one, or one per agent, "
             "and write decimals with a point"
         )
-    return value[held.start : held.stop] if isinstance(value, list) else value
+    if not isinstance(value, list):
+        return value
+    # Equal ones are one penalty that all share, which keeps its closed form and its working set when it is pooled.
+    return value[0] if len(set(value)) == 1 else value[held.start : held.stop]
 
 
 def bounds(config: Config) -> tuple[float, float]:

@@ -105,6 +105,15 @@ def test_1_2_and_4_processes_agree_to_rounding(train):
             assert history(folder)[COUNTS].equals(history(mode)[COUNTS]), folder
 
 
+def test_the_same_strength_for_each_agent_is_one_strength(train):
+    flags = "--data wide.svm --agents 3"
+    train(f"{flags} --l1 0.05", "one")
+    train(f"{flags} --l1 0.05,0.05,0.05", "each")
+    assert history("each").equals(history("one"))
+    on_ranks(2, command, f"train {flags} --l1 0.05,0.05,0.05 --out ranks")  # they hold one agent and two
+    np.testing.assert_allclose(weights("ranks"), weights("one"), rtol=0, atol=1e-10)
+
+
 def talk_of(line):
     """The collectives before the first round and during the rounds, and the ranks that this one talks to in them."""
     marks = []
