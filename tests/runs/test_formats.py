@@ -5,12 +5,14 @@ import pickle
 import shutil
 from pathlib import Path
 
+import cvxpy as cp
 import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from sklearn.base import clone
+from sklearn.datasets import load_svmlight_file
 from sklearn.linear_model import ElasticNet
 
 import dtrain
@@ -18,6 +20,7 @@ from dtrain import Network
 from dtrain.losses import Squared
 from dtrain.optim import CurvatureADMM
 from dtrain.penalties import L1
+from tests.oracle import minimise
 from tests.samples import settle
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -43,6 +46,28 @@ def test_a_checkpoint_resumes_to_the_optimum(run, train):
     np.testing.assert_allclose(
         [*model["coef"][:3], model["intercept"]], [*OPTIMUM.coef_, OPTIMUM.intercept_], atol=1e-6
     )
+
+
+@pytest.mark.parametrize("name", ["whole", "fused", "working-set", "fista", "conjugate-gradients"])
+def test_a_checkpoint_of_newton_resumes_to_the_optimum(name, train):
+    shutil.copytree(FIXTURES / "version-3/newton", ".", dirs_exist_ok=True)
+    [checkpoint] = Path(name, "checkpoints").iterdir()
+    stored = json.loads(np.load(checkpoint)["facts"].item())["history"]
+    result, model, _ = train(f"recipe.toml {Path(name, 'flags.txt').read_text()} --resume", name)
+    assert (result["solver"], result["status"]) == ("newton", "converged")
+    assert dtrain.load(name).history[0]["seconds"] == stored[0]["seconds"]  # so it did not start anew
+
+    config = result["config"]
+    x, counts = load_svmlight_file(config["data"])
+    w = cp.Variable(x.shape[1] + 1)
+    coef = w[:-1]
+    scores = x @ coef + w[-1]
+    penalty = config["l1"] * cp.norm1(coef) + config["fused_lasso"] * cp.tv(coef) + 0.05 * cp.sum_squares(coef)
+    objective = (cp.sum(cp.exp(scores)) - counts @ scores) / len(counts) + penalty
+    minimise(objective, w)
+    least = objective.value
+    w.value = np.append(model["coef"], model["intercept"])
+    assert objective.value <= least + 1e-13  # with exponentials, CVXPY's own point has only five digits
 
 
 def test_a_model_and_a_result_of_format_2_load():
