@@ -72,7 +72,7 @@ def multiply(matrix: Tensor, x: Tensor) -> Tensor:
     """A sparse matrix times the first dimension of `x`."""
     # With beta=0 the output is written once; `matrix @ x` would fill and copy it first.
     product = x.new_empty((matrix.shape[0], *x.shape[1:]))
-    if x.numel() == x.shape[0]:
+    if x.shape[1:].numel() == 1:
         product.flatten().addmv_(matrix, x.flatten(), beta=0)
     else:
         product.flatten(1).addmm_(matrix, x.flatten(1), beta=0)

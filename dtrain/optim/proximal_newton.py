@@ -21,7 +21,7 @@ from dtrain.optim.summed.entries import Entries, working_threshold
 from dtrain.optim.summed.local_sums import LocalSums, means_of
 from dtrain.optim.summed.root import Certificate, Root
 from dtrain.penalties.base import Penalty
-from dtrain.penalties.splitting import Pooled, fingerprints
+from dtrain.penalties.splitting import Shared, fingerprints
 
 _WHOLE = 1200  # entries. Beyond, a Hessian costs more to form and to factor than the products of a typical step
 _COPIES = 7  # of a Hessian, at the root
@@ -72,7 +72,7 @@ class ProximalNewton(Solver):
         self._inner.warns = False  # the next round shows whether a rough answer was good enough
         self._own_loss = loss
         self._loss = loss.merged()
-        self._penalty = penalty and Pooled(penalty, len(network.agents))
+        self._penalty = penalty and Shared(penalty)
         self._matrices = matrices
         self._is_lazy = lazy
         self._is_managed = start is not None

@@ -1,5 +1,6 @@
 """Any penalty as `r(x) + h(Dx)`, the form that inner solvers take, and the mean of it over agents."""
 
+import copy
 import hashlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -103,6 +104,24 @@ def fingerprints(penalty: Penalty, features: int) -> list[str]:
         return digest.hexdigest()
 
     return sorted({of(agent) for agent in range(max((n for term in terms for n in _agent_counts(term)), default=1))})
+
+
+class Shared(Penalty):
+    """A penalty that is the same for all agents, though it may list a value for each, as that of a single agent."""
+
+    def __init__(self, penalty: Penalty) -> None:
+        self._penalty = penalty
+
+    def terms(self, features: int) -> list[Term]:
+        return [Term(_of_first_agent(function), matrices[:1]) for function, matrices in self._penalty.terms(features)]
+
+
+def _of_first_agent(function: ClosedForm) -> ClosedForm:
+    first = copy.copy(function)
+    for name, value in vars(function).items():
+        if any(value is parameter and parameter.ndim for parameter in function.parameters()):
+            setattr(first, name, value[0] if value.ndim == 1 else value[:1])
+    return first
 
 
 class Pooled(Penalty):

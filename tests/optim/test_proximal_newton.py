@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import special
+from sklearn.linear_model import Lasso
 
 from dtrain import InputError, Network, losses, penalties
 from dtrain.optim import ProximalNewton
@@ -255,3 +256,20 @@ def test_a_term_that_it_would_not_see_is_refused():
     (loss().sum() + loss.weight.sum()).backward()
     with pytest.raises(InputError, match="not that of the loss"):
         solver.step()
+
+
+def wide_fit_with_listed_strengths():
+    network = Network(nx.path_graph(3))
+    x = np.random.default_rng(0).standard_normal((len(Y), 300))
+    parts = shards(x, Y, 3)
+    loss = losses.Squared([parts[agent] for agent in network.agents])
+    solver = ProximalNewton(loss, network, penalties.L1([0.2] * len(network.agents)))
+    advance(solver, 20)
+    return x, solver.x.numpy(), len(solver.snapshot()["local.chosen"])
+
+
+def test_equal_strengths_count_as_one_on_ranks_of_different_sizes():
+    for x, weights, chosen in on_ranks(2, wide_fit_with_listed_strengths):
+        expected = Lasso(0.2, tol=1e-12).fit(x, Y)
+        np.testing.assert_allclose(weights, [*expected.coef_, expected.intercept_], atol=1e-8)
+        assert 0 < chosen < 300

@@ -1,7 +1,7 @@
 """Seeded draws of small awkward problems.
 
-In place of the quick share, `DTRAIN_DRAWS=3000` gives `auto` that many plain and that many weighted draws, and a tenth
-as many wide ones. Each solver by name gets a tenth as many too.
+In place of the quick share, `DTRAIN_DRAWS=3000` gives `auto` that many faultless, plain and weighted draws each, and a
+tenth as many wide ones. Each solver by name gets a tenth as many too.
 """
 
 import itertools
@@ -23,11 +23,11 @@ from dtrain.problems.topology import load_graph
 from dtrain.runs.loop import train
 from dtrain.settings.choices import BUILT_IN
 from dtrain.settings.config import Config
-from tests.draws import draw, draw_weighted, draw_wide
+from tests.draws import draw, draw_faultless, draw_weighted, draw_wide, without_faults
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # dtrain rightly warns of many of these problems
 
-FAMILIES = {"plain": draw, "weighted": draw_weighted, "wide": draw_wide}
+FAMILIES = {"faultless": draw_faultless, "plain": draw, "weighted": draw_weighted, "wide": draw_wide}
 WITHOUT_FAULT = {SLEEP: {"awake": 1}, LINK_FAILURE: {"link_failure": 0}, DELAY: {"delay": 0}}
 ROUNDS = 10_000
 MILD_SEED = 1566  # of a weighted draw with columns of like scales, which first-order solvers finish in 600 rounds
@@ -35,23 +35,40 @@ MILD_SEED = 1566  # of a weighted draw with columns of like scales, which first-
 DAMPED = "the classes are separable and barely penalised, so the damping, which fades as 1 / round, dwarfs the Hessian"
 BALL = "a tight ball couples columns whose scales differ a hundredfold, and agents of two rows agree slowly"
 DIAGONAL = "diagonal matrices are slow on "
-NOT_CONVERGING = {  # within `ROUNDS`
+UNCENTRED = DIAGONAL + "columns that are far from 0, with no intercept to centre them"
+COUNTS = DIAGONAL + "counts of 1e8, beside which the penalty is all but rounding"
+NOT_CONVERGING = {  # within `ROUNDS`, by `auto` and by curvature ADMM
+    ("faultless", 2733): "a fused LASSO ties columns whose scales differ by 1e15, and the classes are separable",
+    ("wide", 2): UNCENTRED,
+    ("wide", 8): DIAGONAL + "separable classes, with 180 nonzero coefficients for 80 rows",
+    ("wide", 14): DIAGONAL + "a LASSO that all but interpolates, with 79 nonzero coefficients for 80 rows",
+    ("wide", 20): COUNTS,
+    ("wide", 25): UNCENTRED,
+    ("wide", 34): UNCENTRED,
+    ("wide", 44): UNCENTRED,
+    ("wide", 46): COUNTS,
+    ("wide", 67): "a group LASSO interpolates 30 counts with columns that are far from 0, and no intercept",
+    ("wide", 69): UNCENTRED,
+}
+NOT_CONVERGING_BY_ADMM = NOT_CONVERGING | {
     ("plain", 54): DAMPED,
     ("plain", 85): BALL,
     ("plain", 113): DAMPED,
     ("weighted", 54): DAMPED,
-    ("wide", 2): DIAGONAL + "columns that are far from 0, with no intercept to centre them",
-    ("wide", 8): DIAGONAL + "separable classes, with 180 nonzero coefficients for 80 rows",
-    ("wide", 14): DIAGONAL + "a LASSO that all but interpolates, with 79 nonzero coefficients for 80 rows",
 }
 
 if DRAWS := int(os.environ.get("DTRAIN_DRAWS", 0)):
-    SEEDS = {"plain": range(DRAWS), "weighted": range(DRAWS), "wide": range(DRAWS // 10)}
+    SEEDS = {"faultless": range(DRAWS), "plain": range(DRAWS), "weighted": range(DRAWS), "wide": range(DRAWS // 10)}
     DRAWS_PER_SOLVER = DRAWS // 10
     ROUNDS_IF_NOT_CONVERGING = ROUNDS
 else:
-    # Most wide draws take many seconds. The quick share has some that do not.
-    SEEDS = {"plain": [*range(40), 54], "weighted": range(12), "wide": [1, 2, 6, 13, 115]}
+    SEEDS = {
+        # The later ones need the root's subproblem solved to rounding, under a penalty that ties very different units.
+        "faultless": [*range(60), 820, 1052, 1183, 1856, 2231],
+        "plain": [*range(40), 54],
+        "weighted": range(12),
+        "wide": [1, 2, 6, 13, 115],  # most take many seconds, but not these
+    }
     DRAWS_PER_SOLVER = 2
     ROUNDS_IF_NOT_CONVERGING = 500  # enough for most draws, so a real cure shows
 
@@ -60,13 +77,25 @@ class NotConverged(AssertionError):
     """The one way in which a listed draw may fail. A wrong answer, a divergence or a crash still fails its test."""
 
 
-def auto_draws():
+def known_failures(solver):
+    return NOT_CONVERGING if solver == "auto" else NOT_CONVERGING_BY_ADMM
+
+
+def has_faults(problem):
+    harmless = {key: value for settings in WITHOUT_FAULT.values() for key, value in settings.items()}
+    return any(problem.settings.get(key, value) != value for key, value in harmless.items())
+
+
+def default_draws():
+    """Under faults `auto` is curvature ADMM. That also gets the other draws, except the faultless family's units."""
     for family, seeds in SEEDS.items():
         for seed in seeds:
-            marks = []
-            if reason := NOT_CONVERGING.get((family, seed)):
-                marks.append(pytest.mark.xfail(reason=reason, raises=NotConverged, strict=True))
-            yield pytest.param(family, seed, marks=marks)
+            is_left_to_auto = family == "faultless" or has_faults(FAMILIES[family](seed))
+            for solver in ["auto"] if is_left_to_auto else ["auto", "curvature-admm"]:
+                marks = []
+                if reason := known_failures(solver).get((family, seed)):
+                    marks.append(pytest.mark.xfail(reason=reason, raises=NotConverged, strict=True))
+                yield pytest.param(solver, family, seed, marks=marks)
 
 
 def solver_draws():
@@ -132,11 +161,11 @@ def suited_to(solver, problem):
     return problem, changes
 
 
-@pytest.mark.parametrize(("family", "seed"), list(auto_draws()))
-def test_auto_finds_the_optimum_or_shows_that_there_is_none(family, seed):
+@pytest.mark.parametrize(("solver", "family", "seed"), list(default_draws()))
+def test_a_default_solver_finds_the_optimum_or_shows_that_there_is_none(solver, family, seed):
     problem = FAMILIES[family](seed)
-    max_rounds = ROUNDS_IF_NOT_CONVERGING if (family, seed) in NOT_CONVERGING else ROUNDS
-    outcome, w, b = fit(problem, max_rounds=max_rounds)
+    max_rounds = ROUNDS_IF_NOT_CONVERGING if (family, seed) in known_failures(solver) else ROUNDS
+    outcome, w, b = fit(problem, solver=solver, max_rounds=max_rounds)
     assert outcome.status != "diverged"
     assert problem.is_feasible(w)
     obstacle = outcome.last.obstacle
@@ -177,4 +206,6 @@ def test_every_solver_finds_the_optimum_of_a_mild_draw(solver):
 
 def test_wide_draws_get_a_working_set():
     for seed in range(20):
-        assert "set.entries" in cold_start(draw_wide(seed)).snapshot(), seed
+        assert "set.entries" in cold_start(draw_wide(seed), solver="curvature-admm").snapshot(), seed
+        newton = cold_start(without_faults(draw_wide(seed)), solver="newton").snapshot()
+        assert len(newton["local.chosen"]), seed

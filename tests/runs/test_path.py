@@ -142,7 +142,6 @@ def test_a_column_of_large_units_does_not_keep_the_others_off_the_path(key, trai
     assert train(f"{SITES} --loss squared --{key} cv").model["coef"][4] == pytest.approx(-2, abs=0.4)
 
 
-@pytest.mark.xfail(raises=RuntimeError, reason="a matrix without columns cannot multiply several outputs")
 def test_softmax_without_an_intercept_has_a_path(train):
     x, y = classification(120, classes=3)
     sites(x, y, True)
