@@ -264,7 +264,8 @@ def wide_fit_with_listed_strengths():
     parts = shards(x, Y, 3)
     loss = losses.Squared([parts[agent] for agent in network.agents])
     solver = ProximalNewton(loss, network, penalties.L1([0.2] * len(network.agents)))
-    advance(solver, 20)
+    for _ in range(20):
+        solver.step()
     return x, solver.x.numpy(), len(solver.snapshot()["local.chosen"])
 
 
