@@ -15,10 +15,8 @@ def show_answers(run: Run) -> None:
     if test := run.result["test"]:
         sites = [(f"site {site}", figures) for site, figures in run.result.get("test_by_site", {}).items()]
         rows = [("all", test), *(sites if 1 < len(sites) <= _SHOWN else ())]
-        show_table(
-            [["test rows", *map(_heading, test)], *([name, *map(_cell, own.values())] for name, own in rows)],
-            text_columns=1,
-        )
+        cells = [[name, *(_cell(own[metric]) for metric in test)] for name, own in rows]
+        show_table([["test rows", *map(_heading, test)], *cells], text_columns=1)
     used = [row for row in run.coefficients if row["coefficient"] and row["feature"] != INTERCEPT]
     if largest := heapq.nlargest(_SHOWN, used, key=lambda row: abs(row["coefficient"])):
         headings = [*map(_heading, largest[0])]

@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 
 from dtrain.inner.quadratic import cholesky
-from dtrain.inner.weighted_copies import NOISE, Copy, Term
+from dtrain.inner.weighted_copies import NOISE, CopiedTerm, Copy
 from dtrain.penalties.base import Penalty, Sum
 from dtrain.penalties.splitting import Splitting, separable_chain
 from dtrain.state import Stateful
 
-_FIRST_FIRMNESS = 10.0  # the multiple in S. It grows tenfold with each new m, since a soft S finds the kinks sooner
-_FIRMEST = 1e6  # beyond this, rounding leaves u fewer than ten digits
+_FIRST_RHO = 10.0  # the multiple in S. It grows tenfold with each new m, since a soft S finds the kinks sooner
+_LARGEST_RHO = 1e6  # beyond this, rounding leaves u fewer than ten digits
 _AGREEMENT = 1e-13  # the copies' relative distance. The objective errs in proportion to it, not to its square
 _SETTLED = 0.1  # m is renewed when the gradient is this share of the change that it is about to make,
 _MOST_STEPS = 30  # or after so many Newton steps
@@ -32,12 +32,11 @@ _LEVEL = 1e-3  # a line search ends where the derivative is within this share of
 _TRIALS = 120  # of a line search: a bound that only rounding reaches
 
 
-class MultiplierSolution(NamedTuple):
+class Solution(NamedTuple):
     z: Tensor
     subgradient: Tensor
-    disagreement: float
+    disagreement: float = 0.0
     """How far `z` is from where the subgradient holds, in columns that have a curvature of 1."""
-    iterations: int
 
 
 class _Quadratic(NamedTuple):
@@ -63,44 +62,49 @@ class MethodOfMultipliers(Stateful):
         chain, others = separable_chain(penalty.terms(like.shape[1]))
         self._penalised = like.numel()
         self._has_chain = bool(chain)
-        self._terms = [Term(Splitting(Sum(*chain), like), None, like, entries)] if chain else []
+        self._terms = [CopiedTerm(Splitting(Sum(*chain), like), None, like, entries)] if chain else []
         for function, matrices in others:
-            self._terms.append(Term(Splitting(function, like), matrices[0] if matrices else None, like, entries))
+            self._terms.append(CopiedTerm(Splitting(function, like), matrices[0] if matrices else None, like, entries))
         self._multipliers = torch.zeros(sum(term.size for term in self._terms), dtype=torch.float64)
 
-    def solve(self, Q: Tensor, g: Tensor, x: Tensor, tolerance: float, size: float, cap: int) -> MultiplierSolution:
-        """`tolerance` is on the gradient in columns that have a curvature of 1, and `size` that of `x` in those."""
+    def solve(self, Q: Tensor, g: Tensor, x: Tensor, tolerance: float, size: float, cap: int) -> tuple[Solution, int]:
+        """Return it with the number of Newton steps.
+
+        `tolerance` is on the gradient in columns that have a curvature of 1, and `size` is that of `x` in those.
+        """
         quadratic = _Quadratic(Q, g, x, _least_curvatures(Q))
-        forces = list(self._multipliers.split([term.size for term in self._terms]))
-        firmness = _FIRST_FIRMNESS
+        duals = list(self._multipliers.split([term.size for term in self._terms]))
+        rho = _FIRST_RHO
         z = x
         iterations = 0
         lowest = math.inf
         idle = 0
         while True:
-            z, copies, steps = self._minimise(quadratic, z, forces, firmness, tolerance)
+            z, copies, steps = self._minimise(quadratic, z, duals, rho, tolerance)
             iterations += steps
-            forces = [copy.u(copy.point(z)) for copy in copies]
+            duals = [copy.u(copy.point(z)) for copy in copies]
             exact = self._on_kinks(z, copies, Q.diagonal(), size)
             gradient = quadratic.gradient(exact)
-            subgradient = _subgradient(gradient, z, copies, forces)
+            subgradient = _subgradient(gradient, z, copies, duals)
             disagreement = sum(_disagreement(copy, z, exact, float(Q.diagonal().max()), size) for copy in copies)
             error = max(quadratic.length(gradient + subgradient) / tolerance, disagreement / (_AGREEMENT * size))
-            idle = 0 if error < lowest / 2 or firmness < _FIRMEST else idle + 1
+            idle = 0 if error < lowest / 2 or rho < _LARGEST_RHO else idle + 1
             lowest = min(lowest, error)
             if not error > 1 or idle >= _PATIENCE or iterations >= cap:
-                self._multipliers = torch.cat(forces)
-                return MultiplierSolution(exact, subgradient, disagreement, iterations)
-            firmness = min(10 * firmness, _FIRMEST) if steps < _MOST_STEPS else max(firmness / 10, 1)
+                self._multipliers = torch.cat(duals)
+                return Solution(exact, subgradient, disagreement), iterations
+            # A larger S makes the multipliers converge faster, but the Newton steps for each of them harder.
+            was_too_hard = steps == _MOST_STEPS
+            rho = max(rho / 10, 1) if was_too_hard else min(10 * rho, _LARGEST_RHO)
 
     def _minimise(
-        self, quadratic: _Quadratic, z: Tensor, multipliers: Sequence[Tensor], firmness: float, tolerance: float
+        self, quadratic: _Quadratic, z: Tensor, multipliers: Sequence[Tensor], rho: float, tolerance: float
     ) -> tuple[Tensor, list[Copy], int]:
         """Newton steps for fixed multipliers. Return the last point, the copies and the number of steps."""
 
         def copies_at(z: Tensor) -> list[Copy]:
             each = zip(self._terms, multipliers, strict=True)
-            return [term.copy(m, z, quadratic.Q.diagonal(), quadratic.least_curvatures, firmness) for term, m in each]
+            return [term.copy(m, z, quadratic.Q.diagonal(), quadratic.least_curvatures, rho) for term, m in each]
 
         copies = copies_at(z)
         steps = 0
@@ -120,10 +124,12 @@ class MethodOfMultipliers(Stateful):
                 copies = copies_at(z)
             elif length == 1:
                 gradient = quadratic.gradient(z)
-                forces = [copy.u(copy.point(z)) for copy in copies]
-                left = quadratic.length(gradient + _subgradient(gradient, z, copies, forces))
-                changes = (((u - copy.m).square() / copy.S).sum() for copy, u in zip(copies, forces, strict=True))
-                if left <= max(tolerance, _SETTLED * math.sqrt(sum(changes))) or before / 2 < left < 2 * before:
+                duals = [copy.u(copy.point(z)) for copy in copies]
+                left = quadratic.length(gradient + _subgradient(gradient, z, copies, duals))
+                changes = (((u - copy.m).square() / copy.S).sum() for copy, u in zip(copies, duals, strict=True))
+                is_settled = left <= max(tolerance, _SETTLED * math.sqrt(sum(changes)))
+                is_rounding = before / 2 < left < 2 * before  # a whole Newton step would else have changed it more
+                if is_settled or is_rounding:
                     break
                 before = left
         return z, copies, steps
@@ -161,14 +167,14 @@ def _disagreement(copy: Copy, z: Tensor, exact: Tensor, stiffest: float, size: f
     return float(((lifted - w) * (size / copy.term.sizes(exact)).clamp(max=math.sqrt(stiffest))).norm())
 
 
-def _subgradient(gradient: Tensor, z: Tensor, copies: Sequence[Copy], forces: Sequence[Tensor]) -> Tensor:
+def _subgradient(gradient: Tensor, z: Tensor, copies: Sequence[Copy], duals: Sequence[Tensor]) -> Tensor:
     """`sum D'u`, moved towards `-gradient` as far as rounding has left it in doubt."""
     subgradient = torch.zeros_like(z)
-    doubt = torch.zeros_like(z)
-    for copy, u in zip(copies, forces, strict=True):
+    rounding_error = torch.zeros_like(z)
+    for copy, u in zip(copies, duals, strict=True):
         subgradient += copy.term.lower(u)
-        doubt += copy.doubt(z, u)
-    return subgradient - (gradient + subgradient).clamp(-doubt, doubt)
+        rounding_error += copy.rounding_error(z, u)
+    return subgradient - (gradient + subgradient).clamp(-rounding_error, rounding_error)
 
 
 def _newton_step(
@@ -176,17 +182,17 @@ def _newton_step(
 ) -> tuple[Tensor, float, float]:
     """The step, how much of it to take, and the most that the copies' weights allow."""
     points = [copy.point(z) for copy in copies]
-    forces = [copy.u(point) for copy, point in zip(copies, points, strict=True)]
+    duals = [copy.u(point) for copy, point in zip(copies, points, strict=True)]
     hessian = quadratic.Q.clone()
     downhill = -quadratic.gradient(z)
-    for copy, point, u in zip(copies, points, forces, strict=True):
+    for copy, point, u in zip(copies, points, duals, strict=True):
         copy.term.add_curvature(hessian, point, copy.steps, copy.S, damping)
         downhill -= copy.term.lower(u)
     step = torch.cholesky_solve(downhill.unsqueeze(1), cholesky(hessian[None])[0], upper=True).squeeze(1)
     descent = float(step @ downhill)
     curvature = float(step @ quadratic.Q @ step)
     moves = [copy.term.lift(step) for copy in copies]
-    parts = list(zip(copies, points, forces, moves, strict=True))
+    parts = list(zip(copies, points, duals, moves, strict=True))
 
     def derivative(t: float) -> float:
         of_terms = sum(float(move @ (copy.u(point + t * move) - u)) for copy, point, u, move in parts)

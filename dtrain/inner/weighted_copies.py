@@ -1,10 +1,11 @@
 """One term `h(Dz)` of a penalty as a function of a copy `w = Dz`, under weights `S` that follow the solution.
 
-A term that ties columns of very different units has no `S` that suits them all. A multiple of `|u| / |z|`, where `u` is
-its subgradient, keeps the digits of both, and lets a multiplier reach its size in a few steps.
+A term that couples columns of very different units has no `S` that suits them all. A multiple of `|u| / |z|`, where `u`
+is its subgradient, keeps the digits of both, and lets a multiplier reach its size in a few steps.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -14,11 +15,11 @@ from torch import Tensor
 from dtrain.penalties.splitting import Splitting
 
 NOISE = 8 * torch.finfo(torch.float64).eps
-_FIRMEST_OVER_Q = 1e3  # S over the quadratic's diagonal. Beyond this, rounding would show in the gradient
-_BLUR = 1e-4  # a step ends before rounding has cost the subgradient this share of its size
+_LARGEST_OVER_Q = 1e3  # S over the quadratic's diagonal. Beyond this, rounding would show in the gradient
+_MOST_ROUNDING = 1e-4  # a step ends before rounding has cost the subgradient this share of its size
 
 
-class Term:
+class CopiedTerm:
     """For a flat `z` of so many `entries`, which begins with penalised ones of the shape of `like`."""
 
     def __init__(self, function: Splitting, matrix: sparse.csr_array | None, like: Tensor, entries: int) -> None:
@@ -26,21 +27,29 @@ class Term:
         self._shape = (1, -1, *like.shape[2:])
         self._entries = entries
         self._penalised = like.numel()
-        self.matrix = None
-        if matrix is not None:
-            by_entry = sparse.kron(matrix, sparse.eye_array(math.prod(like.shape[2:])))
-            self.matrix = torch.from_numpy(by_entry.toarray())
-        self.size = self._penalised if self.matrix is None else len(self.matrix)
+        self._by_feature = matrix
+        self._outputs = math.prod(like.shape[2:])
+        self.size = self._penalised if matrix is None else matrix.shape[0] * self._outputs
 
-    def copy(self, m: Tensor, z: Tensor, diagonal: Tensor, least_curvatures: Tensor, firmness: float) -> "Copy":
+    @cached_property
+    def matrix(self) -> Tensor | None:
+        """`D`. It is formed at the first use, since a model that is too wide for a Hessian is too wide for this."""
+        if self._by_feature is None:
+            return None
+        return torch.from_numpy(sparse.kron(self._by_feature, sparse.eye_array(self._outputs)).toarray())
+
+    def copy(self, m: Tensor, z: Tensor, diagonal: Tensor, least_curvatures: Tensor, rho: float) -> "Copy":
         """With the multipliers `m`, and with weights for a `z` near this one and a quadratic of these curvatures."""
         own = diagonal[: self._penalised]
-        over_Q = min(firmness, _FIRMEST_OVER_Q)
+        over_Q = min(rho, _LARGEST_OVER_Q)
         least = over_Q * self._softest(least_curvatures[: self._penalised])
-        forces = self._largest(m.abs())
-        wish = (firmness * forces / self.sizes(z)).nan_to_num(0)
+        largest_multipliers = self._largest(m.abs())
+        # S is a multiple of |m| / |z|, held between the same multiple of the least and of the largest curvature.
+        wish = (rho * largest_multipliers / self.sizes(z)).nan_to_num(0)
         S = wish.clamp(max=over_Q * float(own.max())).maximum(least)
-        return Copy(self, S, self._function.steps((1 / S).view(self._shape)), m, (S / forces).where(least < S, 0))
+        # At its least, S does not depend on the size of z, and so suits a move of any length.
+        sensitivity = (S / largest_multipliers).where(least < S, 0)
+        return Copy(self, S, self._function.steps((1 / S).view(self._shape)), m, sensitivity)
 
     def lift(self, z: Tensor) -> Tensor:
         """`Dz`."""
@@ -85,8 +94,8 @@ class Term:
         """How firmly a quadratic holds each entry of the copy, at least. A row of `D` joins its entries in series."""
         if self.matrix is None:
             return self._least(curvatures)
-        give = self.matrix.square() @ (1 / curvatures)
-        return self._least(1 / give.where(give > 0, 1 / curvatures.max()))
+        inverse = self.matrix.square() @ (1 / curvatures)
+        return self._least(1 / inverse.where(inverse > 0, 1 / curvatures.max()))
 
     def _largest(self, values: Tensor) -> Tensor:
         return -self._least(-values)
@@ -98,7 +107,7 @@ class Term:
 
 
 class Copy(NamedTuple):
-    term: Term
+    term: CopiedTerm
     S: Tensor
     steps: Tensor
     """`1 / S`, as the prox takes it."""
@@ -117,8 +126,8 @@ class Copy(NamedTuple):
 
     def reach(self, move: Tensor) -> float:
         """The multiple of a move of the copy beyond which these weights would round `u` away."""
-        return float(_BLUR / NOISE / (self.sensitivity * move.abs()).max())
+        return float(_MOST_ROUNDING / NOISE / (self.sensitivity * move.abs()).max())
 
-    def doubt(self, z: Tensor, u: Tensor) -> Tensor:
+    def rounding_error(self, z: Tensor, u: Tensor) -> Tensor:
         """How far rounding may have moved each entry of `D'u`."""
         return self.term.lower(NOISE * (self.S * self.term.magnitudes(z) + u.abs()) * (u != 0), unsigned=True)

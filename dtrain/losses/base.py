@@ -27,7 +27,7 @@ class Loss(nn.Module):
     is_quadratic = False
     can_choose_entries = False
     """Whether it has `on_entries`."""
-    least_caution = 0.0
+    least_damping = 0.0
     """The `caution` below which `hessians` says too little about the next steps."""
 
     def forward(self, x: Tensor | None = None) -> Tensor:
@@ -102,7 +102,7 @@ class _Mean(Loss):
         self._loss = loss
         self.weight = type(loss.weight)(loss.weight.detach()[:1].clone())
         self.is_quadratic = loss.is_quadratic
-        self.least_caution = loss.least_caution
+        self.least_damping = loss.least_damping
 
     def value(self, x: Tensor) -> Tensor:
         return self._loss.value(x.expand_as(self._loss.weight)).mean(0, keepdim=True)

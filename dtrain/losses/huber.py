@@ -19,7 +19,7 @@ class Huber(LinearLoss):
 
     bound = 1.0
     is_of_errors = True
-    least_caution = 0.3  # a row's curvature jumps between 0 and 1. Below this, agents of few rows swung for ever
+    least_damping = 0.3  # a row's curvature jumps between 0 and 1. Below this, agents of few rows swung for ever
 
     def __init__(
         self,

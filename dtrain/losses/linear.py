@@ -128,9 +128,9 @@ class LinearLoss(Loss):
     def penalised(self) -> int:
         return super().penalised if self._penalised is None else self._penalised
 
-    @property
-    def rows_per_agent(self) -> float:
-        return 1 / self._share
+    def divides_sums_by(self, rows: float) -> bool:
+        """Whether that is its `rows_per_agent`."""
+        return math.isclose(rows * self._share, 1)
 
     @property
     def density(self) -> float:
@@ -250,6 +250,9 @@ class LinearLoss(Loss):
     def value(self, x: Tensor) -> Tensor:
         return Totals.apply(x, self, True)  # type: ignore[no-any-return, no-untyped-call]
 
+    _plain_values: ClassVar[tuple[Callable[..., Tensor], ...]] = (value,)
+    """The versions of `value` that are the sum of `pointwise` and the l2 term, and nothing else."""
+
     def precise_value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if not self._is_sum_over_rows:
             return self.value_and_gradient(x)
@@ -323,7 +326,7 @@ class LinearLoss(Loss):
     @property
     def _is_sum_over_rows(self) -> bool:
         """False for a subclass whose `value` may add terms of its own."""
-        return type(self).value is LinearLoss.value or self.is_quadratic
+        return type(self).value in self._plain_values
 
     def _twin(self) -> Self:
         """A copy with weights of its own, that shares the rows."""

@@ -77,3 +77,5 @@ class Squared(LinearLoss):
         if self._hessians is None:
             return super().value(x)
         return QuadraticForm.apply(x, self._hessians, self._linear, self._constant, 0.0)  # type: ignore[no-any-return, no-untyped-call]
+
+    _plain_values = (LinearLoss.value, value)

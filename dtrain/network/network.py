@@ -182,7 +182,7 @@ class Network:
         downwards = self._heads > self.tails + self.agents.start
         return self.faults.lateness(round)[self._edge_links, downwards.long()]
 
-    def sum_at_root(self, parties: Sequence[Party], *, counted: bool = True) -> None:
+    def sum_at_root(self, parties: Sequence[Party]) -> None:
         """The parties' contributions go up a spanning tree, and their decisions come down from its root.
 
         It takes twice as many exchanges as the tree is deep, and only neighbours talk.
@@ -190,10 +190,10 @@ class Network:
         sums = self._tree.up([party.contribution() for party in parties])
         decisions = []
         if self._tree.is_root:
-            decisions = [party.decide(own) for party, own in zip(parties, sums, strict=True)]
+            with self._tree.keeping_others_waiting():
+                decisions = [party.decide(own) for party, own in zip(parties, sums, strict=True)]
         decisions = self._tree.down(decisions)
-        if counted:
-            self._count_tree(size_of(sums), size_of(decisions))
+        self._count_tree(size_of(sums), size_of(decisions))
         for party, own in zip(parties, decisions, strict=True):
             party.follow(own)
 

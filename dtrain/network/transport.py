@@ -30,7 +30,10 @@ class Transport:
         return alone
 
     def exchange(self, outgoing: Mapping[int, Tensor], incoming: Mapping[int, Tensor]) -> None:
-        """Send one tensor to each rank in `outgoing` and fill one from each rank in `incoming`."""
+        """Send one tensor to each rank in `outgoing` and fill one from each rank in `incoming`.
+
+        A shorter message fills the start of its tensor. torch does not promise that of gloo, so a test checks it.
+        """
 
     def reduce(self, tensor: Tensor, operation: Literal["sum", "max"] = "sum") -> Tensor:
         """The entrywise sum or maximum over all ranks."""

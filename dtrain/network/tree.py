@@ -2,7 +2,9 @@
 
 import json
 import math
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -11,13 +13,14 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from torch import Tensor
 
-from dtrain.network.transport import Transport
+from dtrain.network.transport import Transport, in_background
 
 Message: TypeAlias = dict[str, Tensor]
 """Named tensors of 8-byte numbers."""
 
 _SEARCHES = 32  # for a centre. They find a true one in any graph of up to so many agents, and in most others
 _FIRST_PART = 2**17  # numbers. A longer message comes down in two parts, and the first says how long the second is
+_BUSY_SECONDS = 0.5  # between two signs of life from a root that is still deciding; well below any useful timeout
 _DTYPES = {"torch.float64": torch.float64, "torch.int64": torch.int64}
 
 
@@ -77,10 +80,34 @@ class SpanningTree:
                 self._transport.exchange(dict.fromkeys(self._children, part), {})
         return _unpacked(packet)
 
+    @contextmanager
+    def keeping_others_waiting(self) -> Iterator[None]:
+        """For the root's work before `down`. It sends empty packets meanwhile, so slow is not taken for lost."""
+        if not self._children:
+            yield
+            return
+        is_done = threading.Event()
+
+        def report() -> None:
+            while not is_done.wait(_BUSY_SECONDS):
+                self._say_busy()
+
+        reporting = in_background(report)
+        try:
+            yield
+        finally:
+            is_done.set()
+            reporting.result()
+
+    def _say_busy(self) -> None:
+        self._transport.exchange(dict.fromkeys(self._children, torch.zeros(1, dtype=torch.int64)), {})
+
     def _from_parent(self) -> Tensor:
-        first = torch.empty(_FIRST_PART, dtype=torch.int64)  # gloo accepts a message that is shorter than its buffer
+        first = torch.empty(_FIRST_PART, dtype=torch.int64)
         self._transport.exchange({}, {self._parent: first})
-        length = int(first[0])
+        while not (length := int(first[0])):
+            self._say_busy()
+            self._transport.exchange({}, {self._parent: first})
         if length <= _FIRST_PART:
             return first[:length]
         second = first.new_empty(length - _FIRST_PART)

@@ -128,13 +128,7 @@ class Solver(NamedStateOptimizer):
         """What another solver of its kind can go on from."""
         # An inner solver's warm start is of one penalty.
         state = {name: value for name, value in self.snapshot().items() if not name.startswith("proximals")}
-        counters = Counters(
-            self.rounds,
-            gradient_evaluations=self.gradient_evaluations,
-            inner_iterations=self._inner.iterations,
-            inner_capped=self._inner.capped,
-        )
-        return Start(self.certificate()[0].double(), counters, state=state)
+        return Start(self.certificate()[0].double(), self._counters(), state=state)
 
     def rounds_on_a_set(self) -> int:
         """How many it is to take from here before its working set is renewed."""
@@ -172,6 +166,18 @@ class Solver(NamedStateOptimizer):
         """How many of the local agents' inner solves ended at the cap."""
         return self._inner.capped
 
+    def _counters(self) -> Counters:
+        return Counters(
+            self.rounds,
+            gradient_evaluations=self.gradient_evaluations,
+            inner_iterations=self._inner.iterations,
+            inner_capped=self._inner.capped,
+        )
+
+    def _count_round(self) -> None:
+        self.rounds += 1
+        self._inner.round = self.rounds
+
     def _count_from(self, counters: Counters) -> None:
         self.rounds = counters.round
         self.gradient_evaluations = counters.gradient_evaluations
@@ -186,7 +192,7 @@ class Solver(NamedStateOptimizer):
                 self._followed = wishes
             if has_overflown(self) and self.network.transport.size == 1:
                 return
-            self._inner.round = self.rounds = self.rounds + 1
+            self._count_round()
             if self.network.faults.kinds - {CHANGE}:
                 self._awake = self.network.awake(self.rounds)[0]
             self._advance()

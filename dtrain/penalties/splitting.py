@@ -100,6 +100,7 @@ def fingerprints(penalty: Penalty, features: int) -> list[str]:
         for function, matrices in terms:
             values = [each[agent % len(each)] if each.ndim else each for each in function.parameters()]
             entries = [part for m in matrices[agent % max(len(matrices), 1) :][:1] for part in (m.indices, m.data)]
+            digest.update(type(function).__name__.encode())
             digest.update(repr([each.tolist() for each in (*values, *entries)]).encode())
         return digest.hexdigest()
 

@@ -15,9 +15,10 @@ from dtrain.losses.linear import LinearLoss
 from dtrain.network.network import Network
 from dtrain.optim.base import advance
 from dtrain.optim.curvature.hessians import flat_directions
-from dtrain.optim.proximal_newton import ProximalNewton
+from dtrain.optim.proximal_newton import ProximalNewton, method_of
 from dtrain.optim.start import Start
 from dtrain.optim.summed.entries import Entries, working_threshold
+from dtrain.optim.summed.state import WHOLE
 from dtrain.penalties.base import Penalty
 from dtrain.penalties.splitting import is_separable
 
@@ -28,7 +29,6 @@ _TIED = 1 - 1e-6  # at this share of the threshold, an entry that is 0 may not b
 _NUDGE = 1e-2  # the relative distance from an optimum at which the search for another starts
 _SAME = 1e-6  # optima within this relative distance are one
 _FLAT = 1e-14  # a curvature of this share of a column's is rounding
-_SMALL = 1200  # entries. Up to here, a Hessian's eigenvectors take less than a second
 _ONE_SIDED = 1e-4  # a move that worsens scores by less than this share of its size can go on for ever
 _MOVING = 1e-3  # a smaller change in the scores shows no direction
 
@@ -62,18 +62,19 @@ class PooledProblem:
         x = torch.zeros_like(self._loss.weight[0]) if start is None else start
         solver = ProximalNewton(self._loss, self._network, self._penalty, start=Start(x))
         may_be_endless = not (self._loss.l2 or self._penalty or self._loss.is_of_errors)
-        while not solver.is_at_rest and solver.points < _MOST_STEPS:
-            points = solver.points
+        method = method_of(solver)
+        while not solver.is_at_rest and method.local.points < _MOST_STEPS:
+            points = method.local.points
             advance(solver)
-            if may_be_endless and solver.points > points:
-                self._refuse_endless(solver.x - x)
-                x = solver.x
-        if not solver.error_at_rest <= _ACCURACY:
+            if may_be_endless and method.local.points > points:
+                self._refuse_endless(method.x - x)
+                x = method.x
+        if not method.local.error_at_rest <= _ACCURACY:
             raise InputError(
                 "the centralized solver did not converge, so errors cannot be measured against it: "
                 "add or raise an l2 penalty, such as --l2 1e-4, or stop on --tol"
             )
-        x = self._loss.canonical(solver.x[None])[0]
+        x = self._loss.canonical(method.x[None])[0]
         is_zero = self._size(x, self._scales(x)) <= _ZERO * math.sqrt(abs(self._objective(x)))
         return torch.zeros_like(x) if is_zero else x
 
@@ -96,7 +97,7 @@ class PooledProblem:
         entries = Entries(self._loss, self._penalty, chosen)
         assert isinstance(entries.loss, LinearLoss)
         narrow = PooledProblem(entries.loss, entries.penalty, self._network)
-        return not narrow._has_other_minimiser(x.flatten()[entries.places], is_shifted.flatten()[entries.places])
+        return not narrow._has_other_minimiser(x.flatten()[entries.indices], is_shifted.flatten()[entries.indices])
 
     def _has_other_minimiser(self, x: Tensor, is_shifted: Tensor) -> bool:
         """If there are others, a start on one of two opposite sides of `x` is nearer to them, and ends there."""
@@ -119,7 +120,7 @@ class PooledProblem:
         if is_separable(self._penalty, self._loss.penalised):
             # Every solver leaves an empty column at 0. A constant one is empty only in these coordinates.
             direction *= (curvatures > 0) | is_shifted
-        if self._penalty and x.numel() <= _SMALL:
+        if self._penalty and x.numel() <= WHOLE:
             direction = self._flat_part(direction, x, scales)
         nudge = _NUDGE * size * direction / scales / x.numel() ** 0.5
         return bool(nudge.any()) and (leads_elsewhere(x + nudge) or leads_elsewhere(x - nudge))

@@ -192,10 +192,8 @@ def _side_by_side(
             _keep(outcomes[-1].model, path)
         can_resume = (place + 1) % _RESUMES_EVERY == 0 or place == len(path.weights) - 1
         if can_resume:
-            shape = len(fits), 2, problem.outputs
-            path.recent_coefs = np.array([[np.ravel(each["coef"]) for each in two] for two in recent]).reshape(
-                *shape, -1
-            )
+            coefs = np.array([[np.ravel(each["coef"]) for each in two] for two in recent])
+            path.recent_coefs = coefs.reshape(len(fits), 2, problem.outputs, -1)
             path.recent_intercepts = np.array([[np.ravel(each["intercept"]) for each in two] for two in recent])
         for observer in observers:
             observer.fitted(path, "all folds", place, can_resume)
@@ -235,7 +233,8 @@ def _ahead(models: Sequence[Parameters], config: Config, path: Path) -> Paramete
 def _warn(path: Path, config: Config) -> None:
     if count := int(path.unfinished.sum()):
         warnings.warn(
-            f"{count} fits of the path did not converge, so their losses are rough: raise --max-rounds or --path-ratio",
+            f"{count} fits of the path did not converge, so their losses are rough: raise --max-rounds or "
+            "--path-ratio, and start anew, since --resume keeps them",
             stacklevel=2,
         )
     if path.chosen(config.cv_rule) == len(path.weights) - 1:

@@ -37,7 +37,7 @@ def test_the_minimiser_is_cvxpys_and_the_subgradient_proves_it(name, units):
     root = (rng.standard_normal((12, 9)) + rng.standard_normal((12, 1))) * units
     target = 3 * rng.standard_normal(12)
     penalty, for_cvxpy = CASES[name]
-    found = solved(penalty, root, target)
+    found, iterations = solved(penalty, root, target)
 
     z = cp.Variable(9)
     value, constraints = for_cvxpy(z[:8])
@@ -48,10 +48,10 @@ def test_the_minimiser_is_cvxpys_and_the_subgradient_proves_it(name, units):
     assert objective.value == pytest.approx(least, rel=1e-9)
     assert all(np.max(constraint.violation()) <= 1e-12 for constraint in constraints)
     np.testing.assert_allclose((root.T @ (root @ z.value - target) + found.subgradient.numpy()) / units, 0, atol=1e-8)
-    assert found.disagreement < 1e-10 and found.iterations <= 200
+    assert found.disagreement < 1e-10 and iterations <= 200
 
 
 def test_zeros_and_bounds_are_exact():
-    found = solved(CASES["box"][0], np.eye(5), np.array([0.05, 3, -3, 0.3, 7]))
+    found, _ = solved(CASES["box"][0], np.eye(5), np.array([0.05, 3, -3, 0.3, 7]))
     assert found.z[:3].tolist() == [0, 0.5, -1]
     assert found.z[3:].tolist() == pytest.approx([0.2, 7], rel=1e-10)

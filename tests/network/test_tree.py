@@ -1,5 +1,6 @@
 """Sums up a spanning tree and decisions down it: what arrives, what is counted, and who talks to whom."""
 
+import time
 from unittest import mock
 
 import networkx as nx
@@ -8,7 +9,7 @@ import torch
 
 from dtrain import Network
 from dtrain.network import tree
-from dtrain.network.gloo import Gloo
+from dtrain.network.gloo import Gloo, world
 from tests.ranks import on_ranks
 
 GRAPHS = {
@@ -128,3 +129,20 @@ def passed_down(lengths):
 def test_a_decision_of_any_length_comes_down_whole():
     part = tree._FIRST_PART
     on_ranks(4, passed_down, [*range(part - 40, part + 2), 3 * part, 1])
+
+
+class SlowAdder(Adder):
+    def decide(self, sums):
+        time.sleep(4)
+        return super().decide(sums)
+
+
+def summed_with_a_slow_root():
+    network = Network(nx.path_graph(4), group=world(timeout=4))  # of which half is for the messages
+    adder = SlowAdder(network)
+    network.sum_at_root([adder])
+    assert_is_right(adder.decision, 4, 0)
+
+
+def test_a_root_that_decides_for_longer_than_the_timeout_is_not_taken_for_lost():
+    on_ranks(4, summed_with_a_slow_root)

@@ -8,11 +8,12 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
-from scipy import special
+from scipy import sparse, special
 from sklearn.linear_model import Lasso
 
 from dtrain import InputError, Network, losses, penalties
 from dtrain.optim import ProximalNewton
+from dtrain.optim.proximal_newton import method_of
 from tests.oracle import minimise
 from tests.ranks import on_ranks
 from tests.samples import advance, classification, regression, shards
@@ -116,7 +117,8 @@ def test_quadratics_take_one_step():
 def test_the_iterates_and_the_counts_are_those_of_pooled_newton_steps():
     loss = losses.Logistic(shards(X, LABELS, 5))
     network = Network(nx.path_graph(5))
-    solver = ProximalNewton(loss, network, lazy=False)
+    solver = ProximalNewton(loss, network)
+    method_of(solver).reuses_hessian = False
     rows = np.c_[X, np.ones(80)]
     w = np.zeros(6)
     for _ in range(4):
@@ -266,7 +268,7 @@ def wide_fit_with_listed_strengths():
     solver = ProximalNewton(loss, network, penalties.L1([0.2] * len(network.agents)))
     for _ in range(20):
         solver.step()
-    return x, solver.x.numpy(), len(solver.snapshot()["local.chosen"])
+    return x, solver.solution()[0][0].numpy(), len(solver.snapshot()["method.local.chosen"])
 
 
 def test_equal_strengths_count_as_one_on_ranks_of_different_sizes():
@@ -274,3 +276,37 @@ def test_equal_strengths_count_as_one_on_ranks_of_different_sizes():
         expected = Lasso(0.2, tol=1e-12).fit(x, Y)
         np.testing.assert_allclose(weights, [*expected.coef_, expected.intercept_], atol=1e-8)
         assert 0 < chosen < 300
+
+
+@pytest.mark.parametrize(
+    ("l2", "target", "penalty"),
+    [(0, Y, penalties.L1(0.1)), (0, Y, penalties.L2(0.03)), (0.1, Y, penalties.L1(0.03)), (0, -Y, penalties.L1(0.03))],
+)
+def test_the_state_of_another_problem_is_refused(l2, target, penalty):
+    network = Network(nx.cycle_graph(4))
+    first = ProximalNewton(losses.Squared(shards(X, Y)), network, penalties.L1(0.03))
+    at_rest(first, 10)
+    second = ProximalNewton(losses.Squared(shards(X, target), l2=l2), network, penalty)
+    with pytest.raises(InputError, match="another loss or penalty"):
+        second.load_state_dict(first.state_dict())
+
+
+class Tilted(losses.Squared):
+    def value(self, x):
+        self.rows_per_agent = None  # the constructor's argument is no attribute that a subclass must leave alone
+        return super().value(x) + x.sum(1)
+
+
+def test_a_term_that_a_subclass_adds_to_the_value_counts():
+    found = at_rest(ProximalNewton(Tilted(shards(X, Y)), Network(nx.cycle_graph(4))), 10)
+    a = np.c_[X, np.ones(len(X))]
+    np.testing.assert_allclose(found, np.linalg.solve(a.T @ a, a.T @ Y - len(X)), atol=1e-10)
+
+
+def test_a_fused_lasso_too_wide_for_a_hessian_forms_no_dense_matrix():
+    x = sparse.random_array((40, 300_000), density=1e-4, rng=0, format="csr")  # its D would take 720 GB
+    loss = losses.Squared([(x, x.sum(1))], l2=0.1)
+    solver = ProximalNewton(loss, Network(nx.empty_graph(1)), penalties.FusedLasso(1e-3), inner_cap=2)
+    for _ in range(2):
+        solver.step()
+    assert solver.inner_iterations > 0

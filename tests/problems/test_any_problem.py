@@ -87,10 +87,13 @@ def has_faults(problem):
 
 
 def default_draws():
-    """Under faults `auto` is curvature ADMM. That also gets the other draws, except the faultless family's units."""
+    """Under faults `auto` is curvature ADMM. That also gets the other draws, but of the faultless family, whose
+    units are beyond it, only those that `auto` misses.
+    """
     for family, seeds in SEEDS.items():
         for seed in seeds:
-            is_left_to_auto = family == "faultless" or has_faults(FAMILIES[family](seed))
+            is_left_to_auto = has_faults(FAMILIES[family](seed))
+            is_left_to_auto |= family == "faultless" and (family, seed) not in NOT_CONVERGING
             for solver in ["auto"] if is_left_to_auto else ["auto", "curvature-admm"]:
                 marks = []
                 if reason := known_failures(solver).get((family, seed)):
@@ -208,4 +211,4 @@ def test_wide_draws_get_a_working_set():
     for seed in range(20):
         assert "set.entries" in cold_start(draw_wide(seed), solver="curvature-admm").snapshot(), seed
         newton = cold_start(without_faults(draw_wide(seed)), solver="newton").snapshot()
-        assert len(newton["local.chosen"]), seed
+        assert len(newton["method.local.chosen"]), seed

@@ -292,3 +292,24 @@ def test_a_resumed_cross_validation_is_bit_for_bit(flags, train, dtrain):
 def test_what_is_refused(flags, message, dtrain):
     ended = dtrain(f"train --data narrow.svm --agents 3 --solver newton {flags}")
     assert ended.status == 2 and message in ended.err and not Path("runs").exists()
+
+
+def test_a_row_between_two_models_has_test_metrics_of_its_own_round(train):
+    train(f"{MODES['products']} --test narrow.svm --check-every 5")
+    rows = history("run")
+    assert len(rows) > 3
+    assert rows["tested_round"].tolist() == rows["round"].tolist()
+
+
+def test_a_run_that_is_cut_short_between_two_models_is_told_to_go_on(dtrain):
+    assert "raise --max-rounds" in " ".join(dtrain("train --data wide.svm --l1 0.05 --max-rounds 2").err.split())
+
+
+def test_each_sites_metrics_are_printed_under_their_headings(dtrain):
+    x, y = classification()
+    for site in range(2):
+        save_libsvm(f"site{site}.svm", x[site::2], y[site::2])
+    printed = dtrain("train --data site{agent}.svm --test site{agent}.svm --agents 2 --l2 0.01 --out run").out
+    result = api.load("run").result
+    [line] = [line for line in printed.splitlines() if "site 1" in line]
+    assert line.split()[2:] == [f"{result['test_by_site']['1'][name]:.4g}" for name in result["test"]]

@@ -96,7 +96,7 @@ class WholeHessian(Hessian):
 
     def renew(self, x: Tensor, caution: float) -> None:
         self._caution = caution
-        self.H = self._loss.hessians(self._loss.shaped(x), max(caution, self._loss.least_caution)).double()
+        self.H = self._loss.hessians(self._loss.shaped(x), max(caution, self._loss.least_damping)).double()
 
     def kinks(self, x: Tensor, subgradient: Tensor) -> Tensor:
         return self.quadratic.curvature(x, subgradient, _KINK * self.scale.expand_as(x))
@@ -135,7 +135,7 @@ class HessianProducts(Hessian):
 
     def renew(self, x: Tensor, caution: float) -> None:
         self._anchor = x.clone()
-        self._caution = x.new_tensor(min(max(_WARIER * caution, self._loss.least_caution), 1))
+        self._caution = x.new_tensor(min(max(_WARIER * caution, self._loss.least_damping), 1))
         self._stiffness = torch.zeros_like(x)
         self.rebuild()
 

@@ -5,9 +5,9 @@ import math
 from dtrain.state import Stateful
 
 _FAST = 0.02  # a step that leaves this share of the error hardly changes the Hessian, so the next can do with it too
-_NEW_LOW = 0.9
+_NEW_LOW = 0.9  # an error must be below this share of the lowest to count as progress, and not as luck
 _ROUNDINGS = 4  # an error that so many roundings explain cannot be removed
-_IDLE_STEPS = 6  # so many without progress; fewer would not let a raised caution fade again
+_IDLE_STEPS = 6  # so many without progress; fewer would not let a raised damping fade again
 
 
 class Descent(Stateful):

@@ -31,13 +31,13 @@ class Entries:
         self._shape = loss.weight.shape
         self.chosen = chosen
         outputs = math.prod(self._shape[2:])
-        self.places: Tensor | slice = slice(None)
+        self.indices: Tensor | slice = slice(None)
         """Where they are in the flat weights."""
         self.penalty = penalty
         self.like = torch.empty((), dtype=torch.float64).expand(1, loss.penalised, *self._shape[2:])
         """It has the shape in which `penalty` takes the penalised entries."""
         if len(chosen) and penalty:
-            self.places = torch.cat([chosen, torch.arange(loss.penalised * outputs, self._shape.numel())])
+            self.indices = torch.cat([chosen, torch.arange(loss.penalised * outputs, self._shape.numel())])
             self.penalty = Sum(
                 *(term.function.on_features(chosen // outputs) for term in penalty.terms(loss.penalised))
             )
@@ -45,27 +45,27 @@ class Entries:
 
     @property
     def size(self) -> int:
-        return self._shape.numel() if isinstance(self.places, slice) else len(self.places)
+        return self._shape.numel() if isinstance(self.indices, slice) else len(self.indices)
 
     @cached_property
     def loss(self) -> Loss:
         """As a function of these entries alone."""
-        if isinstance(self.places, slice):
+        if isinstance(self.indices, slice):
             return self._whole_loss
-        return self._whole_loss.on_entries(self.places)
+        return self._whole_loss.on_entries(self.indices)
 
     def spread(self, x: Tensor) -> Tensor:
         """As the weights of one agent, with 0 in all other entries."""
-        if isinstance(self.places, slice):
+        if isinstance(self.indices, slice):
             return x.view(self._shape)
-        return x.new_zeros(self._shape.numel()).index_copy_(0, self.places, x).view(self._shape)
+        return x.new_zeros(self._shape.numel()).index_copy_(0, self.indices, x).view(self._shape)
 
     def by_feature(self, values: Tensor) -> Tensor:
         """For each entry, the value of its feature."""
         outputs = math.prod(self._shape[2:])
-        if isinstance(self.places, slice):
+        if isinstance(self.indices, slice):
             return values.repeat_interleave(outputs)
-        return values[self.places // outputs]
+        return values[self.indices // outputs]
 
     def penalised(self, x: Tensor) -> Tensor:
         """A view of what the penalty sees."""

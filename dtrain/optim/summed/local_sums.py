@@ -5,11 +5,13 @@ The root's decision says what that sum is to hold. Each of its keys is optional:
     accepted     the last trial point is the new `x`
     entries      the new working set
     trial        a point at which to sum the loss and its gradient
-    matrix       sum the Hessian, with this caution, at the trial point or else at `x`
+    matrix       sum the Hessian, with this damping, at the trial point or else at `x`
     diagonal     the same for only its diagonal
     direction    sum the product of that Hessian with this vector
+    at_rest      sum nothing more: `x` has this relative error, and will come no closer
 """
 
+import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -27,7 +29,7 @@ from dtrain.state import Stateful
 class LocalSums(Stateful):
     """`loss` is the mean of the process's `blocks` of rows. `x` is a vector on the `chosen` entries."""
 
-    saved = ("x", "points", "_chosen", "has_exact_matrix", "_caution", "_task")
+    saved = ("x", "points", "error_at_rest", "_chosen", "has_exact_matrix", "_damping", "_task")
     has_fixed_shapes = False
 
     def __init__(self, loss: Loss, blocks: int, penalty: Penalty | None, chosen: Tensor, x: Tensor) -> None:
@@ -40,10 +42,12 @@ class LocalSums(Stateful):
         """The last point that was accepted."""
         self.points = 0
         """How many have been."""
+        self.error_at_rest = math.inf
+        """Finite once the root has come to rest."""
         self.has_exact_matrix = False
         """Whether the root has the whole Hessian at `x`."""
         self._task: Message = {}
-        self._caution = 0.0
+        self._damping = 0.0
         self._product: Callable[[Tensor], Tensor] | None = None
 
     @property
@@ -60,11 +64,11 @@ class LocalSums(Stateful):
             weight = loss.shaped(self.entries.spread(point))
             sums["value"], sums["gradient"] = loss.precise_value_and_gradient(weight)
             if not self.points:
-                sums["units"] = loss.typical_curvatures(weight)
+                sums["curvatures"] = loss.typical_curvatures(weight)
                 sums["observations"] = loss.observations().sum()
         if "matrix" in task:
             own = self.entries.loss
-            sums["matrix"] = packed(own.hessians(own.shaped(point), self._caution)[0])
+            sums["matrix"] = packed(own.hessians(own.shaped(point), self._damping)[0])
         if "diagonal" in task:
             sums["diagonal"] = self._prepare_products(point)
         if "direction" in task:
@@ -75,16 +79,14 @@ class LocalSums(Stateful):
         if "accepted" in decision:
             self.x = self._task["trial"]
             self.points += 1
-            is_known = "matrix" in self._task or (self.has_exact_matrix and self._loss.is_quadratic)
-            self.has_exact_matrix = (
-                is_known and not len(self._chosen) and (self._loss.is_quadratic or not self._caution)
-            )
+            self.has_exact_matrix = self._is_matrix_exact()
+        self.error_at_rest = float(decision.get("at_rest", math.inf))
         if "entries" in decision:
             self.x = carried(self.x[None], self._chosen, decision["entries"])[0]
             self._chosen = decision["entries"]
             self.rebuild()
         for name in decision.keys() & {"matrix", "diagonal"}:
-            self._caution = float(decision[name])
+            self._damping = float(decision[name])
         self._task = {name: decision[name] for name in decision.keys() & {"trial", "matrix", "diagonal", "direction"}}
 
     def rebuild(self) -> None:
@@ -92,10 +94,18 @@ class LocalSums(Stateful):
         self.entries = Entries(self._loss, self._penalty, self._chosen)
         self._product = None
 
+    def _is_matrix_exact(self) -> bool:
+        """At the trial point. It must be on all entries and undamped; a quadratic's is the same at every point."""
+        if len(self._chosen):
+            return False
+        if self._loss.is_quadratic:
+            return "matrix" in self._task or self.has_exact_matrix
+        return "matrix" in self._task and not self._damping
+
     def _prepare_products(self, point: Tensor) -> Tensor:
         """Return the Hessian's diagonal."""
         own = self.entries.loss
-        diagonal, self._product = own.hessian_products(own.shaped(point), self._caution)
+        diagonal, self._product = own.hessian_products(own.shaped(point), self._damping)
         return diagonal
 
     def _times(self, direction: Tensor) -> Tensor:

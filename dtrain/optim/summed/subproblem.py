@@ -1,13 +1,11 @@
 """The root's subproblem, `min g'(z - x) + (z - x)'H(z - x) / 2 + penalty(z)`, on one set of entries."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from dtrain.inner.lasso import solve_lasso
 from dtrain.inner.loop import InnerLoop
-from dtrain.inner.multipliers import MethodOfMultipliers
+from dtrain.inner.multipliers import MethodOfMultipliers, Solution
 from dtrain.inner.proximal import Proximal
 from dtrain.network.tree import Message
 from dtrain.optim.curvature.hessians import flat_directions
@@ -20,26 +18,21 @@ from dtrain.state import Stateful
 _RIDGE = 1e-13  # of a column's typical curvature; it keeps the matrix definite in spite of rounding
 _SET_RIDGE = 1e-10  # the same on a working set and for products, where flat directions are not looked for
 _HOLDING = 1e-3  # a ridge that takes up this share of the error holds a step back
+_YIELDING = 1e-3  # and is then multiplied by this
+_FLAT_RIDGE_POWER = 0.4  # of eps, the first ridge in flat directions. Rounding then moves `x` by eps^0.6
 _NOISE = 500  # roundings, in a sum of gradients
 _LEAST_DIAGONAL = 1e-4  # of the typical curvature; an entry of less would be given a wild step
 _FORCING = 0.1  # products go on until this share of the error is left
 _FIRST_PRODUCTS = 100  # the most for one step; it doubles whenever that was not enough
 
 
-class Solution(NamedTuple):
-    z: Tensor
-    subgradient: Tensor
-    disagreement: float = 0.0
-    """How far `z` is from where the subgradient holds, in columns that have a curvature of 1."""
-
-
 class Subproblem(Stateful):
-    """`units` holds each entry's typical curvature."""
+    """`curvatures` holds each entry's typical curvature."""
 
     saved = (
         "x",
         "gradient",
-        "_units",
+        "_curvatures",
         "_error",
         "size",
         "matrix",
@@ -52,9 +45,9 @@ class Subproblem(Stateful):
     )
     has_fixed_shapes = False
 
-    def __init__(self, entries: Entries, units: Tensor, loop: InnerLoop, dtype: torch.dtype) -> None:
+    def __init__(self, entries: Entries, curvatures: Tensor, loop: InnerLoop, dtype: torch.dtype) -> None:
         self._entries = entries
-        self._units = units
+        self._curvatures = curvatures
         self._loop = loop
         self._eps = torch.finfo(dtype).eps
         nothing = torch.zeros(0, dtype=torch.float64)
@@ -78,15 +71,15 @@ class Subproblem(Stateful):
 
     def gradient_step(self, x: Tensor, gradient: Tensor) -> Solution:
         """The minimiser with the typical curvatures in place of the Hessian."""
-        steps = self._steps(1 / self._units)
+        steps = self._steps(1 / self._curvatures)
         downhill = x - steps * gradient
-        self._set_tolerance(self.length(gradient), self._units)
+        self._set_tolerance(self.length(gradient), self._curvatures)
         z = self._prox(downhill, steps)
         return Solution(z, (downhill - z) / steps, self._prox_error())
 
     def length(self, gradient: Tensor) -> float:
         """In a norm that the columns' units do not change."""
-        return float((gradient.square() / self._units).sum().sqrt())
+        return float((gradient.square() / self._curvatures).sum().sqrt())
 
     def take_matrix(self, means: Message) -> None:
         if "matrix" in means:
@@ -95,7 +88,7 @@ class Subproblem(Stateful):
     def solve(self, means: Message) -> Solution | None:
         """By the diagonal or the product in `means`, or else by the last matrix. None if it needs another product."""
         if "diagonal" in means:
-            diagonal = means["diagonal"] + _LEAST_DIAGONAL * self._units
+            diagonal = means["diagonal"] + _LEAST_DIAGONAL * self._curvatures
             self.matrix = self.matrix.new_zeros(0)
             self._set_tolerance(self._error, diagonal)
             self._iteration.begin(self.x, self.gradient, diagonal)
@@ -114,27 +107,25 @@ class Subproblem(Stateful):
         """Where the loss is flat, a ridge keeps rounding from moving `x`. It yields to a penalty that leads there."""
         definite = self.matrix.clone()
         if len(self._entries.chosen):
-            definite.diagonal().add_(self._units, alpha=_SET_RIDGE)
+            definite.diagonal().add_(self._curvatures, alpha=_SET_RIDGE)
             return self._minimise(definite)
-        definite.diagonal().add_(self._units, alpha=_RIDGE)
+        definite.diagonal().add_(self._curvatures, alpha=_RIDGE)
         if self._flat.ndim == 1:  # they are those of the data, and so the same at every point
-            self._flat = flat_directions(self.matrix, self._units)
-        ridge = self._eps**0.4
+            self._flat = flat_directions(self.matrix, self._curvatures)
+        ridge = self._eps**_FLAT_RIDGE_POWER
         while True:
             solution = self._minimise(definite.addmm(self._flat, self._flat.T, alpha=ridge))
             held_back = ridge * float(((solution.z - self.x) @ self._flat).norm())
             if held_back <= max(_HOLDING * self._error, _NOISE * self._eps * self.size) or ridge < _RIDGE:
                 return solution
-            ridge *= _HOLDING
+            ridge *= _YIELDING
 
     def _minimise(self, definite: Tensor) -> Solution:
         loop = self._loop
-        self._set_tolerance(self._error, self._units)
-        tolerance = float(loop.tolerance * self._units.mean().sqrt())
+        self._set_tolerance(self._error, self._curvatures)
+        tolerance = float(loop.tolerance * self._curvatures.mean().sqrt())
         if (strengths := self._entries.l1_strengths) is None:
-            general = self._general.solve(definite, self.gradient, self.x, tolerance, self.size, loop.cap)
-            solution = Solution(general.z, general.subgradient, general.disagreement)
-            iterations = general.iterations
+            solution, iterations = self._general.solve(definite, self.gradient, self.x, tolerance, self.size, loop.cap)
         else:
             z, subgradient, iterations = solve_lasso(
                 definite.numpy(), self.gradient.numpy(), self.x.numpy(), strengths.numpy(), tolerance, loop.cap
@@ -146,7 +137,7 @@ class Subproblem(Stateful):
 
     def _iterate(self, product: Tensor) -> Solution | None:
         iteration = self._iteration
-        iteration.take(product.addcmul(self._units, iteration.direction, value=_SET_RIDGE))
+        iteration.take(product.addcmul(self._curvatures, iteration.direction, value=_SET_RIDGE))
         self._products += 1
         if self.length(iteration.imbalance) > _FORCING * self._error:
             if self._products < self._most_products:
@@ -160,7 +151,7 @@ class Subproblem(Stateful):
 
     def _prox_error(self) -> float:
         """What the last prox without a closed form has left undone."""
-        return float(self._loop.error * self._units.mean().sqrt())
+        return float(self._loop.error * self._curvatures.mean().sqrt())
 
     def _steps(self, wish: Tensor) -> Tensor:
         steps = wish.clone()

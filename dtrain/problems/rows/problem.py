@@ -1,7 +1,6 @@
 """The problem of agents that hold rows: its losses in any coordinates, its penalty, and its pooled optimum."""
 
 import inspect
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -160,7 +159,7 @@ class RowProblem(LinearProblem):
         """The mean of these over the ranks is the pooled loss."""
         ranks = self.transport.size
         loss = self._loss([stacked(shards)], centring, needs_smoothness=False, blocks=ranks)
-        if math.isclose(loss.rows_per_agent, self.moments.rows / ranks):
+        if loss.divides_sums_by(self.moments.rows / ranks):
             return loss
         return loss.reweighted(loss.weights, self.network.size / ranks)  # a plug-in's own number is meant for one agent
 

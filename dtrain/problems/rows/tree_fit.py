@@ -1,21 +1,24 @@
 """Proximal Newton at work on spread rows. All that a measurement needs travels with the sums of the round."""
 
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dtrain.losses.linear import LinearLoss
-from dtrain.optim.proximal_newton import ProximalNewton, advance_side_by_side
+from dtrain.optim.proximal_newton import ProximalNewton, advance_side_by_side, method_of
 from dtrain.optim.start import Counters, Start
+from dtrain.optim.summed.entries import working_threshold
 from dtrain.problems.centring import Centring
 from dtrain.problems.fit import SelfMeasuringFit
 from dtrain.problems.measurement import Measurement, Request
 from dtrain.problems.rows.problem import Parameters, RowProblem, check_memory
 from dtrain.problems.rows.tree_monitor import TreeMonitor
 from dtrain.problems.solvers import solver_options
+
+_VECTORS = 10  # of a whole model's size, that a path has in use: gradients, its last two models and their checkpoint
 
 
 class TreeFit(SelfMeasuringFit):
@@ -32,16 +35,16 @@ class TreeFit(SelfMeasuringFit):
         self.module = loss
         self.centring = centring
         self._held_out = held_out
-        arguments = solver_options(problem.config)
-        if problem.config.standard_errors:  # they need the Hessian of the very last point
-            arguments["lazy"] = False
         kind = problem.solver_kind
         assert issubclass(kind, ProximalNewton)
-        if not problem.threshold and (needed := kind.matrix_bytes(problem.network, loss.weight.numel(), arguments)):
+        if needed := self._matrix_bytes():
             check_memory(needed, problem.dataset, problem.network)
-        self.solver = kind.from_start(start, loss, problem.network, problem.penalty, **arguments)
+        self.solver = kind.from_start(start, loss, problem.network, problem.penalty, **solver_options(problem.config))
         self._monitor = TreeMonitor(problem, loss, centring, self.solver, held_out)
-        self.solver.riders.append(self._monitor)
+        self._method = method_of(self.solver)
+        self._method.monitors.append(self._monitor)
+        if problem.config.standard_errors:  # they need the Hessian of the very last point
+            self._method.reuses_hessian = False
 
     @classmethod
     def cold(cls, problem: RowProblem) -> Self:
@@ -54,22 +57,24 @@ class TreeFit(SelfMeasuringFit):
         """As `RowFit.warm`."""
         centring = problem.centring()
         loss = problem.loss_in_one_block(centring)
-        return cls(problem, loss, centring, Start(problem.weight_of(model, centring, loss), counters, is_warm=True))
+        return cls(problem, loss, centring, Start(problem.weight_of(model, centring, loss), counters))
 
     def moved_to(self, problem: RowProblem, model: Parameters) -> Self:
         """As `RowFit.moved_to`, but no collective."""
         loss = self.module if problem.config.l2 == self.module.l2 else self.module.with_l2(problem.config.l2)
-        start = Start(problem.weight_of(model, self.centring, loss), is_warm=True, is_near_optimum=True)
+        start = Start(problem.weight_of(model, self.centring, loss), is_near_optimum=True)
         return type(self)(problem, loss, self.centring, start, self._held_out)
 
     def without_each(self, held_out: Sequence[Tensor]) -> list[Self]:
         """For each of these weights of held-out rows, a fit of all other rows. They share one copy. A collective."""
+        needed = _VECTORS * 8 * self.module.weight.numel() + self._matrix_bytes()
+        check_memory((len(held_out) + 1) * needed, self.problem.dataset, self.problem.network)
         totals = self.problem.transport.reduce(torch.stack([each.sum() for each in held_out]))
         weights = torch.from_numpy(np.concatenate([shard.counts() for shard in self.problem.dataset.shards]))
         fits = []
         for own, total in zip(held_out, totals.tolist(), strict=True):
             loss = self.module.reweighted(weights - own, 1 - total / self.problem.moments.rows)
-            fits.append(type(self)(self.problem, loss, self.centring, Start(self.solver.x), own))
+            fits.append(type(self)(self.problem, loss, self.centring, Start(self._method.x), own))
         return fits
 
     @property
@@ -87,7 +92,7 @@ class TreeFit(SelfMeasuringFit):
 
     @property
     def has_model(self) -> bool:
-        return self.solver.points > 0
+        return self._method.local.points > 0
 
     @property
     def has_new_model(self) -> bool:
@@ -102,14 +107,14 @@ class TreeFit(SelfMeasuringFit):
 
     @staticmethod
     def step_side_by_side(fits: Sequence[SelfMeasuringFit]) -> None:
-        advance_side_by_side([fit.solver for fit in fits if isinstance(fit, TreeFit)])
+        advance_side_by_side([cast(TreeFit, fit).solver for fit in fits])
 
     def doubts(self, measurement: Measurement) -> str | None:
-        return self.module.doubts(self.module.shaped(self.solver.x))
+        return self.module.doubts(self.module.shaped(self._method.x))
 
     def last_hessian(self) -> Tensor | None:
         is_exact = self.problem.dtype == torch.float64 and self.centring.is_like(self.problem.dense_centring())
-        return self.solver.last_hessian() if is_exact else None
+        return self._method.last_hessian(self.problem.network) if is_exact else None
 
     def snapshot(self) -> dict[str, Tensor]:
         monitor = {f"monitor.{name}": tensor for name, tensor in self._monitor.snapshot().items()}
@@ -118,6 +123,13 @@ class TreeFit(SelfMeasuringFit):
     def restore(self, state: Mapping[str, Tensor]) -> None:
         super().restore(state)
         self._monitor.restore({name.removeprefix("monitor."): tensor for name, tensor in state.items()})
+
+    def _matrix_bytes(self) -> int:
+        problem = self.problem
+        if working_threshold(self.module, problem.penalty):
+            return 0
+        entries = self.module.weight.numel()
+        return problem.solver_kind.matrix_bytes(problem.network, entries, solver_options(problem.config))
 
     def _measure(self, request: Request) -> Measurement:
         return self._monitor.measure(request)

@@ -1,11 +1,12 @@
 """How proximal Newton is measured: within its own sums, where the root has the pooled gradient anyway."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dtrain.losses.linear import LinearLoss
 from dtrain.network.tree import Message
-from dtrain.optim.proximal_newton import ProximalNewton
+from dtrain.optim.proximal_newton import ProximalNewton, method_of
 from dtrain.problems.centring import Centring
 from dtrain.problems.measurement import Measurement, Request, relative
 from dtrain.problems.objective import nearest_feasible
@@ -18,34 +19,36 @@ _OF_A_MODEL = ("objective", "residual", "setbacks", "held_out")
 
 
 class TreeMonitor(BaseMonitor, Stateful):
-    """A rider of the solver. It measures each trial point, and keeps the figures of those that are accepted."""
+    """A `Party` beside the solver. It measures each trial point, and keeps the metrics of those that are accepted."""
 
-    saved = ("_figures",)
+    saved = ("_metrics",)
 
     def __init__(
         self, problem: RowProblem, loss: LinearLoss, centring: Centring, solver: ProximalNewton, held_out: Tensor | None
     ) -> None:
         super().__init__(problem, AllCoefficients(loss, None, centring))
         self._solver = solver
+        self._method = method_of(solver)
         self._held_out = held_out
         self.request = Request(with_test=False)
         """For the next round."""
-        self._figures: Message = {}
+        self._metrics: Message = {}
         self._decision: Message = {}
         self._inner_counts = torch.zeros(2, dtype=torch.float64)
 
     def contribution(self) -> Message:
-        solver = self._solver
+        method = self._method
         self._inner_counts = self._own_inner_counts()
-        sums = {"counts": self._reporter.counts(solver), "stop_wishes": _number(self.request.wants_stop)}
-        if not solver.evaluates:
+        sums = {"counts": self._reporter.counts(self._solver), "stop_wishes": _number(self.request.wants_stop)}
+        if self._is_test_due():
+            with np.errstate(all="ignore"):  # a step that is too long overflows
+                sums["tests"] = self._reporter.test_sums([self._model_of(self._stored(method.trial))])
+        if not method.evaluates:
             return sums
         if self._may_be_endless:
-            sums["setbacks"] = self._setbacks(solver.trial, solver.x)
-        if self.request.with_test and self._problem.dataset.has_tests:
-            sums["tests"] = self._reporter.test_sums([self._model_of(self._stored(solver.trial))])
+            sums["setbacks"] = self._setbacks(method.trial, method.x)
         if self._held_out is not None:
-            by_row = self._loss.pointwise(self._loss.scores(self._everywhere(solver.trial)), self._loss.targets)
+            by_row = self._loss.pointwise(self._loss.scores(self._everywhere(method.trial)), self._loss.targets)
             losses = self._held_out @ by_row.double().where(self._held_out > 0, 0)
             sums["held_out"] = torch.stack([losses, self._held_out.sum()])
         return sums
@@ -53,19 +56,21 @@ class TreeMonitor(BaseMonitor, Stateful):
     def decide(self, sums: Message) -> Message:
         counts = sums["counts"].clone()
         counts[:2] += self._own_inner_counts() - self._inner_counts  # the root has solved its subproblem since
-        if not (certificate := self._solver.latest):
-            return {"counts": counts, "stop_wishes": sums["stop_wishes"]}
+        certificate = self._method.root.certificate
+        if not certificate:
+            is_rejected = self._method.evaluates
+            return {"counts": counts, "stop_wishes": sums["stop_wishes"]} if is_rejected else sums | {"counts": counts}
         yardstick = self.yardstick
-        squared = yardstick.gradient(certificate.stationarity) + certificate.disagreement**2 + certificate.outlook**2
+        squared = yardstick.gradient(certificate.stationarity) + certificate.disagreement**2 + certificate.decrease**2
         if certificate.apart is not None:
             squared += yardstick.distances(certificate.apart[None].clone(), slice(None))
-        figures = {"objective": _number(certificate.objective), "residual": _number(yardstick.residual(squared))}
-        return sums | figures | {"counts": counts}
+        metrics = {"objective": _number(certificate.objective), "residual": _number(yardstick.residual(squared))}
+        return sums | metrics | {"counts": counts}
 
     def follow(self, decision: Message) -> None:
         self._decision = decision
         if self.has_new_model:
-            self._figures = {name: decision[name] for name in _OF_A_MODEL if name in decision}
+            self._metrics = {name: decision[name] for name in _OF_A_MODEL if name in decision}
 
     @property
     def has_new_model(self) -> bool:
@@ -77,7 +82,7 @@ class TreeMonitor(BaseMonitor, Stateful):
 
     @property
     def held_out_loss(self) -> float:
-        losses, weights = self._figures["held_out"].tolist()
+        losses, weights = self._metrics["held_out"].tolist()
         return float(losses / weights)
 
     def of_last_round(self) -> Measurement:
@@ -95,20 +100,26 @@ class TreeMonitor(BaseMonitor, Stateful):
         sums = self._reporter.sums(self._solver, [measurement.model], request)
         return self._reporter.completed(measurement, sums, request)
 
+    def _is_test_due(self) -> bool:
+        """For a trial point, or for `x` where `--check-every` asks for a row between two models."""
+        every = self._problem.config.check_every
+        has_row = self._method.evaluates or bool(every and self._solver.rounds % every == 0)
+        return has_row and self.request.with_test and self._problem.dataset.has_tests
+
     def _of_model(self) -> Measurement:
-        figures = self._figures
-        x = self._stored(self._solver.x)
+        metrics = self._metrics
+        x = self._stored(self._method.x)
         model = self._model_of(x)
         row = {
-            "objective": float(figures["objective"]),
-            "residual": float(figures["residual"]),
+            "objective": float(metrics["objective"]),
+            "residual": float(metrics["residual"]),
             "consensus_error": 0.0,
             "sparsity": self._sparsity(x, model),
         }
         if (reference := self._problem.reference) is not None:
             error = self._in_file_units(x[None])[0] - reference
             row["relative_error"] = relative(error.square().sum(), reference.square().sum())
-        obstacle = self._obstacle(figures.get("setbacks", x.new_zeros(0, 2)), row["objective"])
+        obstacle = self._obstacle(metrics.get("setbacks", x.new_zeros(0, 2)), row["objective"])
         return Measurement(row, model, obstacle, x=x, is_at_rest=self._solver.is_at_rest)
 
     def _stored(self, x: Tensor) -> Tensor:
