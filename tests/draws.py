@@ -284,6 +284,21 @@ def draw_faultless(seed):
     return _with_weights_or_offsets(problem, _Stream([seed, 4])) if seed % 3 == 2 else problem
 
 
+def draw_correlated(seed):
+    """Two penalties on up to 40 strongly correlated columns, which may outnumber the rows."""
+    rng = _Stream([seed, 5])
+    rows, width = rng.pick((150, 8), (150, 30), (20, 40))
+    x = rng.standard_normal((rows, width)) + rng.pick(0, 3, 10) * rng.standard_normal((rows, 1))
+    loss = rng.pick("logistic", "huber", "squared", "poisson")
+    y = _target(rng, x, loss, has_intercept=True)
+    x = (x + rng.pick(0, 5)) * 10 ** (rng.pick(0, 3) * rng.uniform(-1, 1, width))
+    penalties = [rng.pick("linf", "linf", "oscar", "group", "ball"), rng.pick("nonnegative", "box", "l1", "fused")]
+    settings = {"loss": loss, "intercept": True, "huber_delta": 1.0, "l2": rng.pick(0, 1e-4), "agents": 2}
+    for name in penalties:
+        settings |= PENALTIES[name][0]
+    return Draw(x, y.astype(float), penalties, settings)
+
+
 def without_faults(problem):
     return replace(problem, settings=problem.settings | {"awake": 1, "link_failure": 0, "delay": 0})
 

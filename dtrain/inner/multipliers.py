@@ -24,7 +24,8 @@ _FIRST_RHO = 10.0  # the multiple in S. It grows tenfold with each new m, since 
 _LARGEST_RHO = 1e6  # beyond this, rounding leaves u fewer than ten digits
 _AGREEMENT = 1e-13  # the copies' relative distance. The objective errs in proportion to it, not to its square
 _SETTLED = 0.1  # m is renewed when the gradient is this share of the change that it is about to make,
-_MOST_STEPS = 30  # or after so many Newton steps
+_MOST_STEPS = 30  # after so many Newton steps,
+_ROUNDING = 1e-6  # or when a whole step has hardly changed a gradient of this relative size. A larger one is at a kink
 _UNDAMPED = 3  # after so many steps that a kink has cut short, J is lowered, which keeps the next ones from zigzagging,
 _FIRST_DAMPING = 1e-6  # by this share at first
 _PATIENCE = 8  # so many new m without a new low in the error mean that only rounding is left
@@ -43,6 +44,7 @@ class _Quadratic(NamedTuple):
     Q: Tensor
     g: Tensor
     x: Tensor
+    size: float
     least_curvatures: Tensor
 
     def gradient(self, z: Tensor) -> Tensor:
@@ -72,7 +74,7 @@ class MethodOfMultipliers(Stateful):
 
         `tolerance` is on the gradient in columns that have a curvature of 1, and `size` is that of `x` in those.
         """
-        quadratic = _Quadratic(Q, g, x, _least_curvatures(Q))
+        quadratic = _Quadratic(Q, g, x, size, _least_curvatures(Q))
         duals = list(self._multipliers.split([term.size for term in self._terms]))
         rho = _FIRST_RHO
         z = x
@@ -128,7 +130,7 @@ class MethodOfMultipliers(Stateful):
                 left = quadratic.length(gradient + _subgradient(gradient, z, copies, duals))
                 changes = (((u - copy.m).square() / copy.S).sum() for copy, u in zip(copies, duals, strict=True))
                 is_settled = left <= max(tolerance, _SETTLED * math.sqrt(sum(changes)))
-                is_rounding = before / 2 < left < 2 * before  # a whole Newton step would else have changed it more
+                is_rounding = before / 2 < left < 2 * before and left < _ROUNDING * quadratic.size
                 if is_settled or is_rounding:
                     break
                 before = left

@@ -240,6 +240,8 @@ class LinearLoss(Loss):
 
     def total(self, x: Tensor) -> Tensor:
         """The sum of the local agents' values, row by row and in float64, so that nothing cancels."""
+        if not self._is_sum_over_rows:
+            return self.value(x).sum(dtype=torch.float64)
         by_row = self._weighed(self.pointwise(self.scores(x), self.targets))
         return self._share * by_row.sum(dtype=torch.float64) + (x.square() * align(self._ridge[None], x)).sum() / 2
 

@@ -49,7 +49,7 @@ class Squared(LinearLoss):
         # A dense entry costs about a quarter of a sparse one, which is also read twice.
         cheaper = 0 < self.data.agents * self.data.width**2 <= 8 * self.data.stored
         self.register_buffer("_hessians", None, persistent=False)
-        if cheaper:
+        if cheaper and self._is_sum_over_rows:
             constant, gradient = self.value_and_gradient(self.weight)
             self.register_buffer("_linear", -gradient, persistent=False)
             self.register_buffer("_constant", constant, persistent=False)

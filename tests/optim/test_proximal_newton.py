@@ -2,6 +2,7 @@
 
 import copy
 import io
+import tracemalloc
 
 import cvxpy as cp
 import networkx as nx
@@ -304,9 +305,12 @@ def test_a_term_that_a_subclass_adds_to_the_value_counts():
 
 
 def test_a_fused_lasso_too_wide_for_a_hessian_forms_no_dense_matrix():
-    x = sparse.random_array((40, 300_000), density=1e-4, rng=0, format="csr")  # its D would take 720 GB
+    x = sparse.random_array((40, 3000), density=1e-2, rng=0, format="csr")
     loss = losses.Squared([(x, x.sum(1))], l2=0.1)
+    tracemalloc.start()
     solver = ProximalNewton(loss, Network(nx.empty_graph(1)), penalties.FusedLasso(1e-3), inner_cap=2)
-    for _ in range(2):
+    for _ in range(3):
         solver.step()
-    assert solver.inner_iterations > 0
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 3000**2 / 4

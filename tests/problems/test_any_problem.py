@@ -12,6 +12,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import sparse
+from sklearn.datasets import load_breast_cancer
 
 from dtrain.data.schema import Schema
 from dtrain.data.table import Rows
@@ -23,7 +24,7 @@ from dtrain.problems.topology import load_graph
 from dtrain.runs.loop import train
 from dtrain.settings.choices import BUILT_IN
 from dtrain.settings.config import Config
-from tests.draws import draw, draw_faultless, draw_weighted, draw_wide, without_faults
+from tests.draws import PENALTIES, Draw, draw, draw_correlated, draw_faultless, draw_weighted, draw_wide, without_faults
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # dtrain rightly warns of many of these problems
 
@@ -203,6 +204,27 @@ def test_every_solver_finds_the_optimum_of_a_mild_draw(solver):
     assert problem.weights is not None and problem.offsets is not None
     problem, changes = suited_to(solver, problem)
     outcome, w, b = fit(problem, max_rounds=ROUNDS, **changes)
+    assert outcome.status == "converged"
+    assert_at_optimum(problem, w, b, allowed=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(DRAWS // 10 or 12))
+def test_newton_finds_the_optimum_under_two_penalties_on_correlated_columns(seed):
+    problem = draw_correlated(seed)
+    outcome, w, b = fit(problem, max_rounds=200)
+    assert outcome.status == "converged"
+    assert problem.is_feasible(w)
+    assert_at_optimum(problem, w, b, allowed=1e-6)
+
+
+@pytest.mark.parametrize("penalties", [["linf", "nonnegative"], ["linf", "group"]])
+def test_newton_finds_the_optimum_under_two_penalties_on_a_raw_table(penalties):
+    x, y = load_breast_cancer(return_X_y=True)
+    settings = {"loss": "logistic", "intercept": True, "l2": 0, "agents": 2}
+    for name in penalties:
+        settings |= PENALTIES[name][0]
+    problem = Draw(x, 1.0 - y, penalties, settings)
+    outcome, w, b = fit(problem, max_rounds=30)
     assert outcome.status == "converged"
     assert_at_optimum(problem, w, b, allowed=1e-6)
 

@@ -21,6 +21,7 @@ from dtrain.state import Stateful
 # So many entries may join a set at a time. A LASSO keeps fewer than there are rows, and many more are hard to solve on.
 _FEW = 10
 _SHARE_OF_ROWS = 0.25
+_NEGLIGIBLE = 1e-10  # a relative disagreement that even a well-solved subproblem may leave
 
 
 class Certificate(NamedTuple):
@@ -115,9 +116,12 @@ class Root(Stateful):
     def step_to(self, solution: Solution) -> Tensor:
         """Begin a line search towards the subproblem's minimiser, and return the first trial point."""
         x = self.subproblem.x
+        is_trusted = solution.disagreement <= max(self._disagreement, _NEGLIGIBLE * self.subproblem.size)
         z, self._subgradient, self._disagreement = solution
         prediction = float(self.subproblem.gradient @ (z - x))
         prediction += self.entries.penalty_value(z) - self.entries.penalty_value(x)
+        if not is_trusted:  # only a point that is more exact than `x` may raise the objective
+            prediction = min(prediction, 0.0)
         if self.certificate and prediction < 0:
             scale = math.sqrt(abs(self.search.objective) - prediction)
             self.certificate = self.certificate._replace(decrease=-prediction / scale)
