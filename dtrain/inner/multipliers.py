@@ -16,7 +16,7 @@ from torch import Tensor
 
 from dtrain.inner.quadratic import cholesky
 from dtrain.inner.weighted_copies import NOISE, CopiedTerm, Copy
-from dtrain.penalties.base import Penalty, Sum
+from dtrain.penalties.base import Penalty, Stage, Sum
 from dtrain.penalties.splitting import Splitting, separable_chain
 from dtrain.state import Stateful
 
@@ -64,7 +64,10 @@ class MethodOfMultipliers(Stateful):
         chain, others = separable_chain(penalty.terms(like.shape[1]))
         self._penalised = like.numel()
         self._has_chain = bool(chain)
-        self._terms = [CopiedTerm(Splitting(Sum(*chain), like), None, like, entries)] if chain else []
+        self._terms = []
+        if chain:
+            has_bounds = any(function.stage is Stage.BOX for function in chain)
+            self._terms.append(CopiedTerm(Splitting(Sum(*chain), like), None, like, entries, has_bounds))
         for function, matrices in others:
             self._terms.append(CopiedTerm(Splitting(function, like), matrices[0] if matrices else None, like, entries))
         self._multipliers = torch.zeros(sum(term.size for term in self._terms), dtype=torch.float64)

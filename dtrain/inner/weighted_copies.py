@@ -22,7 +22,10 @@ _MOST_ROUNDING = 1e-4  # a step ends before rounding has cost the subgradient th
 class CopiedTerm:
     """For a flat `z` of so many `entries`, which begins with penalised ones of the shape of `like`."""
 
-    def __init__(self, function: Splitting, matrix: sparse.csr_array | None, like: Tensor, entries: int) -> None:
+    def __init__(
+        self, function: Splitting, matrix: sparse.csr_array | None, like: Tensor, entries: int, has_bounds: bool = False
+    ) -> None:
+        self._has_bounds = has_bounds
         self._function = function
         self._shape = (1, -1, *like.shape[2:])
         self._entries = entries
@@ -42,7 +45,8 @@ class CopiedTerm:
         """With the multipliers `m`, and with weights for a `z` near this one and a quadratic of these curvatures."""
         own = diagonal[: self._penalised]
         over_Q = min(rho, _LARGEST_OVER_Q)
-        least = over_Q * self._softest(least_curvatures[: self._penalised])
+        # A bound must also stop an entry that has no multiplier yet, against any push of the other terms.
+        least = over_Q * self._softest(own if self._has_bounds else least_curvatures[: self._penalised])
         largest_multipliers = self._largest(m.abs())
         # S is a multiple of |m| / |z|, held between the same multiple of the least and of the largest curvature.
         wish = (rho * largest_multipliers / self.sizes(z)).nan_to_num(0)

@@ -52,8 +52,8 @@ class EntryMatrix(BlockMatrix):
         """That of each stored number."""
         return np.repeat(self._classes.numpy().astype(np.int32), np.diff(block.indptr))
 
-    def _row_per_class(self, block: sparse.csc_array) -> sparse.csr_array:
+    def _row_per_class(self, block: sparse.csc_array) -> sparse.csc_array:
         shape = block.shape[0] * self._outputs, block.shape[1]
         index = np.int32 if max(shape[0], block.nnz) < 2**31 else np.int64
         rows = block.indices.astype(index) * self._outputs + self._stored_classes(block)
-        return sparse.csc_array((block.data, rows, block.indptr.astype(index)), shape).tocsr()
+        return sparse.csc_array((block.data, rows, block.indptr.astype(index)), shape)

@@ -42,6 +42,8 @@ class LinearLoss(Loss):
     classifies: ClassVar[bool] = False
     is_of_errors: ClassVar[bool] = False
     """Whether it is a function of `z - y`, so that the intercept can take up an offset in the target."""
+    is_of_differences: ClassVar[bool] = False
+    """Whether adding one number to all scores of a row changes nothing."""
     is_likelihood: ClassVar[bool] = False
     """Whether `pointwise` is a negative log-likelihood, so that its Hessian gives standard errors."""
     has_probabilities: ClassVar[bool] = False

@@ -13,6 +13,7 @@ class Softmax(LinearLoss):
 
     bound = 0.5
     classifies = True
+    is_of_differences = True
     is_likelihood = True
     has_probabilities = True
 

@@ -150,12 +150,16 @@ class Centring:
         """The rows with only their labels centred."""
         return rows._replace(labels=rows.labels - self.target) if self.target else rows
 
-    def to_file(self, x: Tensor, columns: Tensor | slice = slice(None)) -> Tensor:
-        """Each agent's weights in some columns, which end in the intercept, in the units of the user's file."""
+    def to_file(self, x: Tensor, columns: Tensor | slice = slice(None), *, up_to_constant: bool = False) -> Tensor:
+        """Each agent's weights in some columns, which end in the intercept, in the units of the user's file.
+
+        `up_to_constant` leaves out what all classes' intercepts would share, which can round their differences away.
+        """
         if not self:
             return x.double()
         x = x.to(torch.float64, copy=True)
-        x[:, -1] = self.intercept_scale * x[:, -1] + self._taken_up(x, columns)
+        shifted_by = x - x.mean(2, keepdim=True) if up_to_constant else x
+        x[:, -1] = self.intercept_scale * x[:, -1] + self._taken_up(shifted_by, columns)
         return x
 
     def from_file(self, x: Tensor) -> Tensor:

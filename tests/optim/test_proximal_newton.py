@@ -304,11 +304,12 @@ def test_a_term_that_a_subclass_adds_to_the_value_counts():
     np.testing.assert_allclose(found, np.linalg.solve(a.T @ a, a.T @ Y - len(X)), atol=1e-10)
 
 
-def test_a_fused_lasso_too_wide_for_a_hessian_forms_no_dense_matrix():
+def test_a_generalized_lasso_too_wide_for_a_hessian_forms_no_dense_matrix():
     x = sparse.random_array((40, 3000), density=1e-2, rng=0, format="csr")
     loss = losses.Squared([(x, x.sum(1))], l2=0.1)
+    penalty = penalties.GeneralizedLasso(1e-3, sparse.random_array((3000, 3000), density=1e-3, rng=1, format="csr"))
     tracemalloc.start()
-    solver = ProximalNewton(loss, Network(nx.empty_graph(1)), penalties.FusedLasso(1e-3), inner_cap=2)
+    solver = ProximalNewton(loss, Network(nx.empty_graph(1)), penalty, inner_cap=2)
     for _ in range(3):
         solver.step()
     peak = tracemalloc.get_traced_memory()[1]

@@ -208,7 +208,7 @@ def test_every_solver_finds_the_optimum_of_a_mild_draw(solver):
     assert_at_optimum(problem, w, b, allowed=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(DRAWS // 10 or 12))
+@pytest.mark.parametrize("seed", range(DRAWS // 10) or [*range(12), 296])
 def test_newton_finds_the_optimum_under_two_penalties_on_correlated_columns(seed):
     problem = draw_correlated(seed)
     outcome, w, b = fit(problem, max_rounds=200)

@@ -61,7 +61,7 @@ class BaseMonitor:
 
     def _in_file_units(self, x: Tensor) -> Tensor:
         support = self._support
-        x = support.centring.to_file(support.spread(x), support.columns)
+        x = support.centring.to_file(support.spread(x), support.columns, up_to_constant=self._loss.is_of_differences)
         return self._loss.canonical(x) if support.centring else x
 
 
