@@ -18,7 +18,6 @@ Solve = Callable[[float], tuple[float, np.ndarray]]
 
 _SAME_OBJECTIVE = 1e-12  # about what a residual of 1e-8 leaves, where the least curvature is 1e-4
 _TOLERANCES = (1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
-_MAX_ROUNDS = 50_000  # the command line's default
 
 
 class Fitted(NamedTuple):
@@ -42,7 +41,7 @@ class Fitted(NamedTuple):
 
 def fit(task: Task, sites: np.ndarray | None = None, **settings: Any) -> Fitted:
     """At 10 agents, unless the settings say otherwise."""
-    defaults = {"l1": task.l1, "l2": task.l2, "agents": 10, "max_rounds": _MAX_ROUNDS}
+    defaults = {"l1": task.l1, "l2": task.l2, "agents": 10}
     model = DecentralizedClassifier(**defaults | settings)
     began = time.perf_counter()
     model.fit(task.features, task.labels, sites)
