@@ -90,9 +90,15 @@ class BlockMatrix(nn.Module):
         super().__init__()
         self.agents, self.width = len(blocks), int(blocks[0].shape[1])
         self.starts = np.cumsum([0, *(block.shape[0] for block in blocks)])
-        diagonal = _block_diagonal(blocks)
-        self.register_buffer("matrix", to_torch(diagonal), persistent=False)
-        self.register_buffer("transpose", to_torch(diagonal.T.tocsr()), persistent=False)
+        if self.agents == 1 and blocks[0].format == "csc":  # its arrays are those of the transpose
+            transpose = to_torch(blocks[0].T.astype(np.float64, copy=False))
+            matrix = to_torch(blocks[0].tocsr().astype(np.float64, copy=False))
+        else:
+            diagonal = _block_diagonal(blocks)
+            matrix = to_torch(diagonal)
+            transpose = to_torch(diagonal.T.tocsr())
+        self.register_buffer("matrix", matrix, persistent=False)
+        self.register_buffer("transpose", transpose, persistent=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_split": None}

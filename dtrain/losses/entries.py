@@ -16,6 +16,8 @@ class EntryMatrix(BlockMatrix):
 
     def __init__(self, blocks: Sequence[Matrix], classes: np.ndarray, outputs: int) -> None:
         self._plain = [sparse.csc_array(block) for block in blocks]
+        for block in self._plain:
+            block.sum_duplicates()  # now, since the transpose shares these values and would reorder them
         self._classes = torch.from_numpy(classes)
         self._outputs = outputs
         super().__init__([self._row_per_class(block) for block in self._plain])
