@@ -48,7 +48,6 @@ NOT_CONVERGING = {  # within `ROUNDS`, by `auto` and by curvature ADMM
     ("wide", 34): UNCENTRED,
     ("wide", 44): UNCENTRED,
     ("wide", 46): COUNTS,
-    ("wide", 67): "a group LASSO interpolates 30 counts with columns that are far from 0, and no intercept",
     ("wide", 69): UNCENTRED,
 }
 NOT_CONVERGING_BY_ADMM = NOT_CONVERGING | {
@@ -56,6 +55,7 @@ NOT_CONVERGING_BY_ADMM = NOT_CONVERGING | {
     ("plain", 85): BALL,
     ("plain", 113): DAMPED,
     ("weighted", 54): DAMPED,
+    ("wide", 67): "a group LASSO interpolates 30 counts with columns that are far from 0, and no intercept",
 }
 
 if DRAWS := int(os.environ.get("DTRAIN_DRAWS", 0)):
