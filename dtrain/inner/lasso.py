@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-_HALVINGS = 8  # of a step that crosses several zeros, before it goes only to the first
+from dtrain.inner.quadratic import RIDGES
 
-_RIDGES = (1e-13, 1e-10, 1e-7, 1e-4, 1e-1)  # only NaN outlasts them, and the line search then refuses the step
+_HALVINGS = 8  # of a step that crosses several zeros, before it goes only to the first
 
 
 class LassoSolution(NamedTuple):
@@ -102,7 +102,7 @@ def _descend(
 def _cholesky(matrix: np.ndarray, diagonal: np.ndarray | None = None) -> np.ndarray:
     """The lower factor. Where rounding has left the matrix indefinite, ever more of a `diagonal` is added."""
     diagonal = matrix.diagonal().copy() if diagonal is None else diagonal
-    for raised in _RIDGES:
+    for raised in RIDGES:  # only NaN outlasts them, and the line search then refuses the step
         factor, failure = lapack.dpotrf(matrix.T, lower=True, clean=False)
         if not failure:
             break

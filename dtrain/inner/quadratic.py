@@ -129,9 +129,13 @@ class PenalisedQuadratic(Stateful):
         return torch.linalg.solve_triangular(self._factors, half, upper=True).squeeze(2)  # type: ignore[no-any-return]
 
 
+RIDGES = (1e-13, 1e-10, 1e-7, 1e-4, 1e-1)
+"""The shares by which a diagonal is raised, one after the other, until a matrix is definite."""
+
+
 def cholesky(matrices: Tensor) -> Tensor:
     """The upper factors. Where rounding has left a matrix indefinite, its diagonal is raised until it is not."""
-    for raised in (1e-13, 1e-10, 1e-7, 1e-4, 1e-1):
+    for raised in RIDGES:
         factors, failures = torch.linalg.cholesky_ex(matrices)
         if not failures.any():
             break

@@ -41,7 +41,7 @@ class NewtonMethod(NewtonState):
         objective = root.objective(self.local.trial, means)
         if not root.search.accepts(objective):
             return self._evaluation(root.shortened(objective, means))
-        root.move_to(self.local.trial, means)
+        root.move_to(self.local.trial, objective, means)
         return self._acceptance() | self._minimise(means)
 
     def _minimise(self, means: Message) -> Message:

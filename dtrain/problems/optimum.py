@@ -75,7 +75,7 @@ class PooledProblem:
                 "add or raise an l2 penalty, such as --l2 1e-4, or stop on --tol"
             )
         x = self._loss.canonical(method.x[None])[0]
-        is_zero = self._size(x, self._scales(x)) <= _ZERO * math.sqrt(abs(self._objective(x)))
+        is_zero = self._size(x, self._scales(self._curvatures(x))) <= _ZERO * math.sqrt(abs(self._objective(x)))
         return torch.zeros_like(x) if is_zero else x
 
     def optimum(self, x: Tensor, in_file_units: Tensor, shifts: np.ndarray) -> Optimum:
@@ -102,7 +102,7 @@ class PooledProblem:
     def _has_other_minimiser(self, x: Tensor, is_shifted: Tensor) -> bool:
         """If there are others, a start on one of two opposite sides of `x` is nearer to them, and ends there."""
         curvatures = self._curvatures(x)
-        scales = self._scales(x)
+        scales = self._scales(curvatures)
         size = self._size(x, scales)
         hessian_times = self._loss.hessian_products(x[None])[1]
 
@@ -150,8 +150,8 @@ class PooledProblem:
         """The typical one of each feature, shaped to go with `x`."""
         return self._mean(self._loss.typical_curvatures(x[None])).view(-1, *[1] * (x.ndim - 1))
 
-    def _scales(self, x: Tensor) -> Tensor:
-        curvatures = self._curvatures(x)
+    @staticmethod
+    def _scales(curvatures: Tensor) -> Tensor:
         return curvatures.where(curvatures > 0, float(curvatures.max()) or 1.0).sqrt()
 
     @staticmethod

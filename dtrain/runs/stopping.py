@@ -76,9 +76,10 @@ def shortfall(
     if status not in ("max_rounds", "stalled") or "residual" not in history[-1]:
         return None
     round, residual = history[-1]["round"], history[-1]["residual"]
-    falls = _falls(history, "residual", since=round / 2) or (not obstacle and _descends(history, config))
     if _solver_kind(config).sums_over_tree:  # it knows, also while its residual rises or its model stays
         falls = not is_at_rest
+    else:
+        falls = _falls(history, "residual", since=round / 2) or (not obstacle and _descends(history, config))
     # Too long a step can cycle without diverging, and dsgd stops short of the optimum at any step.
     blames_step = (config.step and (residual > 0.1 or not falls)) or not _solver_kind(config).reaches_optimum
     if obstacle and (obstacle.is_certain or not falls):

@@ -19,6 +19,7 @@ _KINK = 2.0  # a kink's firmness over the data's. Without it, a group LASSO that
 _WARIER = 3.0  # the caution of products over that of a matrix: without it, agents ran off on raw word counts
 _SLACK = 5.0  # times the caution; tuned on dense LASSOs of 50 x 300 to 80 x 2,400, which ran off without it
 _MOST_STIFFENING = 4.0  # at a time: a wild step sees a curvature that a shorter one would not
+FLAT_RIDGE_POWER = 0.4  # of eps, the ridge in flat directions. Rounding then moves `x` by eps^0.6
 
 
 def flat_directions(matrix: Tensor, scale: Tensor) -> Tensor:
@@ -107,7 +108,7 @@ class WholeHessian(Hessian):
     def ridge(self, mean: Tensor | None = None) -> Tensor:
         if mean is not None:  # along dependent columns, rounding in the gradient would move x without bound
             flat = flat_directions(mean, self.scale)
-            self._ridge: Tensor = torch.finfo(self._loss.weight.dtype).eps ** 0.4 * flat @ flat.T
+            self._ridge: Tensor = torch.finfo(self._loss.weight.dtype).eps ** FLAT_RIDGE_POWER * flat @ flat.T
             self._ridge += (_DEPENDENT * self.scale).diag()  # a lone agent has no links to keep it definite
         return self._ridge
 

@@ -89,7 +89,7 @@ class Root(Stateful):
     def objective(self, x: Tensor, means: Message) -> float:
         return float(means["value"]) + self.entries.penalty_value(x)
 
-    def move_to(self, x: Tensor, means: Message) -> None:
+    def move_to(self, x: Tensor, objective: float, means: Message) -> None:
         """Accept a point, at which `means` were taken. It may bring a new working set."""
         is_first = "curvatures" in means
         if is_first:
@@ -102,11 +102,11 @@ class Root(Stateful):
         if is_first:
             nearby = self.subproblem.gradient_step(x, own)
         beyond = self._threshold.beyond(gradient[: self._penalised]) if self._threshold else self._chosen
-        certificate = self._certificate(x, means, nearby, beyond)
+        certificate = self._certificate(x, objective, gradient, nearby, beyond)
 
         error, size = self._error_and_size(x, nearby.z, certificate)
-        self.descent.note(error, size, certificate.objective < self.search.objective - self.search.noise)
-        self.search.accept(certificate.objective)
+        self.descent.note(error, size, objective < self.search.objective - self.search.noise)
+        self.search.accept(objective)
 
         if self._threshold and not self.descent.is_at_rest:
             x = self._renew_set(x, gradient, beyond, self._threshold)
@@ -144,17 +144,18 @@ class Root(Stateful):
         size = (curvatures @ x.square() + abs(certificate.objective)).sqrt()
         return float(error), float(size)
 
-    def _certificate(self, x: Tensor, means: Message, nearby: Solution, beyond: Tensor) -> Certificate:
+    def _certificate(
+        self, x: Tensor, objective: float, gradient: Tensor, nearby: Solution, beyond: Tensor
+    ) -> Certificate:
         """`beyond` has all entries in which the gradient exceeds the threshold."""
         entries = self.entries
-        gradient = means["gradient"]
         stationarity = torch.zeros_like(gradient)
         if self._threshold:
             stationarity[beyond] = self._threshold.excess(gradient[beyond], beyond).copysign(gradient[beyond])
         stationarity[entries.indices] = gradient[entries.indices] + nearby.subgradient
         apart = None if torch.equal(x, nearby.z) else entries.spread(x - nearby.z)[0]
         shaped = stationarity.view(self._loss.weight.shape[1:])
-        return Certificate(self.objective(x, means), shaped, apart, nearby.disagreement)
+        return Certificate(objective, shaped, apart, nearby.disagreement)
 
     def _renew_set(self, x: Tensor, gradient: Tensor, beyond: Tensor, threshold: Threshold) -> Tensor:
         """Return `x` on the new set."""

@@ -8,7 +8,7 @@ from dtrain.inner.loop import InnerLoop
 from dtrain.inner.multipliers import MethodOfMultipliers, Solution
 from dtrain.inner.proximal import Proximal
 from dtrain.network.tree import Message
-from dtrain.optim.curvature.hessians import flat_directions
+from dtrain.optim.curvature.hessians import FLAT_RIDGE_POWER, flat_directions
 from dtrain.optim.summed.entries import Entries
 from dtrain.optim.summed.iterations import ConjugateGradients, Fista, Iteration
 from dtrain.optim.summed.local_sums import unpacked
@@ -19,7 +19,6 @@ _RIDGE = 1e-13  # of a column's typical curvature; it keeps the matrix definite 
 _SET_RIDGE = 1e-10  # the same on a working set and for products, where flat directions are not looked for
 _HOLDING = 1e-3  # a ridge that takes up this share of the error holds a step back
 _YIELDING = 1e-3  # and is then multiplied by this
-_FLAT_RIDGE_POWER = 0.4  # of eps, the first ridge in flat directions. Rounding then moves `x` by eps^0.6
 _NOISE = 500  # roundings, in a sum of gradients
 _LEAST_DIAGONAL = 1e-4  # of the typical curvature; an entry of less would be given a wild step
 _FORCING = 0.1  # products go on until this share of the error is left
@@ -112,7 +111,7 @@ class Subproblem(Stateful):
         definite.diagonal().add_(self._curvatures, alpha=_RIDGE)
         if self._flat.ndim == 1:  # they are those of the data, and so the same at every point
             self._flat = flat_directions(self.matrix, self._curvatures)
-        ridge = self._eps**_FLAT_RIDGE_POWER
+        ridge = self._eps**FLAT_RIDGE_POWER
         while True:
             solution = self._minimise(definite.addmm(self._flat, self._flat.T, alpha=ridge))
             held_back = ridge * float(((solution.z - self.x) @ self._flat).norm())

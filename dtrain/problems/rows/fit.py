@@ -39,7 +39,7 @@ class RowFit(Fit):
     @classmethod
     def cold(cls, problem: RowProblem) -> Self:
         support = problem.support()
-        weight = problem.first_weight(support.loss, support.centring, is_newton=False)
+        weight = problem.first_weight(support.loss, support.centring, support.loss.baseline)
         return cls(problem, support, Start(support.adopt(weight)))
 
     @classmethod

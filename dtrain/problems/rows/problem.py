@@ -1,7 +1,7 @@
 """The problem of agents that hold rows: its losses in any coordinates, its penalty, and its pooled optimum."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -90,13 +90,12 @@ class RowProblem(LinearProblem):
         """For a solver whose agents all hold one iterate: a collective."""
         return self._one_block(self.dataset.shards, centring).to(self.dtype)
 
-    def first_weight(self, loss: LinearLoss, centring: Centring, is_newton: bool) -> Tensor:
-        """One agent's weights on all columns for a cold start: a collective."""
+    def first_weight(self, loss: LinearLoss, centring: Centring, intercept_for: Callable[[float], float]) -> Tensor:
+        """One agent's weights for a cold start, with the `intercept_for` the target's mean: a collective."""
         width = self.dataset.schema.width
         weight = torch.zeros(width + self.config.intercept, *loss.outputs(), dtype=torch.float64)
         if self.config.center:
-            intercept = (loss.null_intercept if is_newton else loss.baseline)(self.moments.mean_target)
-            weight[width:] = intercept / centring.intercept_scale
+            weight[width:] = intercept_for(self.moments.mean_target) / centring.intercept_scale
         return weight
 
     def weight_of(self, parameters: Parameters, centring: Centring, loss: LinearLoss) -> Tensor:
@@ -141,7 +140,7 @@ class RowProblem(LinearProblem):
         penalty = self.transport.locally(lambda: pooled_penalty(self.config, self.dataset.schema.width, agents))
         loss, centring = self.exact_loss()
         pooled = PooledProblem(loss, penalty, self.network)
-        x = pooled.solve(self.first_weight(loss, centring, is_newton=True))
+        x = pooled.solve(self.first_weight(loss, centring, loss.null_intercept))
         return pooled.optimum(x, loss.canonical(centring.to_file(x[None]))[0], centring.columns)
 
     def _working_set(self, centring: Centring) -> WorkingSet:

@@ -50,7 +50,7 @@ class TreeFit(SelfMeasuringFit):
     def cold(cls, problem: RowProblem) -> Self:
         centring = problem.centring()
         loss = problem.loss_in_one_block(centring)
-        return cls(problem, loss, centring, Start(problem.first_weight(loss, centring, is_newton=True)))
+        return cls(problem, loss, centring, Start(problem.first_weight(loss, centring, loss.null_intercept)))
 
     @classmethod
     def warm(cls, problem: RowProblem, model: Parameters, counters: Counters) -> Self:
