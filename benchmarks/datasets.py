@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse, special
 from sklearn.preprocessing import OneHotEncoder
 
-from dtrain.data import catalogue
-from dtrain.data.sources import read_source
-from dtrain.data.table import ReadOptions
+from dtrain.data.columns.reading import read_source
+from dtrain.data.formats import catalogue
+from dtrain.data.formats.options import ReadOptions
 
 _ADULT_NUMBERS = [0, 2, 4, 10, 11, 12]
 _ADULT_CATEGORIES = [1, 3, 5, 6, 7, 8, 9, 13]

@@ -19,7 +19,7 @@ from statistics import mean
 
 from benchmarks.hosts import tunnelled, what_is_missing
 from benchmarks.measuring import Row
-from dtrain.data import catalogue
+from dtrain.data.formats import catalogue
 
 _RARELY = "--max-rounds 500 --check-every 500"
 _SOLVERS = {

@@ -21,8 +21,8 @@ from scipy import sparse, special
 
 from benchmarks.measuring import Row, configure, interleaved, one_thread, prepared, speed_up, started
 from benchmarks.peers import Runner, peer
-from dtrain.data.schema import Schema
-from dtrain.data.table import Rows
+from dtrain.data.encoding.schema import Schema
+from dtrain.data.rows import Rows
 from dtrain.network.graphs import named_graph
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.kinds import build_problem

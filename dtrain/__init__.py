@@ -8,6 +8,8 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dtrain.moved import keep_old_names
+
 if TYPE_CHECKING:
     from dtrain import losses, optim, penalties
     from dtrain.api import compare, train
@@ -19,6 +21,8 @@ if TYPE_CHECKING:
     from dtrain.replicas import Replicas, mean_model
     from dtrain.runs.run import load
     from dtrain.setting import Setting
+
+keep_old_names()
 
 if "torch" in sys.modules:  # so that the layers which a user builds from here on are known
     import_module("dtrain.layers")

@@ -18,7 +18,7 @@ from dtrain.errors import DtrainError, InputError
 from dtrain.network.transport import Transport
 from dtrain.problems.agreement import check_classes
 from dtrain.problems.dataset import Dataset, adjusted, partitioned
-from dtrain.problems.given import COLUMN_OPTIONS, checked_sites, checked_weights, encoded, is_frame
+from dtrain.problems.given import COLUMN_OPTIONS, SPELLING_OPTIONS, checked_sites, checked_weights, encoded, is_frame
 from dtrain.problems.kinds import build_problem, cold_fit
 from dtrain.problems.problem import Problem
 from dtrain.problems.topology import DEFAULT_AGENTS, load_graph
@@ -119,7 +119,7 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         if owners is None:
             dataset = partitioned(rows, schema, config, len(graph), local)
         else:
-            dataset = Dataset(schema, [rows.take(np.flatnonzero(owners == agent)) for agent in local])
+            dataset = Dataset(schema, rows.deal([np.flatnonzero(owners == agent) for agent in local]))
 
         problem = build_problem(placeholder(config), graph, adjusted(dataset, config, Transport()))
         return self._train(problem, config)
@@ -157,9 +157,9 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         if self._model and not sparse.issparse(X):
             validate_data(self, X, skip_check_array=True, reset=False)
-            return replace(self._model, parameters={"coef": self.coef_, "intercept": self.intercept_}).scores(
-                *self._model.read(X)
-            )
+            model = replace(self._model, parameters={"coef": self.coef_, "intercept": self.intercept_})
+            spelling = {key: value for key, value in self._settings().items() if key in SPELLING_OPTIONS}
+            return model.scores(*model.read(X, **spelling))
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         return np.asarray(X @ self.coef_.T + self.intercept_)
 

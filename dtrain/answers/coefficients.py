@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from dtrain.answers.model import Model
-from dtrain.data.table import label_text
+from dtrain.data.text.words import label_text
 
 INTERCEPT = "(intercept)"
 _WITH_ZEROS = 100_000  # a larger model's table has only the coefficients that are not 0

@@ -5,8 +5,8 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from dtrain.data.schema import Schema
-from dtrain.data.table import Features
+from dtrain.data.encoding.schema import Schema
+from dtrain.data.rows import Features
 from dtrain.errors import InputError
 
 _CHUNK = 500  # pictures scored at a time

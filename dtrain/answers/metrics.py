@@ -9,8 +9,8 @@ from scipy import special
 
 from dtrain.answers.auc import Ranking, binned_auc, exact_auc, rankings
 from dtrain.answers.model import Model, log_probabilities
-from dtrain.data.schema import Schema
-from dtrain.data.table import Rows
+from dtrain.data.encoding.schema import Schema
+from dtrain.data.rows import Rows
 from dtrain.network.network import Network
 
 PREFIXES = ("test_", "site_")  # of the metrics' names

@@ -2,24 +2,22 @@
 
 import json
 from dataclasses import asdict, dataclass
-from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from dtrain.data.arrays import is_binary, load_arrays
-from dtrain.data.design import Design
-from dtrain.data.gaps import unusable_rows
-from dtrain.data.schema import Schema
-from dtrain.data.sources import in_memory, read_source
-from dtrain.data.table import Features, ReadOptions
-from dtrain.data.text import read_bytes
+from dtrain.answers.new_rows import read_new_rows
+from dtrain.data.columns.table import SiteTable
+from dtrain.data.encoding.encoder import Encoder
+from dtrain.data.encoding.schema import Schema
+from dtrain.data.formats.arrays import is_binary, load_arrays
+from dtrain.data.rows import Features
+from dtrain.data.text.content import read_bytes
 from dtrain.errors import InputError
 from dtrain.files import atomic
 from dtrain.formats import FORMAT_VERSION, check_version, upgraded_model
-from dtrain.settings.config import Config
 
 _NETWORK = "network."  # the prefix of a neural network's parameters
 
@@ -94,18 +92,14 @@ class Model:
     def predict(self, data: Any, **reading: Any) -> np.ndarray:
         """A label or a number for each row of a file, a DataFrame, or a dense or sparse matrix.
 
-        `reading` takes the settings of `dtrain predict`, such as `target`, `encoding` and `decimal`.
+        `reading` takes the settings of `dtrain predict`, such as `sheet`, `encoding` and `decimal`.
         """
         outcomes = self.outcomes(self.scores(*self.read(data, **reading)))
         return outcomes if self.classes is None else self.classes[outcomes]
 
     def read(self, data: Any, **reading: Any) -> tuple[Features, np.ndarray | None]:
         """Rows as the model's columns, and their offsets."""
-        config = Config.of(reading)
-        options = ReadOptions.of(config, target=config.target or self.target, labelled=False, model=self.schema)
-        table = read_source(fspath(data), options) if isinstance(data, str | PathLike) else in_memory(data, options)
-        if reading.get("missing", self.schema.table and self.schema.table.missing) == "refuse":
-            unusable_rows(table, "refuse")
+        table = data if isinstance(data, SiteTable) else read_new_rows(data, self.schema, self.target, reading)
         return self.schema.features(table), table.offsets
 
     def scores(self, features: Features, offsets: np.ndarray | None = None) -> np.ndarray:
@@ -153,7 +147,7 @@ class Model:
             {name: array.tolist() for name, array in arrays.items() if name not in parameters}, version
         )
         image = tuple(facts["image"]) if "image" in facts else None
-        table = Design.from_json(json.loads(facts["table"])) if "table" in facts else None
+        table = Encoder.from_json(json.loads(facts["table"])) if "table" in facts else None
         schema = Schema(
             facts["n_features"], facts["index_base"], facts.get("feature_names"), facts.get("classes"), image, table
         )

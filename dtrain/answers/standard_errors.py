@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dtrain.answers.coefficients import INTERCEPT, Uncertainty
 from dtrain.answers.model import Model
-from dtrain.data.schema import Schema
+from dtrain.data.encoding.schema import Schema
 from dtrain.errors import InputError, listing
 from dtrain.losses.linear import LinearLoss
 from dtrain.network.network import Network

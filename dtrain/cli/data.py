@@ -4,15 +4,17 @@ import argparse
 
 from dtrain.cli.parser import settings
 from dtrain.cli.tables import show_table
-from dtrain.data import catalogue
-from dtrain.data.design import Design
-from dtrain.data.gaps import unusable_rows, without
-from dtrain.data.images import IMAGE_SETS, read_image_set
-from dtrain.data.schema import Schema, index_base, summarise
-from dtrain.data.sources import BUNDLED, read_source
-from dtrain.data.split import write_sites
-from dtrain.data.table import ReadOptions
+from dtrain.data.columns.missing import unusable_rows, without
+from dtrain.data.columns.reading import read_source
+from dtrain.data.encoding.agreement import as_they_are
+from dtrain.data.encoding.summary import SiteSummary
+from dtrain.data.formats import catalogue
+from dtrain.data.formats.images import IMAGE_SETS, read_image_set
+from dtrain.data.formats.options import ReadOptions
+from dtrain.data.formats.sources import BUNDLED
+from dtrain.data.sites.split import write_sites
 from dtrain.errors import printable
+from dtrain.problems.agreement import coding_of
 from dtrain.settings.config import Config
 
 
@@ -39,10 +41,8 @@ def split(arguments: argparse.Namespace) -> int:
     config = Config.of(settings(arguments))
     table = read_source(config.data, ReadOptions.of(config))
     table = without(table, unusable_rows(table, config.missing))
-    files = [summarise(table, classify=True)]
-    schema = Schema.agree(files, index_base(files, None)).with_classes(files, config.positive)
-    if table.roles:
-        Design.agree(files, config.na, config.missing, False)  # refuses what training would
+    site = SiteSummary.of(table, classify=True)
+    schema = as_they_are(site, coding_of(config))
     for path in write_sites(table, schema, arguments.out, config.agents or 1, config.partition, config.seed):
         print(printable(str(path)))
     return 0

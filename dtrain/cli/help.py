@@ -21,7 +21,7 @@ dtrain compare --solvers nids,prox-lead:compress=4bit --latency 20 --bandwidth 1
 dtrain check --data 'site-{agent}.csv' --target outcome --agents 3 --meet 10.0.0.1:29500 --ranks 3 --rank 1""",
     "predict": """
 dtrain predict run --data new.csv
-dtrain predict run --data new.csv --proba > probabilities.csv""",
+dtrain predict run --data new.csv --keep id --proba > probabilities.csv""",
     "split": """
 dtrain data split --data table.csv --target outcome --agents 4 --out 'site-{agent}.csv'""",
 }
@@ -33,6 +33,7 @@ _KEYS = {  # those whose type says too little
     "COLS": "drop features categorical offset",
     "LABELS": "positive",
     "WORDS": "na",
+    "SHEET": "sheet",
     "{0,1}": "index_base",
     "GRAPH": "topology",
     "GROUPS": "groups",

@@ -19,7 +19,7 @@ _JOBS = {
     "check": "with the arguments of train, see that each site's files read and that all meet and agree",
 }
 _SETTING = "setting:"  # marks the arguments that are settings
-_READING = ("target", "encoding", "decimal", "header", "na", "missing")
+_READING = ("target", "encoding", "decimal", "sheet", "header", "na", "missing")
 
 
 class _Formatter(argparse.RawDescriptionHelpFormatter):
@@ -92,6 +92,9 @@ def _parser(known: type[Config]) -> _Parser:
     )
     predict.add_argument(
         "--proba", action="store_true", default=False, help="print a CSV table with each class's probability"
+    )
+    predict.add_argument(
+        "--keep", metavar="COLS", default=None, help="print a CSV table that begins with these columns, such as an ID"
     )
     _add_settings(predict, known, (*_READING, "weights", "offset", "exposure"))
 

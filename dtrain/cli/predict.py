@@ -2,22 +2,47 @@
 
 import argparse
 import sys
+from typing import Any
 
+from dtrain.answers.model import Model
+from dtrain.answers.new_rows import read_new_rows
 from dtrain.cli.parser import settings
-from dtrain.data.spreadsheet import csv_text
-from dtrain.data.table import label_text
-from dtrain.errors import printable
+from dtrain.data.columns.table import SiteTable
+from dtrain.data.text.spreadsheet import csv_text
+from dtrain.data.text.words import label_text
+from dtrain.errors import InputError, printable
 from dtrain.runs.run import load, model_of
+from dtrain.settings.kinds import split_names
+
+_PREDICTION = "prediction"
 
 
 def predict(arguments: argparse.Namespace) -> int:
     reading = settings(arguments)
-    data, model = reading.pop("data"), model_of(load(arguments.run))
+    model = model_of(load(arguments.run))
+    keep = split_names(arguments.keep) if arguments.keep else []
+    table = read_new_rows(reading.pop("data"), model.schema, model.target, reading, keep)
     if arguments.proba:
-        chances = model.predict_proba(data, **reading).tolist()
-        sys.stdout.write(csv_text([[printable(label_text(label)) for label in model.schema.classes or ()], *chances]))
-        return 0
-    predictions, is_number = model.predict(data, **reading).tolist(), model.schema.classes is None
-    words = {value: repr(value) if is_number else printable(label_text(value)) for value in set(predictions)}
-    print("\n".join(words[value] for value in predictions))
+        probabilities = model.predict_proba(table).T.tolist()
+        _print_table(table, dict(zip(map(label_text, model.schema.classes or ()), probabilities, strict=True)))
+    elif keep:
+        _print_table(table, {_PREDICTION: _predictions(model, table)})
+    else:
+        print("\n".join(_predictions(model, table)))
     return 0
+
+
+def _predictions(model: Model, table: SiteTable) -> list[str]:
+    predictions = model.predict(table).tolist()
+    if model.schema.classes is None:
+        return [repr(value) for value in predictions]
+    words = {label: printable(label_text(label)) for label in set(predictions)}
+    return [words[label] for label in predictions]
+
+
+def _print_table(table: SiteTable, results: dict[str, list[Any]]) -> None:
+    """As CSV, after the columns of `--keep`. A line break in a cell is spelt out, so each row is one line."""
+    if repeated := table.copied.keys() & results.keys():
+        raise InputError(f"the output has a column {min(repeated)!r} of its own: rename the one that --keep names")
+    columns = {name: [*map(printable, cells)] for name, cells in table.copied.items()} | results
+    sys.stdout.write(csv_text([map(printable, columns), *zip(*columns.values(), strict=True)]))

@@ -11,7 +11,7 @@ from dtrain.comparison.pool import side_by_side
 from dtrain.comparison.report import by_label, folder_of, markdown, networks_of, title_of, unlike_centring
 from dtrain.comparison.result import Comparison
 from dtrain.comparison.worker import Prepared
-from dtrain.data.spreadsheet import write_csv
+from dtrain.data.text.spreadsheet import write_csv
 from dtrain.errors import InputError
 from dtrain.files import write_text
 from dtrain.network.transport import Transport

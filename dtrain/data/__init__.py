@@ -1,1 +1,6 @@
-"""Users' files, the catalogue of public data, and partitions over agents."""
+"""From users' files to the rows that a loss takes.
+
+    file -> RawTable -> SiteTable -> SiteSummary -> Encoder -> Rows
+
+Each folder is one step, and imports only the steps before it: `text`, `formats`, `columns`, `encoding`, `sites`.
+"""

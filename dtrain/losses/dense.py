@@ -10,8 +10,7 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from dtrain.blocks import BlockMatrix, to_scipy
-from dtrain.data.design import DENSE
-from dtrain.data.table import Features, row_chunks
+from dtrain.data.rows import DENSE, Features, row_chunks
 from dtrain.grams import gram
 from dtrain.losses.centred import CentredMatrix
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dtrain.errors import InputError
+from dtrain.limits import MAX_DELAY
 
 SLEEP, LINK_FAILURE, DELAY = "sleeping agents", "failing links", "late messages"
 CHANGE = "a graph that changes"
@@ -25,6 +26,8 @@ class Faults:
             raise InputError(f"link failure must be a chance in [0, 1), not {link_failure}")
         if not (delay >= 0 and float(delay).is_integer()):
             raise InputError(f"the delay must be a whole number of rounds from 0, not {delay}")
+        if delay > MAX_DELAY:
+            raise InputError(f"the delay cannot be {delay}: the limit is {MAX_DELAY:,} rounds")
         self.delay = int(delay)
         self._agents, self._links, self._link_failure, self._seed = agents, links, link_failure, seed
         asked = {SLEEP: self._awake.min() < 1, LINK_FAILURE: link_failure > 0, DELAY: delay > 0}

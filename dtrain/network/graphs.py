@@ -9,10 +9,12 @@ from scipy import sparse
 from scipy.sparse.linalg import eigsh
 
 from dtrain.errors import InputError, listing, unknown
+from dtrain.limits import MAX_AGENTS, check_memory
 
 ONE_PEER = "one-peer"
 """Also the attribute of an exponential graph whose links take turns."""
 _DENSE_SPECTRUM = 1000
+_LINK_BYTES = 600  # in networkx, in its numbered copy and in the arrays of a `Network`
 
 
 def _grid(agents: int) -> nx.Graph:
@@ -42,6 +44,10 @@ def is_named(topology: str) -> bool:
 def named_graph(topology: str, agents: int, seed: int = 0) -> nx.Graph:
     if not is_named(topology):
         raise unknown("topology (nor is it a file)", topology, [*TOPOLOGIES, "random:0.3"])
+    if agents > MAX_AGENTS:
+        raise InputError(f"there cannot be {agents:,} agents: the limit is {MAX_AGENTS:,}")
+    if topology == "complete":
+        _check_links(agents, 1)
     if topology in TOPOLOGIES:
         return TOPOLOGIES[topology](agents)
     try:
@@ -50,7 +56,14 @@ def named_graph(topology: str, agents: int, seed: int = 0) -> nx.Graph:
         share = math.nan
     if not 0 < share <= 1:
         raise InputError(f"topology {topology!r} needs a share of all pairs in (0, 1], as in random:0.3")
+    _check_links(agents, share)
     return _random(agents, share, seed)
+
+
+def _check_links(agents: int, share: float) -> None:
+    links = share * agents * (agents - 1) / 2
+    what = f"{agents:,} agents with {links:,.0f} links"
+    check_memory(_LINK_BYTES * links, what, "use fewer agents, or a sparser topology such as exponential")
 
 
 def _random(agents: int, share: float, seed: int) -> nx.Graph:

@@ -1,8 +1,11 @@
 """Messages that may be lost or late."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from dtrain.limits import check_memory
 from dtrain.network.network import Network
 from dtrain.state import Stateful
 
@@ -19,6 +22,9 @@ class Mail(Stateful):
     def __init__(self, network: Network, like: Tensor, room: int | None = None) -> None:
         self._network, delay = network, network.faults.delay
         room = (room or delay + 1) if delay else 0
+        letter_bytes = math.prod(like.shape[1:]) * like.element_size() + 2 * torch.long.itemsize
+        what = f"the messages that a delay of {delay:,} rounds keeps on their way"
+        check_memory(room * len(network.tails) * letter_bytes, what, "lower the delay, or use fewer agents per host")
         self._letters = like.new_zeros(room, len(network.tails), *like.shape[1:])
         self._posted, self._due = (torch.zeros(room, len(network.tails), dtype=torch.long) for _ in range(2))
 

@@ -10,7 +10,6 @@ from dtrain.optim.dual_decomposition import DualDecomposition
 from dtrain.optim.edge_split import EdgeSplit
 from dtrain.optim.gradient_tracking import GradientTracking
 from dtrain.optim.jacobi_admm import GaussSeidelADMM, JacobiADMM, JacobiProximalADMM
-from dtrain.optim.moved import keep_old_names
 from dtrain.optim.nids import NIDS
 from dtrain.optim.pg_admm import PGADMM
 from dtrain.optim.pg_extra import PGExtra
@@ -39,5 +38,3 @@ __all__ = [
     "ProximalNewton",
     "TriPD",
 ]
-
-keep_old_names()

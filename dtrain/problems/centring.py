@@ -14,8 +14,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from dtrain.data.design import DENSE
-from dtrain.data.table import Features, Rows, row_chunks
+from dtrain.data.rows import DENSE, Features, Rows, row_chunks
 from dtrain.errors import InputError
 from dtrain.losses.dense import shifted
 from dtrain.network.transport import Transport

@@ -8,14 +8,18 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from dtrain.data.partition import split_columns, split_rows
-from dtrain.data.schema import Schema, index_base
-from dtrain.data.sources import has_test_split, read_source
-from dtrain.data.table import Features, ReadOptions, Rows, Table, row_chunks
+from dtrain.data.columns.reading import read_source
+from dtrain.data.columns.table import SiteTable
+from dtrain.data.encoding.agreement import SideBySide, index_base, one_below_another
+from dtrain.data.encoding.schema import Schema
+from dtrain.data.formats.options import ReadOptions
+from dtrain.data.formats.sources import has_test_split
+from dtrain.data.rows import Features, Rows, row_chunks
+from dtrain.data.sites.partition import split_columns, split_rows
 from dtrain.errors import InputError
 from dtrain.network.launcher import local_store
 from dtrain.network.transport import Transport
-from dtrain.problems.agreement import SideBySide, check_classes, one_below_another, summaries, usable
+from dtrain.problems.agreement import check_classes, coding_of, summaries, usable, usable_side_by_side
 from dtrain.problems.centring import Moments
 from dtrain.settings.config import Config
 
@@ -64,20 +68,20 @@ def load_dataset(config: Config, agents: int, transport: Transport, known: Schem
         raise InputError("a feature split is tested on whole rows: give --test one file with all columns")
 
     tables = transport.locally(lambda: read_tables(config.data, config, local))
-    tables = usable(tables, config, transport, side_by_side=by_site and by_feature)
+    tables = (usable_side_by_side if by_site and by_feature else usable)(tables, config.missing, transport)
     files = summaries(tables, config.table.losses[config.loss].kind.classifies, transport)
     files = files if by_site else files[:1]
 
     def agree(base: int) -> tuple[Schema, SideBySide | None]:
-        sites = SideBySide(files, base, config) if by_site and by_feature else None
-        return known or (sites.schema if sites else one_below_another(files, base, config)), sites
+        sites = SideBySide(files, base, coding_of(config)) if by_site and by_feature else None
+        return known or (sites.schema if sites else one_below_another(files, base, coding_of(config))), sites
 
     schema, sites = agree(index_base(files, config.index_base))
-    check_classes(schema, config, config.data, sum(file["rows"] for file in files))
+    check_classes(schema, config, config.data, sum(file.rows for file in files))
     # One test file is rank 0's to score. Local ranks that may outlive it have it too.
     scores = test and ("{agent}" in test or not transport.rank or (config.survive and local_store()))
     tests = transport.locally(lambda: read_tables(test, config, local, schema) if scores else [])
-    tests = usable(tests, config, transport)
+    tests = usable(tests, config.missing, transport)
     indexed = summaries([table for table in tests if table.indexed], False, transport)
     if (base := index_base(files + indexed, config.index_base)) != schema.index_base:
         schema, sites = agree(base)
@@ -85,7 +89,7 @@ def load_dataset(config: Config, agents: int, transport: Transport, known: Schem
     def arrange() -> tuple[Dataset, str]:
         shared = ""
         if sites:
-            labels = [np.zeros(files[0]["rows"]) if a else schema.labels(t) for a, t in zip(local, tables, strict=True)]
+            labels = [np.zeros(files[0].rows) if a else schema.labels(t) for a, t in zip(local, tables, strict=True)]
             shards = [*map(Rows, map(sites.own_columns, tables, local), labels)]
             dataset = Dataset(schema, shards, columns=sites.columns)
         elif by_site:
@@ -101,7 +105,7 @@ def load_dataset(config: Config, agents: int, transport: Transport, known: Schem
     return adjusted(replace(dataset, has_tests=bool(test)), config, transport)
 
 
-def read_tables(pattern: str, config: Config, agents: range, model: Schema | None = None) -> list[Table]:
+def read_tables(pattern: str, config: Config, agents: range, model: Schema | None = None) -> list[SiteTable]:
     """The one file, or those of some agents. With a `model`, they are for testing it."""
     regression = not config.table.losses[config.loss].kind.classifies
     if regression and (config.positive or config.class_weight):
@@ -110,13 +114,16 @@ def read_tables(pattern: str, config: Config, agents: range, model: Schema | Non
         )
     if config.exposure and config.table.losses[config.loss].kind.link != "log":
         raise InputError("--exposure multiplies a rate, so it needs --loss poisson: use --offset for another loss")
-    options = ReadOptions.of(config, regression=regression, model=model, of_a_site="{agent}" in pattern)
+    trained = model.encoder.trained if model else None
+    options = ReadOptions.of(config, regression=regression, trained=trained, of_a_site="{agent}" in pattern)
     if not options.of_a_site:
         return [read_source(pattern, options, test=bool(model))]
-    return [
-        read_source(pattern.replace("{agent}", str(a)), replace(options, labelled=config.problem != "columns" or not a))
-        for a in agents
-    ]
+    tables = []
+    for agent in agents:
+        if config.problem == "columns":
+            options = replace(options, labelled=agent == 0, keeps_empty_rows=True)
+        tables.append(read_source(pattern.replace("{agent}", str(agent)), options))
+    return tables
 
 
 def partitioned(rows: Rows, schema: Schema, config: Config, agents: int, local: range) -> Dataset:
@@ -129,7 +136,7 @@ def partitioned(rows: Rows, schema: Schema, config: Config, agents: int, local: 
         shards = [Rows(rows.features[:, columns[agent].start : columns[agent].stop], rows.labels) for agent in local]
         return Dataset(schema, shards, columns=columns, pooled=rows)
     parts = split_rows(rows.labels, agents, config.partition, config.seed)
-    return Dataset(schema, [rows.take(parts[agent]) for agent in local])
+    return Dataset(schema, rows.deal([parts[agent] for agent in local]))
 
 
 def adjusted(dataset: Dataset, config: Config, transport: Transport) -> Dataset:

@@ -7,15 +7,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dtrain.data.frames import sheet_in_memory
-from dtrain.data.gaps import unusable_rows, without
-from dtrain.data.schema import Schema, summarise
-from dtrain.data.table import ReadOptions, Rows
-from dtrain.data.tabular import read_table
+from dtrain.data.columns.missing import unusable_rows, without
+from dtrain.data.columns.reading import read_in_memory
+from dtrain.data.encoding.agreement import one_below_another
+from dtrain.data.encoding.schema import Schema
+from dtrain.data.encoding.summary import SiteSummary
+from dtrain.data.formats.options import ReadOptions
+from dtrain.data.rows import Rows
 from dtrain.errors import InputError, listing
-from dtrain.problems.agreement import one_below_another
+from dtrain.problems.agreement import coding_of
 from dtrain.settings.config import Config
 
+SPELLING_OPTIONS = ("decimal", "encoding")
+"""The model does not store these, so an estimator repeats them for new rows."""
 COLUMN_OPTIONS = ("drop", "features", "categorical", "missing", "na", "weights", "offset", "exposure")
 
 
@@ -34,12 +38,12 @@ def encoded(
         return rows.take(kept := np.flatnonzero(weights)), schema, kept
     if sparse.issparse(X):
         raise InputError(f"the options {listing(COLUMN_OPTIONS)} need a table: pass a DataFrame or a dense matrix")
-    table = replace(read_table(sheet_in_memory(X), ReadOptions.of(config, labelled=False)), labels=y)
+    table = replace(read_in_memory(X, ReadOptions.of(config, labelled=False)), labels=y)
     if weights is not None:
         table = replace(table, weights=weights if table.weights is None else weights * table.weights)
     table = without(table, unusable_rows(table, config.missing))
-    schema = one_below_another([summarise(table, classify=False)], 1, config)
-    return schema.rows(table, is_training=True), schema, slice(None) if table.kept is None else table.kept
+    schema = one_below_another([SiteSummary.of(table, classify=False)], 1, coding_of(config))
+    return schema.rows(table, is_training=True), schema, slice(None) if table.positions is None else table.positions
 
 
 def checked_weights(weights: Any, y: np.ndarray) -> np.ndarray | None:

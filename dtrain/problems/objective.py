@@ -10,9 +10,9 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from dtrain.data.arrays import read_matrix
-from dtrain.data.schema import Schema
-from dtrain.data.structure import read_groups
+from dtrain.data.encoding.schema import Schema
+from dtrain.data.formats.arrays import read_matrix
+from dtrain.data.formats.structure import read_groups
 from dtrain.errors import InputError
 from dtrain.losses.linear import LinearLoss, Shards
 from dtrain.network.agreement import fingerprint

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import networkx as nx
 
-from dtrain.data.structure import read_graph
+from dtrain.data.formats.structure import read_graph
 from dtrain.errors import InputError
 from dtrain.network.graphs import is_named, named_graph, numbered
 from dtrain.network.launcher import job_size, local_store

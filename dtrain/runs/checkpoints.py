@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dtrain.data.arrays import is_binary, load_arrays
+from dtrain.data.formats.arrays import is_binary, load_arrays
 from dtrain.errors import InputError, LocalWarning
 from dtrain.files import atomic
 from dtrain.formats import FORMAT_VERSION, check_version, upgraded_facts

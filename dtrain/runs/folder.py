@@ -11,7 +11,7 @@ from typing import Any
 from dtrain import __version__
 from dtrain.answers.coefficients import coefficient_table
 from dtrain.answers.metrics import PREFIXES
-from dtrain.data.spreadsheet import write_csv
+from dtrain.data.text.spreadsheet import write_csv
 from dtrain.errors import InputError, StorageError
 from dtrain.files import write_text
 from dtrain.formats import FORMAT_VERSION, upgraded_state

@@ -19,8 +19,10 @@ import psutil
 import tomli_w
 
 from dtrain.errors import InputError, PeerLostError
+from dtrain.limits import check_memory
 from dtrain.settings.config import Config, plain
 
+_PROCESS_BYTES = 150e6  # what a process that has imported torch does not share with others
 _GRACE_SECONDS = 6.0  # for the other ranks to name a lost one and end by themselves
 
 
@@ -50,6 +52,7 @@ def launch_quietly(command: str, config: Config) -> None:
 def launch(arguments: Sequence[str], config: Config, log: IO[str] | None = None) -> int:
     """Run the command line as ranks on the loopback interface; return its exit status."""
     processes = config.processes
+    check_memory(_PROCESS_BYTES * processes, f"{processes:,} processes", "lower --processes")
     cores = usable_cores()
     share = len(cores) // processes
     loopback = next((name for _, name in socket.if_nameindex() if name in ("lo", "lo0")), "lo")

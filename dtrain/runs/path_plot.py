@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from dtrain.data.schema import Schema
-from dtrain.data.table import label_text
+from dtrain.data.encoding.schema import Schema
+from dtrain.data.text.words import label_text
 from dtrain.errors import printable
 from dtrain.runs.path import Path
 from dtrain.settings.config import Config

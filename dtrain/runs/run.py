@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from dtrain.answers.model import Model
-from dtrain.data.spreadsheet import unescaped
-from dtrain.data.text import read_text
+from dtrain.data.text.decoding import read_text
+from dtrain.data.text.spreadsheet import unescaped
 from dtrain.errors import InputError, listing
 from dtrain.formats import check_version
 

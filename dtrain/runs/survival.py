@@ -18,7 +18,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from dtrain.data.schema import Schema
+from dtrain.data.encoding.schema import Schema
 from dtrain.errors import InputError, PeerLostError, listing
 from dtrain.network.agreement import first_difference
 from dtrain.network.gloo import run_store

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from dtrain.data.schema import Schema
-from dtrain.data.spreadsheet import write_csv
+from dtrain.data.encoding.schema import Schema
+from dtrain.data.text.spreadsheet import write_csv
 from dtrain.errors import InterruptedRunError
 from dtrain.files import atomic
 from dtrain.problems.fit import Fit

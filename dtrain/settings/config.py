@@ -132,7 +132,10 @@ class Config(Fields):
                 raise cause from None
             key = str(error["loc"][0])
             about = cls.model_fields[key].description
-            raise InputError(f"{flag(key)} cannot be {named[key]!r}: {error['msg'].lower()} ({about})") from None
+            reason = error["msg"].lower()
+            if error["type"] == "less_than_equal":
+                reason = f"the limit is {error['ctx']['le']:,}"
+            raise InputError(f"{flag(key)} cannot be {named[key]!r}: {reason} ({about})") from None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
+from dtrain.limits import MAX_AGENTS, MAX_DELAY, MAX_FOLDS, MAX_PATH_LENGTH
 from dtrain.settings.kinds import LISTED, Axes, Bandwidths, BelowOne, Bit, Chances, Names, Tunable, Weights
 
 
@@ -42,12 +43,15 @@ class Fields(BaseModel):
     )
     na: Names | None = setting(DATA, None, "the spellings of a gap, in place of NA, ?, null and the like")
     header: bool | None = setting(DATA, None, "whether a table's first row holds names; by default it is judged")
+    sheet: str | None = setting(
+        DATA, None, "a workbook's sheet, by name or position from 1; by default the first that has the target"
+    )
     weights: str | None = setting(DATA, None, "the column of the rows' weights; 2 counts as the row twice")
     offset: Names | None = setting(DATA, None, "the column that is added to the score; for softmax, one per class")
     exposure: str | None = setting(DATA, None, "for poisson, the column whose logarithm is the offset")
     index_base: Bit | None = setting(DATA, None, "LIBSVM's first index; by default 0 if any file has it, else 1")
     encoding: str | None = setting(DATA, None, "of text that is not Unicode, such as cp1250")
-    decimal: Literal[".", ","] | None = setting(DATA, None, "the decimal mark, where a file leaves it in doubt")
+    decimal: Literal[".", ","] | None = setting(DATA, None, "the decimal mark of numbers in text, if it is in doubt")
 
     model: Literal["linear", "cnn"] = setting(OBJECTIVE, "linear", "linear, or cnn for a small network on pictures")
     loss: str = setting(OBJECTIVE, "logistic", "one of the table's")
@@ -56,16 +60,18 @@ class Fields(BaseModel):
     standardize: bool = setting(OBJECTIVE, False, "apply the penalties in units of the columns' standard deviations")
     class_weight: Literal["balanced"] | None = setting(OBJECTIVE, None, "make all classes weigh the same")
 
-    folds: Annotated[int, Field(ge=2)] = setting(CV, 5, "for --l1 cv or --l2 cv, the folds within each site")
+    folds: Annotated[int, Field(ge=2, le=MAX_FOLDS)] = setting(
+        CV, 5, "for --l1 cv or --l2 cv, the folds within each site"
+    )
     cv_rule: Literal["min", "1se"] = setting(
         CV, "min", "the weight with the least held-out loss, or the largest within a standard error of it"
     )
-    path_length: Annotated[int, Field(ge=2)] = setting(CV, 30, "how many weights are tried")
+    path_length: Annotated[int, Field(ge=2, le=MAX_PATH_LENGTH)] = setting(CV, 30, "how many weights are tried")
     path_ratio: Annotated[float, Field(gt=0, lt=1)] | None = setting(
         CV, None, "the last weight over the first; by default 1e-3 for l1 (1e-2 on wide data) and 1e-6 for l2"
     )
 
-    agents: PositiveInt | None = setting(
+    agents: Annotated[int, Field(gt=0, le=MAX_AGENTS)] | None = setting(
         NETWORK, None, "by default as many as the graph file or the site files have, else 10"
     )
     topology: str = setting(
@@ -76,7 +82,9 @@ class Fields(BaseModel):
     partition: str = setting(NETWORK, "iid", "iid, by-label, dirichlet:ALPHA or features")
     awake: Chances = setting(NETWORK, 1.0, "chance per round that an agent acts; one or one per agent")
     link_failure: BelowOne = setting(NETWORK, 0.0, "chance per round that a link is down")
-    delay: NonNegativeInt = setting(NETWORK, 0, "each message arrives 0 to this many rounds late")
+    delay: Annotated[int, Field(ge=0, le=MAX_DELAY)] = setting(
+        NETWORK, 0, "each message arrives 0 to this many rounds late"
+    )
     seed: NonNegativeInt = setting(NETWORK, 0, "of the graph, the partition, random matrices and faults")
     dtype: Literal["float64", "float32"] | None = setting(
         NETWORK, None, "float64 or float32; by default float64, but float32 for cnn"

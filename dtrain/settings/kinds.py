@@ -16,7 +16,7 @@ def _one_or_listed(value: Any) -> Any:
     return _listed(value) if isinstance(value, str) and "," in value else value
 
 
-def _names(value: Any) -> Any:
+def split_names(value: Any) -> list[str]:
     """As a line of a CSV file, so that quotes protect a comma."""
     if isinstance(value, list):
         return [str(item) for item in value]
@@ -41,7 +41,7 @@ Axes: TypeAlias = Annotated[dict[str, Annotated[list[Any], Field(min_length=1)]]
 BelowOne: TypeAlias = Annotated[float, Field(ge=0, lt=1)]
 Bit: TypeAlias = Annotated[int, Field(ge=0, le=1)]
 Chances: TypeAlias = Annotated[Chance | list[Chance], BeforeValidator(_one_or_listed)]
-Names: TypeAlias = Annotated[list[str], BeforeValidator(_names)]
+Names: TypeAlias = Annotated[list[str], BeforeValidator(split_names)]
 Bandwidths: TypeAlias = Annotated[PositiveFloat | list[PositiveFloat], BeforeValidator(_one_or_listed)]
 Interval: TypeAlias = Annotated[tuple[_End, _End], LISTED]
 Tolerance: TypeAlias = Annotated[NonNegativeFloat | str, AfterValidator(_schedule)]

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from dtrain.data.text import read_text
+from dtrain.data.text.decoding import read_text
 from dtrain.errors import InputError
 from dtrain.settings.config import Config
 

@@ -5,9 +5,9 @@ import pytest
 from scipy import sparse
 
 from dtrain import InputError
-from dtrain.data.arrays import read_matrix
-from dtrain.data.sources import read_source
-from dtrain.data.table import ReadOptions
+from dtrain.data.columns.reading import read_source
+from dtrain.data.formats.arrays import read_matrix
+from dtrain.data.formats.options import ReadOptions
 
 MATRIX = np.array([[1, -0.5, 0], [0, 2.25, 3]])
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from dtrain.data import catalogue
+from dtrain.data.formats import catalogue
 
 CONTENT = b"1 1:1 2:1\n-1 1:-1\n"
 FILE = catalogue.File("tiny.bz2", 2, 2, hashlib.sha256(CONTENT).hexdigest())

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from dtrain import InputError
-from dtrain.data.sources import read_source
-from dtrain.data.table import ReadOptions
+from dtrain.data.columns.reading import read_source
+from dtrain.data.formats.options import ReadOptions
 
 CLEAN = "âge,dose,état\n31,0.5,guéri\n45,-1.25,malade\n27,1000,guéri\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from dtrain.data.images import IMAGE_SETS
-from dtrain.data.sources import read_source
-from dtrain.data.table import ReadOptions
+from dtrain.data.columns.reading import read_source
+from dtrain.data.formats.images import IMAGE_SETS
+from dtrain.data.formats.options import ReadOptions
 
 needs_vision = pytest.mark.skipif(not find_spec("torchvision"), reason="torchvision is absent: run make test-vision")
 

@@ -12,10 +12,10 @@ from hypothesis.extra.numpy import arrays
 from scipy import sparse
 
 from dtrain import InputError
-from dtrain.data.libsvm import format_libsvm
-from dtrain.data.schema import Schema
-from dtrain.data.sources import read_source
-from dtrain.data.table import ReadOptions
+from dtrain.data.columns.reading import read_source
+from dtrain.data.encoding.schema import Schema
+from dtrain.data.formats.libsvm import format_libsvm
+from dtrain.data.formats.options import ReadOptions
 
 CLEAN = "1 1:0.5 3:-2\n-1 2:1e-3\n1\n-1 1:4 2:5 3:6\n"
 FEATURES, LABELS = [[0.5, 0, -2], [0, 1e-3, 0], [0, 0, 0], [4, 5, 6]], [1, -1, 1, -1]

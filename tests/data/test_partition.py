@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dtrain.data.partition import split_rows
+from dtrain.data.sites.partition import split_rows
 
 LABELS = np.arange(400) % 4
 

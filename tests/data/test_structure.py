@@ -4,7 +4,7 @@ import networkx as nx
 import pytest
 
 from dtrain import InputError
-from dtrain.data.structure import read_graph, read_groups
+from dtrain.data.formats.structure import read_graph, read_groups
 from dtrain.network.graphs import numbered
 
 

@@ -9,7 +9,7 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 
 import dtrain as package
-from dtrain.data import delimited
+from dtrain.data.formats import delimited
 from tests.ranks import Ranks, command
 from tests.samples import encoded, patients
 
@@ -63,7 +63,8 @@ def test_every_form_gives_the_pooled_model_and_its_predictions(form, train, dtra
 
 
 def test_a_file_of_many_pieces_reads_as_one(train, dtrain, monkeypatch):
-    monkeypatch.setattr(delimited, "_PIECE", 200)
+    monkeypatch.setattr(delimited, "_BLOCK", 200)
+    monkeypatch.setattr(delimited, "_BLOCK_PER_COLUMN", 0)
     frame = pd.concat([FRAME.replace({"north": "north\nwing"})] * 6, ignore_index=True)
     frame.to_csv("table.csv", index=False)
     assert_is(train(f"--data table.csv {FIT}").model, pooled(frame))

@@ -14,8 +14,8 @@ import pytest
 from scipy import sparse
 from sklearn.datasets import load_breast_cancer
 
-from dtrain.data.schema import Schema
-from dtrain.data.table import Rows
+from dtrain.data.encoding.schema import Schema
+from dtrain.data.rows import Rows
 from dtrain.network.faults import DELAY, LINK_FAILURE, SLEEP
 from dtrain.network.transport import Transport
 from dtrain.problems.dataset import adjusted, partitioned

@@ -7,7 +7,7 @@ import torch
 from scipy import sparse
 from sklearn.linear_model import Lasso, PoissonRegressor
 
-from dtrain.data.table import Rows
+from dtrain.data.rows import Rows
 from dtrain.network.transport import Transport
 from dtrain.problems.centring import Centring, Moments
 from dtrain.problems.objective import nearest_feasible

@@ -6,8 +6,8 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import dtrain as api
-from dtrain.data.schema import Schema
-from dtrain.data.table import Rows
+from dtrain.data.encoding.schema import Schema
+from dtrain.data.rows import Rows
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.kinds import build_problem
 from dtrain.problems.measurement import Measurement

@@ -16,7 +16,7 @@ from dtrain.penalties.threshold import carried
 from dtrain.problems.fit import Fit
 from dtrain.problems.measurement import Measurement, Request, summed
 from dtrain.problems.rows.monitor import Monitor
-from dtrain.problems.rows.problem import Parameters, RowProblem, check_memory
+from dtrain.problems.rows.problem import Parameters, RowProblem, check_model_memory
 from dtrain.problems.rows.support import Support
 from dtrain.problems.rows.working_set import WorkingSet
 from dtrain.problems.solvers import solver_options
@@ -112,7 +112,7 @@ class RowFit(Fit):
     def _solver_from(self, start: Start) -> Solver:
         problem, loss, arguments = self.problem, self.module, self._arguments()
         if needed := problem.solver_kind.matrix_bytes(problem.network, loss.weight[0].numel(), arguments):
-            check_memory(needed, problem.dataset, problem.network)
+            check_model_memory(needed, problem.dataset, problem.network)
         if arguments.pop("scale_columns", False):
             diagonal = problem.network.mean(loss.diagonal())
             scaling = 1 / diagonal.where(diagonal > 0, diagonal.max())

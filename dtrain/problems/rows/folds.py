@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dtrain.data.table import label_text
+from dtrain.data.text.words import label_text
 from dtrain.errors import InputError
+from dtrain.limits import check_memory
 from dtrain.problems.dataset import Dataset
 from dtrain.problems.optimum import PooledProblem
 from dtrain.problems.rows.problem import RowProblem
@@ -17,12 +18,16 @@ from dtrain.settings.config import Config
 _RATIOS = {"l1": 1e-3, "wide l1": 1e-2, "l2": 1e-6}  # further down, the fit hardly changes or has no one optimum
 # The path reaches a tenth of the weight that holds back any column with this share of the best one's promise.
 _PROMISING, _BEYOND = 0.3, 0.1
+_FOLD_BYTES = 16  # for each row and score, where the folds are fitted side by side
 _SHRUNK = 100  # an l2 weight of this many times a column's curvature leaves it 1% of its coefficient
 
 
 def draw_folds(problem: RowProblem, folds: int) -> list[np.ndarray]:
     """For each local agent, its rows' folds: dealt out in a seeded order, class by class. A collective."""
     dataset, drawn, classes = problem.dataset, [], problem.dataset.schema.classes
+    rows = sum(len(shard.labels) for shard in dataset.shards)
+    needed = _FOLD_BYTES * folds * rows * problem.outputs
+    problem.transport.locally(lambda: check_memory(needed, f"{folds:,} folds of {rows:,} rows", "lower --folds"))
     counts = np.zeros((len(classes or [0]), folds))
     for agent, shard in zip(problem.network.agents, dataset.shards, strict=True):
         kinds = shard.labels if classes else np.zeros(len(shard.labels), int)

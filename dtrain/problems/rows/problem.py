@@ -6,15 +6,14 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import psutil
 import torch
 from torch import Tensor
 
 from dtrain.answers.coefficients import Uncertainty
 from dtrain.answers.model import Model
 from dtrain.answers.standard_errors import Likelihood
-from dtrain.data.table import Rows, stacked
-from dtrain.errors import InputError
+from dtrain.data.rows import Rows, stacked
+from dtrain.limits import check_memory
 from dtrain.losses.linear import LinearLoss
 from dtrain.network.network import Network
 from dtrain.optim.curvature.budget import NARROW, has_room_on_links
@@ -33,6 +32,7 @@ from dtrain.settings.config import Config
 
 _COPIES = 12  # about how many tensors of the weights' size a first-order run holds at its peak
 _VECTORS = 8  # and how many of one model's size any run holds
+_SCORES = 3  # and how many of the size of all rows' scores
 
 Parameters = Mapping[str, np.ndarray]
 """A model's `coef` and `intercept`."""
@@ -51,7 +51,8 @@ class RowProblem(LinearProblem):
         threshold = _threshold(penalty, config, dataset, network)
         entries = dataset.schema.width * _outputs(config, dataset)
         nearest_feasible(torch.zeros(entries).double(), config)  # refuses an empty set
-        check_memory(_VECTORS * 8 * entries, dataset, network)
+        check_model_memory(_VECTORS * 8 * entries, dataset, network)
+        _check_score_memory(config, dataset, network)
         return cls(config, dataset, network, dataset.moments(network.transport), penalty, threshold)
 
     @property
@@ -82,7 +83,7 @@ class RowProblem(LinearProblem):
 
     def all_coefficients(self, centring: Centring) -> AllCoefficients:
         entries = len(self.network.agents) * self.dataset.schema.width * self.outputs
-        check_memory(_COPIES * self.dtype.itemsize * entries, self.dataset, self.network)
+        check_model_memory(_COPIES * self.dtype.itemsize * entries, self.dataset, self.network)
         loss = self._loss(self.dataset.shards, centring, self.solver_kind.needs_smoothness)
         return AllCoefficients(loss.to(self.dtype), self.penalty, centring)
 
@@ -179,19 +180,21 @@ class RowProblem(LinearProblem):
         return loss
 
 
-def check_memory(needed: int, dataset: Dataset, network: Network) -> None:
+def check_model_memory(needed: int, dataset: Dataset, network: Network) -> None:
     """All ranks call it, and hear of a refusal when they next talk."""
-    present = psutil.virtual_memory().total
+    what = f"{dataset.schema.width:,} features at {len(network.agents)} agents"
+    fix = "use fewer agents per host, fewer features, or the default solver with --l1"
+    network.transport.locally(lambda: check_memory(needed, what, fix))
 
-    def check() -> None:
-        if needed > present:
-            raise InputError(
-                f"{dataset.schema.width:,} features at {len(network.agents)} agents need about "
-                f"{needed / 1e9:,.0f} GB, and this machine has {present / 1e9:,.0f}: use fewer agents per host, "
-                "fewer features, or the default solver with --l1"
-            )
 
-    network.transport.locally(check)
+def _check_score_memory(config: Config, dataset: Dataset, network: Network) -> None:
+    """As above, for a loss with a score per class."""
+    rows = sum(len(shard.labels) for shard in dataset.shards)
+    outputs = _outputs(config, dataset)
+    what = f"the scores of {rows:,} rows for {outputs:,} classes"
+    fix = "merge rare classes, or use --loss squared if the labels are measurements"
+    if outputs > 1:
+        network.transport.locally(lambda: check_memory(_SCORES * 8 * rows * outputs, what, fix))
 
 
 def _known_count(config: Config, rows_per_agent: float) -> dict[str, float]:

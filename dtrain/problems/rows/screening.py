@@ -8,7 +8,7 @@ from scipy import sparse
 from torch import Tensor
 
 from dtrain.blocks import multiply, to_scipy, to_torch
-from dtrain.data.table import Features
+from dtrain.data.rows import Features
 from dtrain.penalties.threshold import Threshold
 
 

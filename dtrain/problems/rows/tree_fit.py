@@ -14,7 +14,7 @@ from dtrain.optim.summed.entries import working_threshold
 from dtrain.problems.centring import Centring
 from dtrain.problems.fit import SelfMeasuringFit
 from dtrain.problems.measurement import Measurement, Request
-from dtrain.problems.rows.problem import Parameters, RowProblem, check_memory
+from dtrain.problems.rows.problem import Parameters, RowProblem, check_model_memory
 from dtrain.problems.rows.tree_monitor import TreeMonitor
 from dtrain.problems.solvers import solver_options
 
@@ -38,7 +38,7 @@ class TreeFit(SelfMeasuringFit):
         kind = problem.solver_kind
         assert issubclass(kind, ProximalNewton)
         if needed := self._matrix_bytes():
-            check_memory(needed, problem.dataset, problem.network)
+            check_model_memory(needed, problem.dataset, problem.network)
         self.solver = kind.from_start(start, loss, problem.network, problem.penalty, **solver_options(problem.config))
         self._monitor = TreeMonitor(problem, loss, centring, self.solver, held_out)
         self._method = method_of(self.solver)
@@ -68,7 +68,7 @@ class TreeFit(SelfMeasuringFit):
     def without_each(self, held_out: Sequence[Tensor]) -> list[Self]:
         """For each of these weights of held-out rows, a fit of all other rows. They share one copy. A collective."""
         needed = _VECTORS * 8 * self.module.weight.numel() + self._matrix_bytes()
-        check_memory((len(held_out) + 1) * needed, self.problem.dataset, self.problem.network)
+        check_model_memory((len(held_out) + 1) * needed, self.problem.dataset, self.problem.network)
         totals = self.problem.transport.reduce(torch.stack([each.sum() for each in held_out]))
         weights = torch.from_numpy(np.concatenate([shard.counts() for shard in self.problem.dataset.shards]))
         fits = []

@@ -1,0 +1,64 @@
+"""The rows that a stored model is to score."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike, fspath
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dtrain.data.columns.missing import unusable_rows
+from dtrain.data.columns.reading import read_in_memory, read_source
+from dtrain.data.columns.table import SiteTable
+from dtrain.data.encoding.schema import Schema
+from dtrain.data.formats.arrays import finite
+from dtrain.data.formats.options import ReadOptions
+from dtrain.data.formats.raw import IN_MEMORY, RawMatrix
+from dtrain.data.rows import Features
+from dtrain.settings.config import Config
+
+
+def read_new_rows(
+    data: Any, schema: Schema, target: str | None, reading: Mapping[str, Any], keep: Sequence[str] = ()
+) -> SiteTable:
+    """A row for each that is to get a prediction, with a copy of the columns to `keep`.
+
+    `reading` holds the settings of `dtrain predict`.
+    """
+    config = Config.of(reading)
+    options = ReadOptions.of(
+        config,
+        target=config.target or target,
+        keep=keep,
+        labelled=False,
+        keeps_empty_rows=True,
+        trained=schema.encoder.trained,
+    )
+    if isinstance(data, str | PathLike):
+        table = read_source(fspath(data), options)
+    elif (matrix := _as_model_columns(data, schema)) is not None:
+        table = SiteTable.of(RawMatrix(IN_MEMORY, matrix, None))
+    else:
+        table = read_in_memory(data, options)
+    refuses = reading.get("missing", schema.encoder.missing) == "refuse"
+    if refuses or not schema.table or table.offsets is not None:
+        # An empty row cannot be filled in. At the end, leaving it out moves no other row's prediction.
+        table = table.without_empty_rows_at_the_end()
+    if refuses:
+        unusable_rows(table, "refuse")
+    return table
+
+
+def _as_model_columns(data: Any, schema: Schema) -> Features | None:
+    """A matrix of numbers that need no encoding, if the data is one."""
+    if sparse.issparse(data):
+        return finite(sparse.csr_array(data.reshape(data.shape[0], -1), dtype=np.float64), IN_MEMORY)
+    if hasattr(data, "columns"):
+        return None
+    try:
+        array = np.atleast_2d(np.asarray(data, dtype=float))
+        array = array.reshape(len(array), -1)
+    except (TypeError, ValueError):
+        return None
+    is_encoded = not schema.table or array.shape[1] == schema.width != len(schema.table.inputs)
+    return array if is_encoded and np.isfinite(array).all() else None

@@ -1,0 +1,1 @@
+"""From a `RawTable` to a `SiteTable`: each column gets its role, and text becomes numbers or levels."""

@@ -1,0 +1,198 @@
+"""From the scanned columns of a table to its features, labels, weights and offsets."""
+
+import hashlib
+import warnings
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from decimal import Decimal
+
+import numpy as np
+
+from dtrain.data.columns.scan import Plan, scan
+from dtrain.data.columns.values import Value, Values
+from dtrain.data.formats.options import ReadOptions, Roles
+from dtrain.data.formats.raw import RawTable
+from dtrain.data.text.numbers import fault, is_number
+from dtrain.data.text.words import folded, is_plain_number, label_text, mixes_truths_and_digits
+from dtrain.errors import InputError, LocalWarning, listing
+
+
+class Converter:
+    """`positions` has each column's position in the table, by the name that `roles` gives it."""
+
+    def __init__(
+        self, raw: RawTable, positions: Mapping[str, int], roles: Roles, copied: Sequence[int], options: ReadOptions
+    ) -> None:
+        self._raw = raw
+        self._positions = positions
+        self._roles = roles
+        self._options = options
+        self._declared = {*roles.categorical}
+        plan = self._plan(copied)
+        self._scan = scan(raw, plan)
+        self._spelling = self._scan.spelling
+        self._amounts = dict(zip(plan.amounts, self._scan.amounts.T, strict=True))
+        self.is_empty = self._scan.is_empty
+
+    def features(self) -> tuple[np.ndarray, dict[int, list[str]]]:
+        """The matrix, and the levels of each category by its column."""
+        matrix = self._scan.features
+        levels = {}
+        for column, name in enumerate(self._roles.features):
+            if (values := self._values_of(name)) is None:
+                continue
+            if name not in self._declared:
+                self._check_text(name, values)
+            indices: dict[str, int] = {}
+            codes = np.full(len(values.distinct), np.nan)
+            for code, value in enumerate(values.distinct):
+                if not self._spelling.is_missing_among_words(value):
+                    codes[code] = indices.setdefault(self._spelling.word(value), len(indices))
+            matrix[:, column] = codes[values.codes]
+            levels[column] = list(indices)
+        return matrix, levels
+
+    def labels(self) -> np.ndarray:
+        name = self._roles.target or ""
+        values = self._values_of(name)
+        if values is None:
+            return np.array(self._amounts[self._positions[name]])
+        if not self._options.regression:
+            return np.asarray(self._classes(values.distinct)[values.codes])
+        row, word = self._first_text(values)
+        cause = fault(word, self._spelling.decimal)
+        if is_number(word) or "infinite" in cause:
+            raise InputError(f"{self._where(row, name)}: {cause}")
+        raise InputError(
+            f"{self._raw.where(row)}: the label {word[:40]!r} is text, but this loss needs numbers: "
+            "correct it, or use --loss logistic or softmax"
+        )
+
+    def weights(self, counted: np.ndarray) -> np.ndarray | None:
+        """Here and below, only the `counted` rows need a value."""
+        name = self._roles.weights
+        return self._checked(name, "weight", counted, lambda values: values >= 0) if name else None
+
+    def offsets(self, counted: np.ndarray) -> np.ndarray | None:
+        parts = [self._checked(name, "offset", counted, np.isfinite) for name in self._roles.offset]
+        offsets = None
+        if parts:
+            offsets = np.stack(parts, 1) if len(parts) > 1 else parts[0]
+        if not self._roles.exposure:
+            return offsets
+        logs = np.log(self._checked(self._roles.exposure, "exposure", counted, lambda values: values > 0))
+        return np.asarray(logs if offsets is None else offsets + logs)
+
+    def copy(self, position: int) -> list[str]:
+        """A column's cells as text, with nothing parsed."""
+        return [_written(value) for value in self._scan.copied[position]]
+
+    def fingerprint(self, positions: Sequence[int]) -> str:
+        """Of the columns that name the rows."""
+        digest = hashlib.sha256()
+        for position in positions:
+            values = self._scan.copied[position]
+            words = np.array([self._spelling.word(value) for value in values.distinct], dtype=object)
+            codes = values.codes if self.is_empty is None else values.codes[~self.is_empty]
+            digest.update(repr(words[codes].tolist()).encode())
+        return digest.hexdigest()[:16]
+
+    def _plan(self, copied: Sequence[int]) -> Plan:
+        roles = self._roles
+        options = self._options
+        target = [self._positions[roles.target or ""]] if options.labelled else []
+        amounts = [self._positions[name] for name in (roles.weights, roles.exposure, *roles.offset) if name]
+        undeclared = [] if options.trained else [name for name in roles.features if name not in self._declared]
+        return Plan(
+            features=[self._positions[name] for name in roles.features],
+            amounts=amounts + target if options.regression else amounts,
+            categories=frozenset(self._positions[name] for name in roles.features if name in self._declared),
+            labels=frozenset(() if options.regression else target),
+            copied=frozenset(copied),
+            refused={self._positions[name]: error for name in undeclared if (error := self._wrong_type(name))},
+            decimal=options.decimal,
+            na=options.trained.na if options.trained and options.na is None else options.na,
+            copies=1 if options.trained else 2,  # the loss holds its own
+        )
+
+    def _wrong_type(self, name: str) -> InputError | None:
+        holds = self._raw.columns[self._positions[name]].holds
+        if not holds:
+            return None
+        return InputError(
+            f"{self._raw.source}, column {name!r} holds {holds}: leave it out with --drop, write it as numbers, "
+            "or pass it to --categorical if its values are levels"
+        )
+
+    def _values_of(self, name: str) -> Values | None:
+        """None for a column of numbers."""
+        return self._scan.values.get(self._positions[name])
+
+    def _classes(self, distinct: Sequence[Value]) -> np.ndarray:
+        """The label of each value: as numbers, if that loses no spelling."""
+        spelling = self._spelling
+        has_words = any(spelling.number(value) is None for value in distinct)
+        is_missing = spelling.is_missing_among_words if has_words else spelling.is_missing
+        labels = ["" if is_missing(value) else spelling.word(value) for value in distinct]
+        if mixes_truths_and_digits(filter(None, labels)):
+            labels = [folded(label) for label in labels]
+        # The number 1 and the text "1" are not two spellings.
+        spellings = {(_written(value), label) for value, label in zip(distinct, labels, strict=True) if label}
+        counts = Counter(label for _, label in spellings)
+        if merged := sorted(word for word, label in spellings if counts[label] > 1):
+            warnings.warn(
+                f"{self._raw.source}: labels of one value count as one class: {listing(merged)}",
+                LocalWarning,
+                stacklevel=2,
+            )
+        if all(map(is_plain_number, counts)):
+            return np.array([float(label or "nan") for label in labels])
+        return np.array(labels)
+
+    def _checked(
+        self, name: str, kind: str, counted: np.ndarray, is_allowed: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        if (values := self._values_of(name)) is not None:
+            row, word = self._first_text(values)
+            raise InputError(f"{self._where(row, name)}: {fault(word, self._spelling.decimal)}")
+        amounts = self._amounts[self._positions[name]]
+        is_wrong = counted & ~is_allowed(amounts)
+        if is_wrong.any():
+            row = int(is_wrong.argmax())
+            what = "is missing" if np.isnan(amounts[row]) else f"cannot be {amounts[row]:g}"
+            raise InputError(f"{self._where(row, name)}: the {kind} {what}: correct it, or remove the row")
+        return np.where(counted, amounts, 1)
+
+    def _check_text(self, name: str, values: Values) -> None:
+        """Refuse a column of numbers with bad cells, which must not become a category."""
+        spelling = self._spelling
+        counts = zip(values.distinct, np.bincount(values.codes).tolist(), strict=True)
+        present = {value: count for value, count in counts if not spelling.is_missing(value)}
+        numbers = [count for value, count in present.items() if self._is_like_a_number(value)]
+        is_mostly_numbers = 2 * len(numbers) >= len(present) or 2 * sum(numbers) >= sum(present.values())
+        if not (is_mostly_numbers or self._options.trained):
+            return
+        row, word = self._first_text(values)
+        cause = fault(word, spelling.decimal)
+        if not self._options.trained and ("is text" in cause or "is missing" in cause):
+            cause = (
+                f"{word[:40]!r} is text in a column of numbers: correct it, add it to --na if it marks a gap, "
+                "or pass the column to --categorical or --drop"
+            )
+        raise InputError(f"{self._where(row, name)}: {cause}")
+
+    def _is_like_a_number(self, value: Value) -> bool:
+        return not isinstance(value, str) or self._spelling.number(value) is not None or is_number(value)
+
+    def _first_text(self, values: Values) -> tuple[int, str]:
+        """The first row whose value is no finite number, and that value."""
+        is_text = np.array([self._spelling.number(value) is None for value in values.distinct])
+        row = int(is_text[values.codes].argmax())
+        return row, str(values.distinct[values.codes[row]])
+
+    def _where(self, row: int, name: str) -> str:
+        return f"{self._raw.where(row)}, column {name!r}"
+
+
+def _written(value: Value) -> str:
+    return format(value, "f") if isinstance(value, Decimal) else label_text(value)

@@ -1,0 +1,65 @@
+"""Rows that lack their label or a value."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from dtrain.data.columns.table import SiteTable, is_unlabelled
+from dtrain.errors import InputError, LocalWarning, listing
+
+
+def unusable_rows(table: SiteTable, missing: str) -> np.ndarray:
+    """The positions of those that lack a label, have a weight of 0, or are left out by `--missing`."""
+    if not table.roles:
+        return np.zeros(0, int)
+    unlabelled = np.zeros(table.rows, bool) if table.labels is None else is_unlabelled(table.labels)
+    _warn(table, unlabelled, "without a label", "; if its spelling is a class, name the true gaps with --na")
+    unused = unlabelled if table.weights is None else unlabelled | (table.weights == 0)
+    if missing == "mean":
+        return np.flatnonzero(unused)
+    is_missing = np.isnan(table.features)
+    incomplete = is_missing.any(1) & ~unused
+    if incomplete.any():
+        if missing == "refuse":
+            row = int(incomplete.argmax())
+            raise missing_value(table, row, int(is_missing[row].argmax()))
+        worst = table.roles.features[is_missing.sum(0).argmax()]
+        _warn(table, incomplete, "with a gap", f"; column {worst!r} has the most")
+    return np.flatnonzero(unused | incomplete)
+
+
+def without(table: SiteTable, rows: np.ndarray) -> SiteTable:
+    if len(rows) == table.rows:
+        raise InputError(f"{table.source} has no row left: each lacks its label, a value or any weight; check --na")
+    return table.only(np.delete(np.arange(table.rows), rows)) if len(rows) else table
+
+
+def missing_value(table: SiteTable, row: int, column: int) -> InputError:
+    assert table.roles
+    return InputError(
+        f"{table.where(row)}, column {table.roles.features[column]!r}: the value is missing: fill it in, or train "
+        "with --missing mean or drop"
+    )
+
+
+def count_missing(table: SiteTable) -> dict[str, int]:
+    assert table.roles
+    return dict(zip(table.roles.features, np.isnan(table.features).sum(0).tolist(), strict=True))
+
+
+def filling_notice(counts: Mapping[str, int], categories: Iterable[str]) -> str | None:
+    """The one notice of what was done about missing values."""
+    categories = set(categories)
+    parts = []
+    for is_category, action in (False, "filled with the training mean"), (True, "made a level of their own"):
+        own = [f"{name!r} ({n:,})" for name, n in counts.items() if n and (name in categories) == is_category]
+        if own:
+            parts.append(f"{action} in column {listing(own, most=30)}")
+    return f"gaps are {' and '.join(parts)}" if parts else None
+
+
+def _warn(table: SiteTable, rows: np.ndarray, kind: str, advice: str) -> None:
+    if count := int(rows.sum()):
+        subject = f"this row {kind} is" if count == 1 else f"this and {count - 1:,} more rows {kind} are"
+        warnings.warn(f"{table.where(int(rows.argmax()))}: {subject} left out{advice}", LocalWarning, stacklevel=2)

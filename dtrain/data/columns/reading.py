@@ -1,0 +1,95 @@
+"""From a file, or from data in memory, to a site's table."""
+
+from typing import Any
+
+import numpy as np
+
+from dtrain.data.columns.converting import Converter
+from dtrain.data.columns.names import Header, Names, has_values, numbered, read_header
+from dtrain.data.columns.roles import fits_by_position, scoring_roles, training_roles
+from dtrain.data.columns.table import SiteTable, is_unlabelled, rows_with_content
+from dtrain.data.formats.frames import read_frame
+from dtrain.data.formats.options import ReadOptions, Roles
+from dtrain.data.formats.raw import RawMatrix, RawTable, no_rows
+from dtrain.data.formats.sources import open_source
+from dtrain.errors import InputError
+
+_OF_TRAINING = ("drop", "features", "categorical", "weights", "offset", "exposure")
+
+
+def read_source(source: str, options: ReadOptions, *, test: bool = False) -> SiteTable:
+    """A path, or a name; with `test`, a name stands for that data set's test split."""
+    raw = open_source(source, options, test=test)
+    table = _read_matrix(raw, options) if isinstance(raw, RawMatrix) else _read_table(raw, options)
+    if not options.keeps_empty_rows:
+        table = table.without_empty_rows()
+    if not table.rows:
+        raise no_rows(table.source)
+    return table
+
+
+def read_in_memory(data: Any, options: ReadOptions) -> SiteTable:
+    """A DataFrame, an Arrow table, or a dense matrix of any cells."""
+    return _read_table(read_frame(data, options), options)
+
+
+def _read_matrix(raw: RawMatrix, options: ReadOptions) -> SiteTable:
+    for key in ("keep",) if options.trained else _OF_TRAINING:
+        if getattr(options, key):
+            raise InputError(
+                f"--{key} needs the columns of a table, and {raw.source} is none: save it as CSV or Parquet"
+            )
+    return SiteTable.of(raw)
+
+
+def _read_table(raw: RawTable, options: ReadOptions) -> SiteTable:
+    header = read_header(raw, options) if raw.is_named else numbered(_width(raw, options))
+    names = Names(list(header.positions))
+    kept = [name for description in options.keep for name in names.several(description, raw.source)]
+    positions, roles = _roles(raw, header, kept, options)
+    row_names = _row_names(raw, header, names, options) if options.of_a_site else []
+    converter = Converter(raw, positions, roles, [*row_names, *(header.positions[name] for name in kept)], options)
+    features, levels = converter.features()
+    labels = converter.labels() if options.labelled else None
+    counted = np.ones(len(features), bool) if labels is None else ~is_unlabelled(labels)
+    counted[rows_with_content(converter.is_empty, len(features)) :] = False
+    return SiteTable(
+        raw.source,
+        features,
+        labels,
+        raw.where,
+        roles,
+        levels,
+        weights=converter.weights(counted),
+        offsets=converter.offsets(counted),
+        row_names=converter.fingerprint(row_names) if row_names else None,
+        copied={name: converter.copy(header.positions[name]) for name in kept},
+        is_empty=converter.is_empty,
+    )
+
+
+def _width(raw: RawTable, options: ReadOptions) -> int:
+    """Of a table without a header, whose last columns may be only a delimiter at the end of each row."""
+    width = len(raw.columns)
+    spare = range(width - raw.spare, width)
+    if spare and fits_by_position(spare.start, options) and not has_values(raw, spare):
+        return spare.start
+    return width
+
+
+def _roles(raw: RawTable, header: Header, kept: list[str], options: ReadOptions) -> tuple[dict[str, int], Roles]:
+    """And the position of each column by the name that they give it."""
+    columns = {name: raw.columns[position] for name, position in header.positions.items()}
+    if not options.trained:
+        return header.positions, training_roles(columns, raw.is_named, raw.source, options)
+    unused = {*kept, *(name for name in columns if columns[name].is_index)}
+    own_names, roles = scoring_roles(list(columns), unused, raw.is_named, raw.source, options)
+    return {name: header.positions[own] for name, own in own_names.items()}, roles
+
+
+def _row_names(raw: RawTable, header: Header, names: Names, options: ReadOptions) -> list[int]:
+    """The positions of the columns that name the rows, unless they were dropped."""
+    dropped = {name for description in options.drop for name in names.find(description)}
+    present = [position for name, position in header.positions.items() if name not in dropped]
+    index = [position for position in present if raw.columns[position].is_index]
+    return [0, *index] if header.has_row_names else index

@@ -1,0 +1,123 @@
+"""One pass over a table's cells, from which each column comes as numbers or as distinct values."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from dtrain.data.columns.spelling import Spelling, look_for_mark
+from dtrain.data.columns.values import Values
+from dtrain.data.formats.raw import Batch, Cells, RawTable, no_rows
+from dtrain.data.text.numbers import DecimalMark
+from dtrain.errors import InputError
+from dtrain.limits import check_memory
+
+_BYTES_PER_NUMBER = 8
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to read. Columns go by their position in the table."""
+
+    features: Sequence[int] = ()
+    amounts: Sequence[int] = ()
+    """The other columns that should hold numbers."""
+    categories: frozenset[int] = frozenset()
+    """The features that are read as values, whatever they hold."""
+    labels: frozenset[int] = frozenset()
+    """Also read as values. Unlike a category, they may show the decimal mark."""
+    copied: frozenset[int] = frozenset()
+    """Read as values, beside any other role."""
+    refused: Mapping[int, InputError] = field(default_factory=dict)
+    """The error for each column that must hold no value."""
+    decimal: str | None = None
+    na: Sequence[str] | None = None
+    copies: int = 1
+    """How often the numbers will be held in memory."""
+
+
+def scan(raw: RawTable, plan: Plan) -> "Scan":
+    """A second pass is needed only if a decimal comma, or a column's first text, comes after the first batch."""
+    result = Scan(raw, plan)
+    if result.decimal != result.spelling.decimal:
+        del result.features
+        result = Scan(raw, replace(plan, decimal=result.decimal))
+    if result.late_text:
+        result.values |= Scan(raw, Plan(copied=frozenset(result.late_text))).copied
+    return result
+
+
+class Scan:
+    def __init__(self, raw: RawTable, plan: Plan) -> None:
+        self.rows = 0
+        self.features = np.empty((0, len(plan.features)))
+        self.amounts = np.empty((0, len(plan.amounts)))
+        self.values = {position: Values() for position in plan.categories | plan.labels}
+        """Also of each column that was to hold numbers and has text. Its column of the matrix is not filled."""
+        self.copied = {position: Values() for position in plan.copied}
+        self.late_text: set[int] = set()
+        self.spelling = Spelling(plan.decimal or ".", plan.na)
+        self._raw = raw
+        self._plan = plan
+        self._mark = DecimalMark(raw.has_semicolons)
+        self._positions = list(dict.fromkeys([*plan.features, *plan.amounts, *self.values, *self.copied]))
+        self._check_memory(raw.rows)
+        masks = []
+        for batch in raw.batches(self._positions):
+            self._take(batch)
+            masks += [] if batch.is_empty is None else [batch.is_empty]
+        if not self.rows:
+            raise no_rows(raw.source)
+        self.is_empty = np.concatenate(masks) if masks else None
+        self.decimal = plan.decimal or self._mark.conclude()
+        pa.default_memory_pool().release_unused()
+
+    def _take(self, batch: Batch) -> None:
+        plan = self._plan
+        columns = dict(zip(self._positions, batch.columns, strict=True))
+        self._check_memory(self.rows + batch.rows)
+        for position, error in plan.refused.items():
+            if not Values.of(columns[position]).is_empty:
+                raise error
+        if not plan.decimal:
+            self._look_for_mark(columns)
+        for matrix, positions in (self.features, plan.features), (self.amounts, plan.amounts):
+            matrix.resize((self.rows + batch.rows, len(positions)), refcheck=False)  # in place, without a second copy
+            for column, position in enumerate(positions):
+                if position not in self.values and position not in self.late_text:
+                    self._take_numbers(columns[position], position, matrix[self.rows :, column])
+        for position, values in (*self.values.items(), *self.copied.items()):
+            values.add(columns[position])
+        self.rows += batch.rows
+
+    def _take_numbers(self, cells: Cells, position: int, into: np.ndarray) -> None:
+        numbers = self.spelling.numbers(cells)
+        if numbers is not None:
+            into[:] = numbers
+        elif self.rows:
+            self.late_text.add(position)
+        else:
+            self.values[position] = Values()
+
+    def _look_for_mark(self, columns: Mapping[int, Cells]) -> None:
+        plan = self._plan
+        for position in (*plan.features, *plan.amounts, *plan.labels):
+            if self._mark.found:
+                break
+            if position not in plan.categories and columns[position].text is not None:
+                look_for_mark(self._mark, columns[position].text, partial(self._where, self.rows))
+        if not self.rows:
+            self.spelling = Spelling(self._mark.found or ".", plan.na)
+
+    def _where(self, start: int, row: int) -> str:
+        return self._raw.where(start + row)
+
+    def _check_memory(self, rows: int) -> None:
+        columns = len(self._positions)
+        check_memory(
+            _BYTES_PER_NUMBER * self._plan.copies * rows * columns,
+            f"{self._raw.source}: some {rows:,} rows of {columns:,} columns",
+            "use fewer columns, or split the rows over several hosts",
+        )

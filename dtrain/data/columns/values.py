@@ -1,0 +1,71 @@
+"""The distinct values of a column, gathered a batch at a time."""
+
+from collections.abc import Iterator
+from decimal import Decimal
+from typing import TypeAlias
+
+import numpy as np
+import pyarrow as pa
+
+from dtrain.data.formats.raw import Cells
+from dtrain.data.text.words import tidy
+
+Value: TypeAlias = str | int | float | Decimal
+"""Only a string is parsed. An empty one is a missing value."""
+
+
+class Values:
+    def __init__(self) -> None:
+        self._indices: dict[Value, int] = {}
+        self._codes: list[np.ndarray] = []
+
+    @classmethod
+    def of(cls, cells: Cells) -> "Values":
+        values = cls()
+        values.add(cells)
+        return values
+
+    @property
+    def distinct(self) -> list[Value]:
+        return list(self._indices)
+
+    @property
+    def codes(self) -> np.ndarray:
+        """For each row, the index of its value among the `distinct` ones."""
+        if len(self._codes) > 1:
+            self._codes = [np.concatenate(self._codes)]
+        return self._codes[0]
+
+    @property
+    def is_empty(self) -> bool:
+        return all(value == "" for value in self._indices)
+
+    def __iter__(self) -> Iterator[Value]:
+        """Row by row."""
+        return map(self.distinct.__getitem__, self.codes.tolist())
+
+    def add(self, cells: Cells) -> None:
+        """Some more rows."""
+        distinct, codes = _encoded(cells.numbers if cells.text is None else cells.text)
+        if cells.text is not None and cells.numbers is not None:
+            numbers, number_codes = _encoded(cells.numbers)
+            is_number = np.array([number != "" for number in numbers])[number_codes]
+            codes = np.where(is_number, len(distinct) + number_codes, codes)
+            distinct += numbers
+        indices = np.zeros(len(distinct), np.int32)
+        for code in np.flatnonzero(np.bincount(codes)).tolist():
+            indices[code] = self._indices.setdefault(distinct[code], len(self._indices))
+        self._codes.append(indices[codes])
+
+
+def _encoded(array: pa.Array) -> tuple[list[Value], np.ndarray]:
+    encoded = array.dictionary_encode("encode")
+    return [_value(each) for each in encoded.dictionary.to_pylist()], np.from_dlpack(encoded.indices).astype(int)
+
+
+def _value(cell: Value | None) -> Value:
+    if cell is None or cell != cell:
+        return ""
+    if isinstance(cell, bool):  # as a label or a level, it keeps its name
+        return str(cell)
+    return tidy(cell) if isinstance(cell, str) else cell

@@ -1,0 +1,215 @@
+"""From the summaries of all sites to one schema. Every rank works it out for itself, and gets the same."""
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+
+from dtrain.data.columns.missing import filling_notice
+from dtrain.data.columns.table import SiteTable
+from dtrain.data.encoding.categories import agree_on_levels, warn_of_unshared_levels
+from dtrain.data.encoding.classes import agree_on_labels, two_classes
+from dtrain.data.encoding.encoder import MISSING_LEVEL, Encoder, Input, feature_positions
+from dtrain.data.encoding.schema import Schema
+from dtrain.data.encoding.summary import ColumnSummary, RowOrder, SiteSummary
+from dtrain.data.formats.options import Roles
+from dtrain.data.rows import Features
+from dtrain.errors import InputError, listing, unknown
+
+
+@dataclass(frozen=True)
+class Coding:
+    """The settings that bear on the schema."""
+
+    na: Sequence[str] | None
+    missing: str
+    positive: Sequence[str] | None
+    has_baselines: bool
+    """Whether the first level of each category goes without a column."""
+
+
+def index_base(sites: Sequence[SiteSummary], forced: int | None) -> int:
+    """0 if any file has index 0, else LIBSVM's usual 1."""
+    return forced if forced is not None else int(all(site.first_index != 0 for site in sites))
+
+
+def one_below_another(sites: Sequence[SiteSummary], base: int, coding: Coding) -> Schema:
+    """For files that hold different rows."""
+    first = sites[0]
+    if all(site.roles for site in sites):
+        _check_matched(sites)
+        encoder = _agree_on_columns(sites, coding)
+        _tell_of_missing_values(sites, [encoder])
+        names = encoder.names
+        schema = Schema(len(names), base, names if encoder.roles.is_named else None, table=encoder)
+    else:
+        schema = Schema(max(site.width_from(base) for site in sites), base, first.names, image=first.image)
+    _check_width(schema.width, first)
+    return _with_classes(schema, sites, coding.positive)
+
+
+def as_they_are(site: SiteSummary, coding: Coding) -> Schema:
+    """For a file whose columns are to be written out again. It refuses what training would."""
+    base = index_base([site], None)
+    _check_width(site.width_from(base), site)
+    if site.roles:
+        _agree_on_columns([site], coding)
+    return _with_classes(Schema(site.width_from(base), base), [site], coding.positive)
+
+
+class SideBySide:
+    """Files with different columns: by their own indices where these follow each other, else site after site."""
+
+    def __init__(self, sites: Sequence[SiteSummary], base: int, coding: Coding) -> None:
+        self._encoders = [_agree_on_columns([site], coding) if site.roles else None for site in sites]
+        widths = [
+            len(encoder.names) if encoder else site.width_from(base)
+            for site, encoder in zip(sites, self._encoders, strict=True)
+        ]
+        spans = [(site.first_index, site.width) for site in sites if site.first_index is not None]
+        has_global_indices = bool(spans) and all(start >= end for (_, end), (start, _) in pairwise(spans))
+        ends = [0, *(accumulate(widths, max) if has_global_indices else accumulate(widths))]
+        self.columns = [range(*pair) for pair in pairwise(ends)]
+        joined = None
+        if len(encoders := [*filter(None, self._encoders)]) == len(sites):
+            _check_matched(sites)
+            _tell_of_missing_values(sites, encoders)
+            joined = _joined(encoders)
+        names = joined.names if joined and joined.roles.is_named else None
+        self.schema = _with_classes(Schema(ends[-1], base, names, table=joined), sites[:1], coding.positive)
+
+    def own_columns(self, table: SiteTable, agent: int) -> Features:
+        if encoder := self._encoders[agent]:
+            return encoder.encode(table)
+        width = len(self.columns[agent])
+        base = self.schema.index_base
+        own = Schema(max(table.features.shape[1] - base * table.indexed, width), base)
+        return own.features(table)[:, own.width - width :]
+
+
+def _with_classes(schema: Schema, sites: Sequence[SiteSummary], positive: Sequence[str] | None) -> Schema:
+    labels = agree_on_labels([site.labels or () for site in sites])
+    if not (labels and positive):
+        return replace(schema, classes=labels or None)
+    classes, sides = two_classes(labels, positive)
+    return replace(schema, classes=classes, sides=[*zip(labels, sides, strict=True)])
+
+
+def check_aligned(sites: Sequence[RowOrder]) -> None:
+    rule = "in a feature split, all sites hold the same rows in the same order"
+    first = sites[0]
+    named = [site for site in sites if site.row_names]
+    for site in sites:
+        if site.rows != first.rows:
+            raise InputError(f"{site.source} has {site.rows} rows, but {first.source} has {first.rows}: {rule}")
+        if site.row_names and site.row_names != named[0].row_names:
+            raise InputError(
+                f"the row names of {site.source} differ from those of {named[0].source}: {rule}, so sort both by them"
+            )
+
+
+def _roles(site: SiteSummary) -> Roles:
+    assert site.roles
+    return site.roles
+
+
+def _check_width(width: int, site: SiteSummary) -> None:
+    if width < 1:
+        raise InputError(f"{site.source} has no features: check its format and delimiter, and --drop")
+
+
+def _check_matched(sites: Sequence[SiteSummary]) -> None:
+    """Each column that the settings name must be at some site."""
+    if nowhere := set.intersection(*({*_roles(site).unmatched} for site in sites)):
+        raise unknown("column", min(nowhere), dict.fromkeys(name for site in sites for name in _roles(site).columns))
+
+
+def _agree_on_columns(sites: Sequence[SiteSummary], coding: Coding) -> Encoder:
+    """From tables with the same columns."""
+    roles = _roles(sites[0])
+    source = sites[0].source if len(sites) == 1 else "the site files"
+    by_site = [[site.columns[position] for position in _positions_like(sites[0], site)] for site in sites]
+    sources = [site.source for site in sites]
+    inputs = []
+    empty = []
+    for name, parts in zip(roles.features, zip(*by_site, strict=True), strict=True):
+        if any(part.present for part in parts):
+            inputs.append(_pooled(name, parts, sources, f"{source}, column {name!r}", coding.has_baselines))
+        else:
+            empty.append(name)
+    if empty:
+        warnings.warn(f"{source}: the column {listing(map(repr, empty))} is empty, so it is left out", stacklevel=2)
+    roles = replace(roles, features=[each.name for each in inputs], unmatched=[])
+    return Encoder(roles, inputs, None if coding.na is None else list(coding.na), coding.missing, knew_types=True)
+
+
+def _positions_like(first: SiteSummary, site: SiteSummary) -> list[int]:
+    """Those of the first file's features among a site's."""
+    wanted = _roles(first)
+    own = _roles(site)
+    if not (wanted.is_named and own.is_named) and len(wanted.features) != len(own.features):
+        raise InputError(
+            f"{site.source} has {len(own.features)} feature columns where {len(wanted.features)} are expected: "
+            "give all files the same columns"
+        )
+    positions = feature_positions(wanted, own, site.source)
+    matched = set(positions)
+    if extra := [name for position, name in enumerate(own.features) if position not in matched]:
+        raise InputError(
+            f"{site.source} has the column {listing(map(repr, extra))}, which {first.source} lacks: --drop it"
+        )
+    return positions
+
+
+def _pooled(name: str, parts: Sequence[ColumnSummary], sources: Sequence[str], where: str, has_baseline: bool) -> Input:
+    """From one column's summary at each site."""
+    present = [(source, part) for source, part in zip(sources, parts, strict=True) if part.present]
+    levels_by_site = {source: part.levels for source, part in present if part.levels is not None}
+    if not levels_by_site:
+        total = sum(part.total for part in parts)
+        weight = math.fsum(part.weight for part in parts)
+        return Input(name, total / weight if weight and math.isfinite(total) else 0.0)
+    if with_numbers := [source for source, part in present if part.levels is None]:
+        has_declared = next((source for source, part in present if part.is_declared), None)
+        if has_declared:
+            raise InputError(
+                f"the column {name!r} has numbers in {with_numbers[0]} and is a category in {has_declared}: "
+                "pass it to --categorical, or save it as numbers at all sites"
+            )
+        raise InputError(
+            f"the column {name!r} has numbers in {with_numbers[0]} and text in {next(iter(levels_by_site))}: correct "
+            "it, add the text to --na if it marks gaps, or pass the column to --categorical or --drop"
+        )
+    cells = sum(part.present for part in parts)
+    levels = agree_on_levels(levels_by_site.values(), cells, where, any(part.is_declared for part in parts))
+    warn_of_unshared_levels(name, levels_by_site)
+    if any(part.missing for part in parts):
+        levels.append(MISSING_LEVEL)
+    return Input(name, None, levels, has_baseline)
+
+
+def _tell_of_missing_values(sites: Sequence[SiteSummary], encoders: Sequence[Encoder]) -> None:
+    inputs = {each.name.casefold(): each for encoder in encoders for each in encoder.inputs}
+    counts: Counter[str] = Counter()
+    for site in sites:
+        for name, column in zip(_roles(site).features, site.columns, strict=True):
+            if each := inputs.get(name.casefold()):
+                counts[each.name] += column.missing
+    if notice := filling_notice(counts, (each.name for each in inputs.values() if each.levels is not None)):
+        warnings.warn(notice, stacklevel=2)
+
+
+def _joined(encoders: Sequence[Encoder]) -> Encoder:
+    first = encoders[0]
+    inputs = [each for encoder in encoders for each in encoder.inputs]
+    if not all(encoder.roles.is_named for encoder in encoders):
+        inputs = [replace(each, name=str(number)) for number, each in enumerate(inputs, 1)]
+        names = [each.name for each in inputs]
+        return replace(first, roles=Roles(names, False, names), inputs=inputs)
+    names = [each.name for each in inputs]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"two sites have a column {repeated[0]!r}: in a feature split, keep it at one, or --drop it")
+    columns = dict.fromkeys(name for encoder in encoders for name in encoder.roles.columns)
+    return replace(first, roles=replace(first.roles, columns=[*columns], features=names), inputs=inputs)

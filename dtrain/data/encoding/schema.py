@@ -1,0 +1,123 @@
+"""What all files of a run must read alike: width, index base, columns and classes."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from dtrain.data.columns.missing import count_missing, filling_notice
+from dtrain.data.columns.table import SiteTable
+from dtrain.data.encoding.classes import indices_among
+from dtrain.data.encoding.encoder import Encoder
+from dtrain.data.rows import Features, Rows
+from dtrain.data.text.numbers import is_number
+from dtrain.data.text.words import label_text
+from dtrain.errors import InputError, LocalWarning, listing
+
+
+@dataclass(frozen=True)
+class Schema:
+    width: int
+    index_base: int = 1
+    names: list[str] | None = None
+    classes: list[Any] | None = None
+    image: tuple[int, ...] | None = None
+    table: Encoder | None = None
+    """Where the model was trained on tables."""
+    sides: list[tuple[Any, int]] | None = None
+    """With `--positive`, each label and its class."""
+    scales: list[float] | None = None
+    """With `--standardize`, what each column is divided by for training."""
+    class_weights: list[float] | None = None
+
+    @cached_property
+    def encoder(self) -> Encoder:
+        """How a table is read for this model."""
+        return self.table or Encoder.plain(self.width, self.names)
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        """From what `asdict` gave."""
+        return cls(**{**stored, "table": stored["table"] and Encoder.from_json(stored["table"])})
+
+    def name_of(self, column: int) -> str:
+        """A column of the model as its user knows it: by name, by its position in a table, or by its LIBSVM index."""
+        return self._names[column] if self.table or self.names else str(column + self.index_base)
+
+    def rows(self, table: SiteTable, *, is_training: bool = False) -> Rows:
+        return Rows(
+            self.features(table, is_training=is_training), self.labels(table, is_training), table.weights, table.offsets
+        )
+
+    def features(self, table: SiteTable, *, is_training: bool = False) -> Features:
+        """The table's features as the model's columns. Training has one notice of missing values for all its files."""
+        if table.roles:
+            missing = {} if is_training else count_missing(table)
+            features = self.encoder.encode(table)
+            numbers = {each.name: missing.get(each.name, 0) for each in self.encoder.inputs if each.levels is None}
+            if notice := filling_notice(numbers, ()):
+                warnings.warn(f"{table.source}: {notice}", LocalWarning, stacklevel=2)
+            return features
+        if self.table and (needed := [*self.table.roles.offset, *filter(None, [self.table.roles.exposure])]):
+            raise InputError(f"{table.source} lacks the column {listing(map(repr, needed))}: give a table that has it")
+        if table.indexed:
+            return self._shifted(table)
+        if table.features.shape[1] != self.width:
+            raise InputError(
+                f"{table.source} has {table.features.shape[1]} feature columns where {self.width} are expected: "
+                "give all files the same columns"
+            )
+        return table.features
+
+    def labels(self, table: SiteTable, is_training: bool = True) -> np.ndarray:
+        """Numbers for a regression; else each row's index among the classes."""
+        labels = table.labels
+        if labels is None:
+            raise InputError(f"{table.source} has no labels: add them")
+        if self.classes is None:
+            if labels.dtype.kind == "U":
+                row = next((row for row, label in enumerate(labels) if not is_number(label)), 0)
+                raise InputError(
+                    f"{table.where(row)}: the label {str(labels[row])!r} is text, but this loss needs numbers: "
+                    "correct it, or use --loss logistic or softmax"
+                )
+            return labels
+        sides = self.sides or [(label, index) for index, label in enumerate(self.classes)]
+        known, classes = zip(*sides, strict=True)
+        distinct, inverse = np.unique(labels, return_inverse=True)
+        indices = np.array(indices_among(known, distinct.tolist(), None if is_training else table.source))[inverse]
+        if indices.min() < 0:
+            row = int(indices.argmin())
+            raise InputError(
+                f"{table.where(row)}: the training data never has the label {label_text(labels[row].item())!r}, "
+                f"only {listing(map(label_text, known))}: write the labels alike in all files"
+            )
+        return np.array(classes)[indices]  # type: ignore[no-any-return]
+
+    @cached_property
+    def _names(self) -> list[str]:
+        return self.encoder.names
+
+    def _shifted(self, table: SiteTable) -> sparse.csr_array:
+        matrix = sparse.csr_array(table.features)
+        base = self.index_base
+        if matrix.nnz and matrix.indices.min() < base:
+            row = int(np.searchsorted(matrix.indptr, matrix.indices.argmin(), side="right")) - 1
+            raise InputError(
+                f"{table.where(row)}: there is an index 0, but features are numbered from 1 here: "
+                "renumber the file, or train with --index-base 0"
+            )
+        columns = matrix.shape[1] - base
+        shape = matrix.shape[0], max(columns, self.width)
+        shifted = sparse.csr_array((matrix.data, matrix.indices - base, matrix.indptr), shape)
+        if columns <= self.width:
+            return shifted
+        last = self.width - 1 + base
+        warnings.warn(
+            f"{table.source}: features beyond the model's last, index {last}, are ignored", LocalWarning, stacklevel=2
+        )
+        return shifted[:, : self.width]

@@ -1,0 +1,102 @@
+"""All that a site tells the others about its table before the first round."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from dtrain.data.columns.table import SiteTable
+from dtrain.data.encoding.categories import check_site_levels
+from dtrain.data.formats.options import Roles
+from dtrain.data.rows import row_chunks
+
+
+@dataclass(frozen=True, slots=True)
+class ColumnSummary:
+    present: int
+    missing: int
+    """How many rows have a value, and how many have none."""
+    weight: float = 0.0
+    total: float = 0.0
+    """Of numbers: the weight of the rows that have one, and their weighted sum."""
+    levels: list[str] | None = None
+    is_declared: bool = False
+    """Of a category: whether a setting or the file says that it is one."""
+
+
+@dataclass(frozen=True)
+class SiteSummary:
+    source: str
+    rows: int
+    width: int
+    """The number of features. For LIBSVM, one more than the largest index."""
+    labels: list[float] | list[str] | None = None
+    """The distinct ones, if they are classes."""
+    indexed: bool = False
+    first_index: int | None = None
+    image: tuple[int, ...] | None = None
+    roles: Roles | None = None
+    columns: list[ColumnSummary] = field(default_factory=list)
+    """One for each of the features in `roles`."""
+
+    @classmethod
+    def of(cls, table: SiteTable, classify: bool) -> Self:
+        features = table.features
+        width = features.shape[1]
+        first_index = None
+        if table.indexed:
+            assert isinstance(features, sparse.csr_array)
+            first_index = int(features.indices.min()) if features.nnz else None
+            width = width if features.nnz else 0
+        labels = np.unique(table.labels).tolist() if classify and table.labels is not None else None
+        columns = _summarise_columns(table) if table.roles else []
+        return cls(
+            table.source, table.rows, width, labels, table.indexed, first_index, table.image, table.roles, columns
+        )
+
+    @property
+    def names(self) -> list[str] | None:
+        """Of the features, where there is a header."""
+        return self.roles.features if self.roles and self.roles.is_named else None
+
+    def width_from(self, index_base: int) -> int:
+        """The number of features, if LIBSVM's indices count from this one."""
+        return max(self.width - index_base, 0) if self.indexed else self.width
+
+
+@dataclass(frozen=True)
+class RowOrder:
+    """What the sites of a feature split tell each other before that, so that all keep the same rows."""
+
+    source: str
+    rows: int
+    row_names: str | None
+    """Their fingerprint."""
+    unusable: list[int]
+
+
+def _summarise_columns(table: SiteTable) -> list[ColumnSummary]:
+    assert table.roles
+    matrix = table.features
+    weights = np.ones(table.rows) if table.weights is None else table.weights
+    sums = np.zeros((3, matrix.shape[1]))
+    start = 0
+    for chunk in row_chunks(matrix):
+        own = weights[start : start + len(chunk)]
+        is_present = ~np.isnan(chunk)
+        with np.errstate(over="ignore", invalid="ignore"):
+            sums += [is_present.sum(0), own @ is_present, own @ np.where(is_present, chunk, 0)]
+        start += len(chunk)
+    declared = {*table.roles.categorical}
+    summaries = []
+    for column, (name, (count, weight, total)) in enumerate(zip(table.roles.features, sums.T.tolist(), strict=True)):
+        present = int(count)
+        if column not in table.levels:
+            summaries.append(ColumnSummary(present, table.rows - present, weight, total))
+            continue
+        codes = matrix[~np.isnan(matrix[:, column]), column].astype(int)
+        levels = sorted(table.levels[column][code] for code in np.flatnonzero(np.bincount(codes)))
+        check_site_levels(levels, present, f"{table.source}, column {name!r}", name in declared)
+        summaries.append(ColumnSummary(present, table.rows - present, levels=levels, is_declared=name in declared))
+    return summaries

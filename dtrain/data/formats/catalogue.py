@@ -1,0 +1,122 @@
+"""Public data sets by name: where they are looked for, and how they are fetched and checked."""
+
+import hashlib
+import os
+import tempfile
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+from dtrain.data.text.content import read_bytes
+from dtrain.errors import InputError, unknown
+from dtrain.files import atomic
+
+_HOME = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
+
+
+@dataclass(frozen=True)
+class File:
+    name: str
+    rows: int
+    features: int
+    sha256: str
+    """Of the unpacked content, since mirrors pack it differently."""
+    certain: bool = True
+    """Whether the hash is known to be the official file's. If not, the right shape is enough."""
+
+
+@dataclass(frozen=True)
+class Entry:
+    about: str
+    train: File
+    test: File | None = None
+
+    @property
+    def files(self) -> list[File]:
+        return [self.train, self.test] if self.test else [self.train]
+
+
+CATALOGUE = {
+    "a9a": Entry(
+        "census income",
+        File("a9a", 32_561, 123, "f5d5ffd8d865ff41328e7ee043e4b020816914ff6843ff15b98905ddbedce906"),
+        File("a9a.t", 16_281, 122, "1f448a153f0320399a7e40836eb207655b0bde0f21fc941cc472193daa9f5de9"),
+    ),
+    "covtype": Entry(
+        "forest cover, as two classes",
+        File(
+            "covtype.libsvm.binary.scale.bz2",
+            581_012,
+            54,
+            "859809c092ca933e1a8cc1cfa15e33b56cb11651e4e0a5b52b702abc315a6c0f",
+            certain=False,
+        ),
+    ),
+    "ijcnn1": Entry(
+        "engine misfires",
+        File("ijcnn1.bz2", 49_990, 22, "16506cad788cf7c9607454150ed1994788204bac2ff4c9cb3b320036b6950d3f"),
+        File(
+            "ijcnn1.t.bz2",
+            91_701,
+            22,
+            "e7b0bbd518641980dc322746c6bc59d019d3153934e6258e48f9d8cfae2c4bb8",
+            certain=False,
+        ),
+    ),
+}
+
+
+def folders() -> list[Path]:
+    """Where data is looked for: `$DTRAIN_DATA`, then the user's cache, which downloads go to."""
+    import pooch
+
+    own = os.environ.get("DTRAIN_DATA")
+    return [*([Path(own).expanduser()] if own else []), Path(pooch.os_cache("dtrain"))]
+
+
+def find(name: str) -> Path | None:
+    """A file of that name in one of the folders, packed or unpacked."""
+    candidates = (folder / each for folder in folders() for each in (name, name.removesuffix(".bz2")))
+    return next((path for path in candidates if path.is_file()), None)
+
+
+def entry(name: str) -> Entry:
+    if name not in CATALOGUE:
+        raise unknown("data set", name, CATALOGUE)
+    return CATALOGUE[name]
+
+
+def fetch(file: File) -> Path:
+    """The file's path, after a download if it is nowhere yet."""
+    if path := find(file.name):
+        return path
+    import pooch
+
+    url = os.environ.get("DTRAIN_MIRROR", _HOME).rstrip("/") + "/" + file.name
+    destination = folders()[-1] / file.name
+    with tempfile.TemporaryDirectory() as scratch:
+        download = Path(scratch) / file.name
+        try:
+            pooch.HTTPDownloader(timeout=30)(url, str(download), None)
+            _check(file, download)
+        except (OSError, InputError) as error:
+            cause = str(error).replace(str(download), "it") if isinstance(error, InputError) else type(error).__name__
+            raise InputError(
+                f"could not download {url} ({cause}): get it another way and put it at {destination}, "
+                "or in the folder that DTRAIN_DATA names"
+            ) from error
+        with atomic(destination) as copy:
+            copy.write(download.read_bytes())
+    return destination
+
+
+def _check(file: File, path: Path) -> None:
+    from dtrain.data.formats.libsvm import read_libsvm
+    from dtrain.data.formats.options import ReadOptions
+
+    content = read_bytes(path)
+    if hashlib.sha256(content).hexdigest() == file.sha256:
+        return
+    if file.certain or read_libsvm(content, path, ReadOptions()).features.shape != (file.rows, file.features + 1):
+        raise InputError("its SHA-256 is not the expected one")
+    warnings.warn(f"{file.name} has the right shape but another SHA-256 than the copy on record", stacklevel=2)

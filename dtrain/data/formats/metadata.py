@@ -1,0 +1,41 @@
+"""What pandas notes in an Arrow schema or a Parquet file about the DataFrame that it came from."""
+
+import json
+from collections.abc import Collection
+from typing import Any
+
+import pyarrow as pa
+
+from dtrain.data.formats.raw import RawColumn
+from dtrain.data.formats.types import describe
+from dtrain.data.text.words import tidy
+
+
+class PandasMetadata:
+    """It says nothing of a table that pandas did not write."""
+
+    def __init__(self, schema: pa.Schema) -> None:
+        try:
+            notes = json.loads((schema.metadata or {})[b"pandas"])
+            self._index: list[Any] = list(notes.get("index_columns", []))
+            categories = [each for each in notes["columns"] if each["pandas_type"] == "categorical"]
+            self._categories = {each.get("field_name", each["name"]) for each in categories}
+        except (AttributeError, KeyError, TypeError, ValueError):
+            self._index = []
+            self._categories = set()
+
+    def describe(self, field: pa.Field) -> RawColumn:
+        column = describe(field)
+        is_category = column.is_category or field.name in self._categories
+        return RawColumn(tidy(field.name), is_category, field.name in self._index, column.holds)
+
+    def counting_index(self, asked_for: Collection[str]) -> tuple[str, range] | None:
+        """An index that counts in even steps is stored as its ends. This gives one that was asked for by its name."""
+        for index in self._index:
+            if isinstance(index, dict) and is_asked_for(index.get("name"), asked_for):
+                return tidy(str(index["name"])), range(index["start"], index["stop"], index["step"])
+        return None
+
+
+def is_asked_for(name: object, asked_for: Collection[str]) -> bool:
+    return name is not None and tidy(str(name)).casefold() in {tidy(each).casefold() for each in asked_for}

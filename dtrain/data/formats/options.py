@@ -1,0 +1,79 @@
+"""What a reader is told: by the settings, and by a model that is to score the rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What each column of a table is for. Without a header, a column's name is its position from 1."""
+
+    columns: list[str]
+    is_named: bool
+    features: list[str]
+    categorical: list[str] = field(default_factory=list)
+    """The features that are known to be categories, whatever they hold."""
+    target: str | None = None
+    weights: str | None = None
+    offset: list[str] = field(default_factory=list)
+    exposure: str | None = None
+    unmatched: list[str] = field(default_factory=list)
+    """The columns that were asked for and are not there."""
+
+
+@dataclass(frozen=True)
+class Trained:
+    """What a model knows of the table that it was trained on."""
+
+    roles: Roles
+    levels: Mapping[str, Sequence[str]]
+    """Of each feature that is a category."""
+    na: Sequence[str] | None
+    knew_types: bool
+    """False for a model of format 2, which took some types of Arrow for what they are stored as."""
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Those up to `exposure` are the settings of the same name."""
+
+    target: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    sheet: str | None = None
+    na: Sequence[str] | None = None
+    drop: Sequence[str] = ()
+    features: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+    weights: str | None = None
+    offset: Sequence[str] = ()
+    exposure: str | None = None
+    keep: Sequence[str] = ()
+    """The columns that are copied as they are."""
+    labelled: bool = True
+    """Whether the file must have labels."""
+    regression: bool = False
+    """Whether the labels are fitted as numbers."""
+    of_a_site: bool = False
+    """Whether a column that the file lacks may be another site's."""
+    keeps_empty_rows: bool = False
+    """Whether a row of empty cells counts, as it must where rows are matched by their order."""
+    trained: Trained | None = None
+    """For rows that a model is to score."""
+
+    @classmethod
+    def of(cls, settings: Any, **others: Any) -> Self:
+        names = [each.name for each in fields(cls)]
+        given = {name: getattr(settings, name) for name in names[: names.index("keep")]}
+        return cls(**{name: value for name, value in given.items() if value is not None} | others)
+
+    @property
+    def asked_for(self) -> list[str]:
+        """The columns that the settings or the model give a role, or that are to be copied."""
+        names = [self.target, self.weights, self.exposure, *self.offset, *self.features, *self.keep]
+        if self.trained:
+            roles = self.trained.roles
+            names += [roles.weights, roles.exposure, *roles.offset, *roles.features]
+        return [name for name in names if name]

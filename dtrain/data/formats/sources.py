@@ -1,0 +1,101 @@
+"""From what `--data` or `--test` says to the reader of its format."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from dtrain.data.formats import catalogue, parquet
+from dtrain.data.formats.arrays import is_binary, read_npz
+from dtrain.data.formats.delimited import read_delimited
+from dtrain.data.formats.images import IMAGE_SETS, PICTURE_SUFFIXES, read_image_folder, read_image_set
+from dtrain.data.formats.libsvm import read_libsvm
+from dtrain.data.formats.options import ReadOptions
+from dtrain.data.formats.raw import RawMatrix, RawTable
+from dtrain.data.formats.workbook import is_workbook, read_workbook
+from dtrain.data.text.content import Content
+from dtrain.errors import InputError, unknown
+
+BUNDLED = "breast-cancer"
+_JUDGED = 100_000  # so many bytes tell LIBSVM from a table
+_LIBSVM_ROW = re.compile(rb"(?m)^[^\sA-DF-Za-df-z;,|]*[ \t]+(\d+|qid):\S*\s|^\d+:")
+
+
+def open_source(source: str, options: ReadOptions, *, test: bool = False) -> RawTable | RawMatrix:
+    """A path, or a name; with `test`, a name stands for that data set's test split."""
+    if _is_name(source):
+        return _read_named(source, options, test)
+    path = Path(source).expanduser()
+    if not path.exists():
+        if not (found := catalogue.find(source)):
+            known = [BUNDLED, *catalogue.CATALOGUE, *IMAGE_SETS]
+            raise InputError(
+                f"there is no file {source}: check the path; as a name it is an {unknown('data set', source, known)}"
+            )
+        path = found
+    return _read_folder(path, options) if path.is_dir() else _read_file(path, options)
+
+
+def has_test_split(source: str) -> bool:
+    return _is_name(source) and source != BUNDLED and (source in IMAGE_SETS or bool(catalogue.entry(source).test))
+
+
+def _is_name(source: str) -> bool:
+    return source in (BUNDLED, *catalogue.CATALOGUE, *IMAGE_SETS) and not Path(source).is_file()
+
+
+def _read_named(name: str, options: ReadOptions, test: bool) -> RawMatrix:
+    if name == BUNDLED:
+        return _breast_cancer()
+    if name in IMAGE_SETS:
+        return read_image_set(name, train=not test)
+    entry = catalogue.entry(name)
+    file = entry.test if test else entry.train
+    if not file:
+        raise InputError(f"{name} has no test split: name a file instead")
+    path = catalogue.fetch(file)
+    matrix = read_libsvm(Content(path).whole(), path, options)
+    return _signed(matrix) if options.regression else matrix
+
+
+def _read_folder(folder: Path, options: ReadOptions) -> RawTable | RawMatrix:
+    try:
+        files = parquet.visible_files(folder)
+        has_pictures = any(path.suffix.lower() in PICTURE_SUFFIXES and path.parent != folder for path in files)
+        if not has_pictures and any(map(parquet.is_parquet, files)):
+            return parquet.read_parquet_folder(folder, files, options)
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename}: {error.strerror}; check the folder") from error
+    return read_image_folder(folder)
+
+
+def _read_file(path: Path, options: ReadOptions) -> RawTable | RawMatrix:
+    """The content decides the format, since LIBSVM files have no usual suffix."""
+    content = Content(path)
+    if content.start.startswith(parquet.MAGIC):
+        return parquet.read_parquet(content, options)
+    if is_workbook(content):
+        return read_workbook(content, options)
+    if is_binary(content.start):
+        return read_npz(content.whole(), path, options)
+    start = re.sub(rb"#[^\r\n]*", b"", content.start[:_JUDGED].replace(b"\0", b""))
+    has_table_suffix = {".csv", ".tsv"} & {suffix.lower() for suffix in path.suffixes}
+    has_delimiters = re.search(rb'[,;\t|"]', start) and not _LIBSVM_ROW.search(start + b"\n")
+    if has_table_suffix or has_delimiters:
+        return read_delimited(content, options)
+    return read_libsvm(content.whole(), path, options)
+
+
+def _signed(matrix: RawMatrix) -> RawMatrix:
+    """The catalogue's sets have two classes, which the literature fits as -1 and +1. covtype's file has 1 and 2."""
+    labels = np.asarray(matrix.labels)
+    return replace(matrix, labels=np.where(labels == labels.max(), 1.0, -1.0))
+
+
+def _breast_cancer() -> RawMatrix:
+    from sklearn.datasets import load_breast_cancer
+
+    features, labels = load_breast_cancer(return_X_y=True)
+    standardised = (features - features.mean(0)) / features.std(0)
+    return RawMatrix(BUNDLED, standardised, labels.astype(float))

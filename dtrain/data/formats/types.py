@@ -1,0 +1,177 @@
+"""Every type of Arrow, and any Python object, as text or numbers."""
+
+import json
+import numbers
+import uuid
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dtrain.data.formats.options import ReadOptions, Trained
+from dtrain.data.formats.raw import Cells, RawColumn
+from dtrain.data.text.decoding import decode_cell, warn_of_code_page
+from dtrain.data.text.numbers import is_number
+from dtrain.data.text.words import tidy
+from dtrain.errors import InputError
+
+_PERIOD = "pandas.period"
+_INTERVAL = "pandas.interval"
+_UUID = "arrow.uuid"
+_STORED_AS_THEY_ARE = ("arrow.bool8", "arrow.json")
+_DATES = "dates or times"
+_EXACT_INTEGERS = 2**53  # a float holds all up to this
+
+
+def describe(field: pa.Field) -> RawColumn:
+    kind = field.type
+    is_category = pa.types.is_dictionary(kind)
+    if is_category or pa.types.is_run_end_encoded(kind):
+        kind = kind.value_type
+    extension, _ = _extension_of(field.with_type(kind))
+    holds = None
+    if extension == _INTERVAL:
+        is_category = True
+    elif extension == _PERIOD or pa.types.is_temporal(kind):
+        holds = _DATES
+    elif extension and extension not in (_UUID, *_STORED_AS_THEY_ARE):
+        holds = f"values of the type {extension}"
+    elif pa.types.is_nested(kind):
+        holds = "lists or records"
+    return RawColumn(field.name, is_category, holds=holds)
+
+
+def _extension_of(field: pa.Field) -> tuple[str, bytes]:
+    """The name and the parameters of an extension type. One that no imported library knows is in the metadata."""
+    if isinstance(field.type, pa.ExtensionType):
+        return field.type.extension_name, field.type.__arrow_ext_serialize__()
+    if isinstance(field.type, pa.BaseExtensionType):
+        return field.type.extension_name, b""
+    metadata = field.metadata or {}
+    return metadata.get(b"ARROW:extension:name", b"").decode(), metadata.get(b"ARROW:extension:metadata", b"")
+
+
+def cells_of(values: pa.Array, field: pa.Field, source: str, options: ReadOptions) -> Cells:
+    where = f"{source}, column {field.name!r}"
+    try:
+        return _cells_of(values, field, where, options)
+    except InputError:
+        raise
+    except (pa.ArrowException, ImportError, OverflowError, ValueError) as error:
+        raise InputError(
+            f"{where}: values of the type {field.type} cannot be read ({error}): "
+            "convert them to numbers or text, or leave the column out with --drop"
+        ) from None
+
+
+def cells_of_objects(values: Sequence[Any], encoding: str | None = None) -> Cells:
+    """For a column in which each cell has a type of its own. None is a missing value."""
+    text: list[str | None] = []
+    floats: list[float | None] = []
+    for value in values:
+        if _is_exact_as_float(value):
+            text.append(None)
+            floats.append(float(value))
+        else:
+            text.append(decode_cell(value, encoding) if isinstance(value, bytes) else _text_of(value))
+            floats.append(None)
+    return Cells(pa.array(text, pa.string()), pa.array(floats, pa.float64()))
+
+
+def _is_exact_as_float(value: Any) -> bool:
+    """Truth values and long integers count as text, which keeps all that they say."""
+    if isinstance(value, float | Decimal):
+        return True
+    if isinstance(value, str | bool):
+        return False
+    if isinstance(value, numbers.Integral):
+        return abs(int(value)) <= _EXACT_INTEGERS
+    return isinstance(value, numbers.Real)
+
+
+def _text_of(value: Any) -> str | None:
+    return None if value is None else str(value)
+
+
+def _cells_of(values: pa.Array, field: pa.Field, where: str, options: ReadOptions) -> Cells:
+    if pa.types.is_dictionary(values.type):
+        levels = _cells_of(values.dictionary, field.with_type(values.type.value_type), where, options)
+        return Cells(*(None if part is None else part.take(values.indices) for part in levels))
+    if pa.types.is_run_end_encoded(values.type):
+        return _cells_of(pc.run_end_decode(values), field.with_type(values.type.value_type), where, options)
+    extension, parameters = _extension_of(field)
+    if isinstance(values, pa.ExtensionArray):
+        values = values.storage
+    kind = values.type
+    if _was_trained_on_storage(field, options.trained):
+        return Cells(numbers=values) if extension == _PERIOD else _spelt_out(values, str)
+    if extension == _PERIOD:
+        return _spelt_out(values, partial(_period_text, json.loads(parameters)["freq"]))
+    if extension == _INTERVAL:
+        return _spelt_out(values, partial(_interval_text, json.loads(parameters)["closed"]))
+    if extension == _UUID:
+        return _spelt_out(values, lambda value: str(uuid.UUID(bytes=value)))
+    if pa.types.is_integer(kind) or pa.types.is_boolean(kind):
+        return Cells(numbers=values)
+    if pa.types.is_floating(kind):
+        return Cells(numbers=values.cast(pa.float64()))
+    if pa.types.is_decimal(kind):
+        return Cells(numbers=values.cast(pa.decimal256(kind.precision, kind.scale)))
+    if kind in (pa.string(), pa.large_string(), pa.string_view(), pa.null()):
+        return _decoded(values.cast(pa.large_string()).view(pa.large_binary()), where, None)
+    if _is_binary(kind):
+        return _decoded(values.cast(pa.large_binary()), where, options.encoding)
+    return _spelt_out(values, str)
+
+
+def _is_binary(kind: pa.DataType) -> bool:
+    return kind in (pa.binary(), pa.large_binary(), pa.binary_view()) or pa.types.is_fixed_size_binary(kind)
+
+
+def _was_trained_on_storage(field: pa.Field, trained: Trained | None) -> bool:
+    """A model of format 2 may know a period by its count since 1970, and levels such as `b'north'`."""
+    if not trained or trained.knew_types:
+        return False
+    levels = [level for level in trained.levels.get(tidy(field.name), ()) if level]
+    extension, _ = _extension_of(field)
+    if extension == _PERIOD:
+        return tidy(field.name) in trained.roles.features and all(map(is_number, levels))
+    if extension == _INTERVAL:
+        return any(level.startswith("{") for level in levels)
+    return _is_binary(field.type) and any(level.startswith(("b'", 'b"')) for level in levels)
+
+
+def _decoded(values: pa.Array, where: str, encoding: str | None) -> Cells:
+    if not encoding:
+        with suppress(pa.ArrowInvalid):
+            return Cells(values.cast(pa.large_string()))
+        warn_of_code_page(where)
+    return _spelt_out(values, lambda value: decode_cell(value, encoding))
+
+
+def _spelt_out(values: pa.Array, spell: Callable[[Any], str]) -> Cells:
+    """Each distinct value is spelt once, where Arrow can find them."""
+    positions = None
+    with suppress(pa.ArrowNotImplementedError):
+        encoded = values.dictionary_encode()
+        values = encoded.dictionary
+        positions = encoded.indices
+    text = pa.array([None if value is None else spell(value) for value in values.to_pylist()], pa.large_string())
+    return Cells(text if positions is None else text.take(positions))
+
+
+def _period_text(frequency: str, ordinal: int) -> str:
+    import pandas as pd  # only it knows its frequencies
+
+    return str(pd.Period(ordinal=ordinal, freq=frequency))
+
+
+def _interval_text(closed: str, ends: dict[str, Any]) -> str:
+    """As pandas writes it to a CSV file."""
+    opening = "[" if closed in ("left", "both") else "("
+    closing = "]" if closed in ("right", "both") else ")"
+    return f"{opening}{ends['left']}, {ends['right']}{closing}"

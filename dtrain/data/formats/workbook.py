@@ -1,0 +1,168 @@
+"""Workbooks in .xlsx, .xls and .ods, and the choice of a sheet. python-calamine reads the values."""
+
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from dtrain.data.formats.options import ReadOptions
+from dtrain.data.formats.raw import RawTable, no_rows
+from dtrain.data.formats.sheet import Sheet
+from dtrain.data.formats.sheet_facts import Area, SheetFacts, cell_name, ods_facts, xlsx_facts, xlsx_has_cells
+from dtrain.data.text.content import Content, check_zip_size
+from dtrain.data.text.numbers import is_number
+from dtrain.errors import InputError, LocalWarning, unknown
+from dtrain.limits import check_memory
+
+_COMPOUND_FILE = b"\xd0\xcf\x11\xe0"  # .xls, and any workbook with a password
+_XLSX = "xl/workbook.xml"
+_XLSB = "xl/workbook.bin"
+_ODS = "content.xml"
+_CELL_BYTES = 32  # the library holds so many for each cell of the rectangle around all values
+_HARMLESS_CELLS = 2**24  # a smaller rectangle is read, however empty it is
+_EMPTY_PER_FILLED = 100  # with more, some cell is a stray one
+
+
+def is_workbook(content: Content) -> bool:
+    if not content.start.startswith(b"PK\x03\x04"):
+        return content.start.startswith(_COMPOUND_FILE)
+    try:
+        with content.open() as file, zipfile.ZipFile(file) as archive:
+            return bool({_XLSX, _XLSB, _ODS} & {*archive.namelist()})
+    except zipfile.BadZipFile:
+        return content.path.suffix.lower() in (".xlsx", ".xlsm", ".ods")
+
+
+def read_workbook(content: Content, options: ReadOptions) -> RawTable:
+    """The sheet that `--sheet` names, or else the first visible one that has the columns that are needed."""
+    book = _Workbook(content)
+    if options.sheet:
+        return book.sheet(book.named(options.sheet), options).table()
+    names = [name for name in book.visible if book.has_cells(name)]
+    if not names:
+        raise no_rows(str(content.path))
+    sheet, reason = _choose(book, names, options)
+    if len(names) > 1:
+        warnings.warn(
+            f"{content.path}: the sheet {sheet.name!r} is read, as {reason}; --sheet names another",
+            LocalWarning,
+            stacklevel=2,
+        )
+    return sheet.table()
+
+
+def _choose(book: "_Workbook", names: list[str], options: ReadOptions) -> tuple[Sheet, str]:
+    """A sheet, and the reason for it."""
+    if options.trained and options.trained.roles.is_named:
+        needed = options.trained.roles.features
+        reason = "the first that has the model's columns"
+    else:
+        needed = [options.target] if options.target and options.labelled and not is_number(options.target) else []
+        reason = f"the first that has the column {options.target!r}"
+    if not needed or len(names) == 1:
+        return book.sheet(names[0], options), "the first"
+    second_best = None
+    for name in names:
+        sheet = book.sheet(name, options)
+        if sheet.has_columns(needed):
+            if options.trained or not sheet.lists_names(needed[0]):
+                return sheet, reason
+            second_best = second_best or sheet
+    return (second_best, reason) if second_best else (book.sheet(names[0], options), "the first")
+
+
+class _Workbook:
+    def __init__(self, content: Content) -> None:
+        import python_calamine as calamine
+
+        self._content = content
+        self._path = content.path
+        self._is_xlsx = False
+        self._ods_facts: dict[str, SheetFacts] = {}
+        if not content.start.startswith(_COMPOUND_FILE):
+            self._inspect_archive()
+        with _guarded(self._path), content.open() as file:
+            self._book = calamine.load_workbook(file)
+        sheets = [each for each in self._book.sheets_metadata if each.typ == calamine.SheetTypeEnum.WorkSheet]
+        self._names = [each.name for each in sheets]
+        self.visible = [each.name for each in sheets if each.visible == calamine.SheetVisibleEnum.Visible]
+
+    def named(self, description: str) -> str:
+        """By its name in any letter case, or else by its position from 1 among the visible ones."""
+        for name in self._names:
+            if name.strip().casefold() == description.strip().casefold():
+                return name
+        if description.isdecimal() and 0 < int(description) <= len(self.visible):
+            return self.visible[int(description) - 1]
+        raise InputError(f"{self._path}: {unknown('sheet', description, self._names)}")
+
+    def has_cells(self, name: str) -> bool:
+        if self._is_xlsx:
+            with self._archive() as archive:
+                return xlsx_has_cells(archive, name)
+        return self._values(name).start is not None
+
+    def sheet(self, name: str, options: ReadOptions) -> Sheet:
+        facts = self._ods_facts.get(name, SheetFacts())
+        if self._is_xlsx:
+            with self._archive() as archive:
+                facts = xlsx_facts(archive, name)
+            self._check_extent(name, facts)
+        values = self._values(name)
+        if values.end:
+            last_row, last_column = values.end
+            facts.count(last_row, last_column, cells=0)
+        with _guarded(self._path):
+            merged = values.merged_cell_ranges or ()
+        for (top, left), (bottom, right) in merged:
+            facts.merged.append(Area(range(top, bottom + 1), range(left, right + 1)))
+        return Sheet(str(self._path), name, values, facts, options)
+
+    def _values(self, name: str) -> Any:
+        with _guarded(self._path):
+            return self._book.get_sheet_by_name(name)
+
+    def _inspect_archive(self) -> None:
+        with self._archive() as archive:
+            check_zip_size(archive, self._path)
+            members = archive.namelist()
+            if _XLSB in members:
+                raise InputError(f"{self._path} is a binary workbook: save it as .xlsx")
+            self._is_xlsx = _XLSX in members
+            if not self._is_xlsx:
+                self._ods_facts = ods_facts(archive)
+        for name, facts in self._ods_facts.items():  # the library loads all of these at once
+            self._check_extent(name, facts)
+
+    def _check_extent(self, name: str, facts: SheetFacts) -> None:
+        where = f"{self._path}, sheet {name!r}"
+        cells = facts.height * facts.width
+        if cells > max(_HARMLESS_CELLS, _EMPTY_PER_FILLED * facts.filled):
+            far = " and ".join(dict.fromkeys(cell_name(*cell) for cell in (facts.rightmost, facts.lowest)))
+            raise InputError(
+                f"{where} reaches as far as {far}, but only {facts.filled:,} of these {cells:,} cells are filled, "
+                f"and the limit is one in {_EMPTY_PER_FILLED}: delete what lies outside the table"
+            )
+        what = f"{where}: {facts.height:,} rows of {facts.width:,} columns"
+        check_memory(_CELL_BYTES * cells, what, "save the sheet as CSV")
+
+    @contextmanager
+    def _archive(self) -> Iterator[zipfile.ZipFile]:
+        with _guarded(self._path), self._content.open() as file, zipfile.ZipFile(file) as archive:
+            yield archive
+
+
+@contextmanager
+def _guarded(path: Path) -> Iterator[None]:
+    from python_calamine import PasswordError
+
+    try:
+        yield
+    except PasswordError:
+        raise InputError(f"{path} has a password: save it without one") from None
+    except (InputError, KeyboardInterrupt, MemoryError, SystemExit):
+        raise
+    except BaseException as error:  # a panic of the library is no `Exception`
+        raise InputError(f"{path} is cut off or damaged ({error}): save it again, or as CSV") from None

@@ -1,0 +1,1 @@
+"""Rows dealt to agents, or to a file for each site."""

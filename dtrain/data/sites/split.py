@@ -1,0 +1,75 @@
+"""One file written out as a file per site."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dtrain.data.columns.table import SiteTable
+from dtrain.data.encoding.schema import Schema
+from dtrain.data.formats.libsvm import format_libsvm
+from dtrain.data.sites.partition import split_columns, split_rows
+from dtrain.data.text.numbers import is_number
+from dtrain.data.text.spreadsheet import csv_text
+from dtrain.data.text.words import label_text
+from dtrain.errors import InputError
+from dtrain.files import atomic
+
+
+def write_sites(table: SiteTable, schema: Schema, pattern: str, agents: int, partition: str, seed: int) -> list[Path]:
+    """Write the shards that training on `table` would use: as CSV if `pattern` says so, else as LIBSVM.
+
+    Labels, categories and gaps stay as they are.
+    """
+    if "{agent}" not in pattern:
+        raise InputError(f"{pattern!r} needs {{agent}} in it, as in 'site-{{agent}}.svm'")
+    paths = [Path(pattern.replace("{agent}", str(agent))) for agent in range(agents)]
+    for path in filter(Path.exists, paths):
+        raise InputError(f"{path} exists: remove it or choose another name")
+    labels, delimiter = np.asarray(table.labels), {".csv": ",", ".tsv": "\t"}.get(paths[0].suffix.lower())
+    features = table.features if table.roles else schema.features(table)
+    if not delimiter:
+        has_words = labels.dtype.kind == "U" and not all(map(is_number, np.unique(labels)))
+        if has_words or table.levels or (table.roles and np.isnan(features).any()):
+            raise InputError("LIBSVM files cannot hold words or gaps: end the name of --out in .csv")
+    shards = [*_shards(features.shape, schema.labels(table), agents, partition, seed)]
+    for path, (rows, columns, has_labels) in zip(paths, shards, strict=True):
+        own = features[rows][:, columns.start : columns.stop]
+        if delimiter:
+            cells = _cells(
+                table, own.toarray() if sparse.issparse(own) else own, columns, labels[rows] if has_labels else None
+            )
+            content = csv_text(zip(*cells, strict=True), delimiter).encode()
+        else:
+            own_labels = labels[rows].astype(float) * has_labels
+            content = format_libsvm(sparse.csr_array(own), own_labels, schema.index_base + columns.start)
+        with atomic(path) as file:
+            file.write(content)
+    return paths
+
+
+def _shards(
+    shape: tuple[int, ...], codes: np.ndarray, agents: int, partition: str, seed: int
+) -> Iterator[tuple[np.ndarray, range, bool]]:
+    """Each site's rows and columns, and whether it has the labels."""
+    if partition == "features":
+        for agent, columns in enumerate(split_columns(shape[1], agents)):
+            yield np.arange(shape[0]), columns, not agent
+    else:
+        for rows in split_rows(codes, agents, partition, seed):
+            yield rows, range(shape[1]), True
+
+
+def _cells(
+    table: SiteTable, features: np.ndarray, columns: range, labels: np.ndarray | None
+) -> Iterator[Sequence[Any]]:
+    """The columns, each under its name."""
+    gap = "NA" if labels is None else ""  # or a row could be empty, and pass for spacing
+    for column, values in zip(columns, features.T.tolist(), strict=True):
+        levels = table.levels.get(column)
+        words = (gap if value != value else levels[int(value)] if levels else label_text(value) for value in values)
+        yield [table.names[column] if table.names else f"x{column + 1}", *words]
+    if labels is not None:
+        yield [(table.roles and table.roles.target) or "label", *map(label_text, labels.tolist())]

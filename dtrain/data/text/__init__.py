@@ -1,0 +1,1 @@
+"""Bytes, encodings, and how numbers and words are spelt."""

@@ -1,0 +1,113 @@
+"""From bytes to text, in any encoding and with any line ends."""
+
+import codecs
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+from dtrain.data.text.content import PIECE, Content, read_bytes
+from dtrain.errors import InputError, LocalWarning
+
+_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+SHEET_ERROR = r"#(?:DIV/0!|N/A\b|NAME\?|NULL!|NUM!|REF!|VALUE!)"  # a spreadsheet's failed cell, not a comment
+_COMMENT = re.compile(rf"(?!{SHEET_ERROR})#.*")
+
+
+def decode(content: bytes, path: Path, encoding: str | None = None, *, is_whole: bool = True) -> str:
+    """The text, with `\\n` between lines. What the file marks outranks `encoding`.
+
+    Content that is not whole may end inside a character.
+    """
+    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    chosen = marked or encoding or _unmarked_utf16(content)
+    check_encoding(chosen)
+    try:
+        text = content.decode(chosen or "utf-8") if is_whole else _decode_start(content, chosen or "utf-8")
+    except UnicodeError as error:
+        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        if chosen:
+            raise InputError(f"{path}, line {line}: not valid {chosen}: save the file as UTF-8") from None
+        text = content.decode("cp1252", errors="replace")
+        if "\0" not in text:
+            warn_of_code_page(f"{path}, line {line}")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file: save it as plain text, such as CSV or LIBSVM")
+    # A mark stays behind where files were joined, and old tools end a file with Ctrl-Z.
+    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def decode_cell(cell: bytes, encoding: str | None) -> str:
+    """Text that a typed file stores as bytes. Different bytes stay different."""
+    check_encoding(encoding)
+    try:
+        return cell.decode(encoding or "utf-8")
+    except UnicodeError:
+        return cell.decode(encoding or "cp1252", errors="backslashreplace")
+
+
+def check_encoding(encoding: str | None) -> None:
+    try:
+        "a".encode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"unknown encoding {encoding!r}: use a name such as cp1252 or shift_jis") from None
+
+
+def warn_of_code_page(where: str) -> None:
+    warnings.warn(
+        f"{where}: not UTF-8, so it is read as cp1252; if words look wrong, pass --encoding", LocalWarning, stacklevel=2
+    )
+
+
+def is_plain_utf8(content: Content) -> bool:
+    """Whether `decode` would change nothing but a mark at the start and `\\r\\n` between lines."""
+    decoder = codecs.getincrementaldecoder("utf-8-sig")()
+    with content.open() as file:
+        while piece := file.read(PIECE):
+            if piece.endswith(b"\r"):
+                piece += file.read(1)
+            has_lone_return = b"\r" in piece and piece.count(b"\r") != piece.count(b"\r\n")
+            if has_lone_return or b"\0" in piece or b"\x1a" in piece:
+                return False
+            try:
+                if "\ufeff" in decoder.decode(piece):
+                    return False
+            except UnicodeDecodeError:
+                return False
+    undecoded, _ = decoder.getstate()
+    return not undecoded
+
+
+def read_text(path: Path) -> str:
+    return decode(read_bytes(path), path)
+
+
+def meaningful_lines(text: str) -> Iterator[tuple[int, str]]:
+    """The numbered lines that hold more than blanks and a `#` comment."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if content := (_COMMENT.sub("", line) if "#" in line else line).strip():
+            yield number, content
+
+
+def fields(line: str) -> list[str]:
+    """The words of a line, between blanks, commas or semicolons, without quotes."""
+    return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,;]+)', line) if quoted or bare]
+
+
+def _decode_start(content: bytes, encoding: str) -> str:
+    return codecs.getincrementaldecoder(encoding)().decode(content, final=False)
+
+
+def _unmarked_utf16(content: bytes) -> str | None:
+    start = content[:200]
+    even_zeros = start[::2].count(0)
+    odd_zeros = start[1::2].count(0)
+    if max(even_zeros, odd_zeros) > len(start) / 4 and min(even_zeros, odd_zeros) == 0:
+        return "utf-16-be" if even_zeros else "utf-16-le"
+    return None
