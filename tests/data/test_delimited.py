@@ -3,6 +3,7 @@ import io
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,6 +11,7 @@ from hypothesis.extra.numpy import arrays
 
 from dtrain import InputError
 from dtrain.data.columns.reading import read_source
+from dtrain.data.formats import delimited
 from dtrain.data.formats.options import ReadOptions
 
 CLEAN = "âge,dose,état\n31,0.5,guéri\n45,-1.25,malade\n27,1000,guéri\n"
@@ -95,3 +97,43 @@ def test_a_broken_row_is_named(line, cause):
 def test_the_target_must_be_named(target, message):
     with pytest.raises(InputError, match=message):
         read(CLEAN.encode(), target)
+
+
+@pytest.mark.parametrize("first_note", ['5" nail', "plain", ' "after, a blank"'])
+@pytest.mark.parametrize("delimiter", ",;")
+def test_quotes_and_line_breaks_anywhere_in_a_long_file(first_note, delimiter, monkeypatch):
+    monkeypatch.setattr(delimited, "_BLOCK", 64)
+    monkeypatch.setattr(delimited, "_BLOCK_PER_COLUMN", 0)
+    rows = [
+        ["x", "note", "y"],
+        ["0", first_note, "0"],
+        *([str(n), '"one\ntwo; ""2""\nthree"', "1"] for n in range(1, 99)),
+    ]
+    rows[50].append("")  # Arrow stops here
+    content = "".join(delimiter.join(row) + "\n" for row in rows) + " \n"
+    assert read(content.encode(), "y", drop=["note"]) == (["x"], [[n] for n in range(99)], [0] + [1] * 98)
+
+
+def test_a_delimiter_in_quoted_cells_is_none():
+    assert read(b'x,y\n1,"a; b"\n2,"c; d"\n', "y") == (["x"], [[1], [2]], ["a; b", "c; d"])
+
+
+@pytest.mark.parametrize("rest", ["", "\n1,1,a\n2,2,b\n"])
+def test_a_quote_that_opens_far_down_and_never_closes(rest):
+    with pytest.raises(InputError, match="line 2002: a quote is not closed"):
+        read(("x,z,y\n" + "1,2,a\n" * 2000 + '1,2,"b' + rest).encode(), "y")
+
+
+def test_many_quoted_names_and_a_long_cell():
+    names = [f"gene {number} of the panel" for number in range(8000)]
+    lines = [[*(f'"{name}"' for name in names), "note", "y"], *([*[str(n)] * 8000, "x" * 200_000, "1"] for n in (1, 2))]
+    found, features, _ = read("".join(",".join(line) + "\n" for line in lines).encode(), "y", drop=["note"])
+    assert found == names and features == [[1] * 8000, [2] * 8000]
+
+
+def test_a_decimal_comma_or_a_word_may_first_come_far_down(monkeypatch):
+    monkeypatch.setattr(delimited, "_BLOCK", 64)
+    monkeypatch.setattr(delimited, "_BLOCK_PER_COLUMN", 0)
+    content = "x;kind;y\n" + "1.250;;0\n" * 50 + "0,5;new;1\n" * 2
+    _, features, _ = read(content.encode(), "y")
+    np.testing.assert_equal(features, [[1250, np.nan]] * 50 + [[0.5, 0]] * 2)

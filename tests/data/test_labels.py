@@ -60,3 +60,25 @@ def test_positive_makes_two_classes(labels, positive, expected, train, dtrain):
 def test_positive_must_name_some_labels(positive, message, dtrain):
     save("d.csv", *"abc")
     assert message in dtrain(f"train --data d.csv {FIT} --positive {positive}").err
+
+
+@pytest.mark.parametrize(
+    "sites", [[("False", "True"), ("0", "1")], [("FALSE",), ("0", "1.0")], [("false", "1", "0", "True")]]
+)
+def test_true_and_false_are_1_and_0(sites, train):
+    for site, labels in enumerate(sites):
+        save(f"s{site}.csv", *labels)
+    save("test.csv", "False", "True")
+    result, model, _ = train("--data s{agent}.csv --test test.csv --target y --l2 0.001")
+    assert model["classes"].tolist() == [0, 1] and model["coef"][0, 0] > 0 and result["test"]["auc"] == 1
+
+
+@pytest.mark.parametrize(
+    ("sites", "is_warned"),
+    [([("Y", "N"), ("yes", "no")], True), ([("Y", "N"), ("N", "N"), ("no", "no")], True), (["YY", "NN", "YN"], False)],
+)
+def test_sites_that_share_no_level_get_a_warning(sites, is_warned, train):
+    for site, levels in enumerate(sites):
+        Path(f"s{site}.csv").write_text("smoker,y\n" + "".join(f"{level},{y}\n" for level in levels for y in (0, 1)))
+    said = train("--data s{agent}.csv --target y --l2 0.1").err
+    assert ("the sites share no level of the column 'smoker'" in said) == is_warned

@@ -88,6 +88,15 @@ def test_a_model_a_path_and_an_estimator_of_a_table_in_format_2_load(train):
     np.testing.assert_allclose(fitted.predict_proba(frame.drop(columns="outcome"))[:, 1], expected, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("suffix", ["parquet", "xlsx"])
+def test_a_model_of_typed_columns_in_format_2_predicts_as_it_did(suffix):
+    """That of Parquet took an index and a category of codes for numbers, and other types for their storage."""
+    folder = FIXTURES / "version-2/typed"
+    predicted = dtrain.load(folder / f"{suffix}.npz").predict(folder / f"rows.{suffix}")
+    np.testing.assert_allclose(predicted, np.loadtxt(folder / f"{suffix}.txt"), rtol=1e-12)
+
+
 def test_a_centred_run_on_sparse_rows_in_format_3_goes_on_in_its_coordinates(train):
     shutil.copytree(FIXTURES / "version-3/sparse", ".", dirs_exist_ok=True)
     model = train("recipe.toml --max-rounds 30 --resume", "halfway").model

@@ -51,11 +51,11 @@ class Values:
             numbers, number_codes = _encoded(cells.numbers)
             is_number = np.array([number != "" for number in numbers])[number_codes]
             codes = np.where(is_number, len(distinct) + number_codes, codes)
-            distinct += numbers
-        indices = np.zeros(len(distinct), np.int32)
-        for code in np.flatnonzero(np.bincount(codes)).tolist():
-            indices[code] = self._indices.setdefault(distinct[code], len(self._indices))
-        self._codes.append(indices[codes])
+            used, codes = np.unique(codes, return_inverse=True)  # a cell that one part has is no null of the other
+            both = distinct + numbers
+            distinct = [both[code] for code in used]
+        indices = [self._indices.setdefault(value, len(self._indices)) for value in distinct]
+        self._codes.append(np.array(indices, np.int32).take(codes))
 
 
 def _encoded(array: pa.Array) -> tuple[list[Value], np.ndarray]:

@@ -24,8 +24,9 @@ from dtrain.data.text.decoding import decode, is_plain_utf8
 from dtrain.errors import InputError, LocalWarning
 from dtrain.limits import MAX_LINE
 
-_BLOCK = 2**20  # bytes that Arrow splits at a time
+_BLOCK = 2**20  # bytes that Arrow splits at a time; it reads 32 blocks ahead
 _BLOCK_PER_COLUMN = 2000  # or so many for each column of a wide table, since a column of a block has a fixed cost
+_COLUMNS_PER_ROW = 1000  # a column costs Arrow 10 kB, which a table with more of them for each row does not repay
 _MORE_LINES = 3  # the head has so many lines after its first piece, so that it has some rows of the widest table
 
 
@@ -34,7 +35,7 @@ def read_delimited(content: Content, options: ReadOptions) -> RawTable:
     head, share = _head(content, options.encoding)
     delimiter = find_delimiter(head)
     sample = _sample(head, delimiter, source, is_whole=share >= 1)
-    top = find_top([record for record in sample if any(record.cells)][:SAMPLE], source, options)
+    top = find_top([record for record in sample if any(record.cells)], source, options)
     top.warn_if_in_doubt(f"{source}, line {top.line}")
     if top.header:
         first = next((record.line for record in sample if record.line > top.line), None)
@@ -43,10 +44,10 @@ def read_delimited(content: Content, options: ReadOptions) -> RawTable:
     else:
         has_titles = any(any(record.cells) for record in sample if record.line < top.line)
         first = top.line if has_titles else 1
-    body = _Body(content, options.encoding, delimiter, first, top.width)
+    rows = round(head.count("\n") / share * len(sample) / sample[-1].line) + 1
+    body = _Body(content, options.encoding, delimiter, first, top.width, rows)
     if options.keeps_empty_rows and top.width == 1:
         body.warn_of_blank_lines()
-    rows = round(len(sample) / share)
     return RawTable(source, top.columns, bool(top.header), rows, body.batches, body.where, delimiter == ";", top.spare)
 
 
@@ -66,11 +67,15 @@ def _head(content: Content, encoding: str | None) -> tuple[str, float]:
 
 
 def _sample(head: str, delimiter: str, source: str, is_whole: bool) -> list[Record]:
-    """The rows of the head, without one that its end has cut."""
+    """The first rows of the head, without one that its end has cut."""
     sample: list[Record] = []
+    filled = 0
     try:
         for record in records(io.StringIO(head), delimiter, source):
+            if filled == SAMPLE:
+                return sample
             sample.append(record)
+            filled += any(record.cells)
     except OpenQuoteError:
         if is_whole or len(sample) < 2:
             raise
@@ -81,13 +86,16 @@ def _sample(head: str, delimiter: str, source: str, is_whole: bool) -> list[Reco
 class _Body:
     """The rows from the line `first` on."""
 
-    def __init__(self, content: Content, encoding: str | None, delimiter: str, first: int, width: int) -> None:
+    def __init__(
+        self, content: Content, encoding: str | None, delimiter: str, first: int, width: int, expected_rows: int
+    ) -> None:
         self._content = content
         self._source = str(content.path)
         self._encoding = encoding
         self._delimiter = delimiter
         self._first = first
         self._width = width
+        self._expected_rows = expected_rows
 
     def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
         done = 0
@@ -157,7 +165,7 @@ class _Body:
     @cached_property
     def _suits_arrow(self) -> bool:
         """It cannot skip blanks after a delimiter, so it would not see a quote that follows them."""
-        if self._delimiter == " ":
+        if self._delimiter == " " or self._width > _COLUMNS_PER_ROW * self._expected_rows:
             return False
         quote_after_blanks = re.compile(rb'[\n%s] +"' % re.escape(self._delimiter.encode()))
         with self._open() as file:

@@ -96,4 +96,7 @@ def _joined(values: pa.Array | pa.ChunkedArray, field: pa.Field, options: ReadOp
     parts = [cells_of(chunk, field, IN_MEMORY, options) for chunk in chunks]
     if len(parts) == 1:
         return parts[0]
-    return Cells(*(None if arrays[0] is None else pa.concat_arrays(arrays) for arrays in zip(*parts, strict=True)))
+    texts = [part.text.cast(pa.large_string()) for part in parts if part.text is not None]
+    return (
+        Cells(pa.concat_arrays(texts)) if texts else Cells(numbers=pa.concat_arrays([part.numbers for part in parts]))
+    )

@@ -101,38 +101,57 @@ def xlsx_has_cells(archive: zipfile.ZipFile, sheet: str) -> bool:
 def ods_facts(archive: zipfile.ZipFile) -> dict[str, SheetFacts]:
     """Of all sheets, since one file holds them."""
     sheets = {}
-    facts = SheetFacts()
-    row = 0
+    sheet = _OdsSheet()
     with archive.open("content.xml") as file:
         for _, element in iterparse(file):
             if element.tag == f"{_TABLE}table-row":
-                rows = range(row, row + _repeats(element, "number-rows-repeated"))
-                _note_ods_row(element, rows, facts)
-                row = rows.stop
+                sheet.add_row(element)
                 element.clear()
             elif element.tag == f"{_TABLE}table":
-                sheets[element.get(f"{_TABLE}name", "")] = facts
-                facts = SheetFacts()
-                row = 0
+                sheets[element.get(f"{_TABLE}name", "")] = sheet.facts
+                sheet = _OdsSheet()
     return sheets
 
 
-def _note_ods_row(cells: Element, rows: range, facts: SheetFacts) -> None:
-    column = 0
-    for cell in cells:
-        columns = range(column, column + _repeats(cell, "number-columns-repeated"))
-        column = columns.stop
+class _OdsSheet:
+    """A row or a cell of this format may stand for several equal ones."""
+
+    def __init__(self) -> None:
+        self.facts = SheetFacts()
+        self._rows = range(0)
+        self._last_merged: dict[int, int] = {}  # by first column, the index of an area in `facts.merged`
+
+    def add_row(self, row: Element) -> None:
+        self._rows = range(self._rows.stop, self._rows.stop + _repeats(row, "number-rows-repeated"))
+        columns = range(0)
+        for cell in row:
+            columns = range(columns.stop, columns.stop + _repeats(cell, "number-columns-repeated"))
+            self._add_value(cell, Area(self._rows, columns))
+            self._add_span(cell, columns.start)
+
+    def _add_value(self, cell: Element, area: Area) -> None:
         has_value = cell.get(f"{_OFFICE}value-type") is not None
-        if has_value or cell.get(f"{_TABLE}formula"):
-            facts.count(rows[-1], columns[-1], len(rows) * len(columns))
-            if cell.get(f"{_CALC}value-type") == "error":
-                facts.errors.append((Area(rows, columns), "".join(cell.itertext()).strip()))
-            elif not (has_value or len(cell)):
-                facts.uncalculated.append(Area(rows, columns))
-        height = max(_repeats(cell, "number-rows-spanned"), len(rows))
+        if not (has_value or cell.get(f"{_TABLE}formula")):
+            return
+        self.facts.count(area.rows[-1], area.columns[-1], len(area.rows) * len(area.columns))
+        if cell.get(f"{_CALC}value-type") == "error":
+            self.facts.errors.append((area, "".join(cell.itertext()).strip()))
+        elif not (has_value or len(cell)):
+            self.facts.uncalculated.append(area)
+
+    def _add_span(self, cell: Element, column: int) -> None:
+        row = self._rows.start
+        merged = self.facts.merged
+        # pandas states its spans too long. A cell that has a value and is not covered shows where one ends.
+        if cell.tag == f"{_TABLE}table-cell" and len(cell) and column in self._last_merged:
+            index = self._last_merged.pop(column)
+            rows, columns = merged[index]
+            merged[index] = Area(range(rows.start, min(rows.stop, row)), columns)
+        height = _repeats(cell, "number-rows-spanned")
         width = _repeats(cell, "number-columns-spanned")
-        if width > 1 or height > len(rows):
-            facts.merged.append(Area(range(rows[0], rows[0] + height), range(columns[0], columns[0] + width)))
+        if height * width > 1:
+            self._last_merged[column] = len(merged)
+            merged.append(Area(range(row, row + max(height, len(self._rows))), range(column, column + width)))
 
 
 def _repeats(element: Element, attribute: str) -> int:

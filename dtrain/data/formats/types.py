@@ -61,7 +61,7 @@ def cells_of(values: pa.Array, field: pa.Field, source: str, options: ReadOption
         return _cells_of(values, field, where, options)
     except InputError:
         raise
-    except (pa.ArrowException, ImportError, OverflowError, ValueError) as error:
+    except (pa.ArrowException, ImportError, KeyError, OverflowError, ValueError) as error:
         raise InputError(
             f"{where}: values of the type {field.type} cannot be read ({error}): "
             "convert them to numbers or text, or leave the column out with --drop"
@@ -121,7 +121,9 @@ def _cells_of(values: pa.Array, field: pa.Field, where: str, options: ReadOption
         return Cells(numbers=values.cast(pa.float64()))
     if pa.types.is_decimal(kind):
         return Cells(numbers=values.cast(pa.decimal256(kind.precision, kind.scale)))
-    if kind in (pa.string(), pa.large_string(), pa.string_view(), pa.null()):
+    if kind in (pa.string(), pa.large_string()) and bytes(values.buffers()[-1] or b"").isascii():
+        return Cells(values)
+    if kind in (pa.string(), pa.large_string(), pa.string_view(), pa.null()):  # no reader checks that it is UTF-8
         return _decoded(values.cast(pa.large_string()).view(pa.large_binary()), where, None)
     if _is_binary(kind):
         return _decoded(values.cast(pa.large_binary()), where, options.encoding)

@@ -140,7 +140,9 @@ class _Workbook:
         where = f"{self._path}, sheet {name!r}"
         cells = facts.height * facts.width
         if cells > max(_HARMLESS_CELLS, _EMPTY_PER_FILLED * facts.filled):
-            far = " and ".join(dict.fromkeys(cell_name(*cell) for cell in (facts.rightmost, facts.lowest)))
+            far = cell_name(*facts.rightmost)
+            if facts.lowest[0] > facts.rightmost[0]:
+                far += f" and {cell_name(*facts.lowest)}"
             raise InputError(
                 f"{where} reaches as far as {far}, but only {facts.filled:,} of these {cells:,} cells are filled, "
                 f"and the limit is one in {_EMPTY_PER_FILLED}: delete what lies outside the table"

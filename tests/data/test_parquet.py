@@ -1,0 +1,125 @@
+"""What a Parquet file or a folder of them says about its columns."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from pyarrow import parquet
+
+import dtrain as package
+from tests.tables import FIT, assert_fits, costs, least_squares
+
+FRAME = costs()
+CODES = FRAME.region.map({"east": 1, "north": 2, "west": 10})
+RECORDS = FRAME.cost.rank(method="first").astype(int)  # as a feature, it would give the target away
+INDEXES = {
+    "named": pd.Index(RECORDS, name="record"),
+    "two levels": pd.MultiIndex.from_arrays([FRAME.age, RECORDS], names=[None, None]),
+    "two named levels": pd.MultiIndex.from_arrays([FRAME.region, RECORDS], names=["ward", "record"]),
+    "counting": pd.RangeIndex(100, 100 + 2 * len(FRAME), 2, name="record"),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*is no feature")
+@pytest.mark.parametrize("index", INDEXES)
+def test_an_index_is_no_feature(index, train):
+    frame = FRAME.set_axis(INDEXES[index])
+    frame.to_parquet("t.parquet")
+    assert_fits(train(f"--data t.parquet {FIT}"), FRAME)
+    for x in frame.drop(columns="cost"), pa.table(frame.drop(columns="cost")):
+        fitted = package.DecentralizedRegressor(agents=2).fit(x, FRAME.cost)
+        np.testing.assert_allclose(fitted.coef_, least_squares(FRAME))
+
+
+@pytest.mark.parametrize("index", ["named", "two named levels", "counting"])
+def test_an_index_can_be_asked_for(index, train, dtrain):
+    frame = FRAME.set_axis(INDEXES[index])
+    frame.to_parquet("t.parquet")
+    records = frame.index.get_level_values("record")
+    expected = least_squares(FRAME.assign(record=records)[["dose", "record", "cost"]])
+    model = train(f"--data t.parquet {FIT} --features dose,record").model
+    np.testing.assert_allclose(model["coef"][model["feature_names"].argsort()], expected)
+    lines = dtrain("predict run --data t.parquet --keep record").out.split()[1:]
+    kept, predicted = np.array([line.split(",") for line in lines]).T
+    assert kept.tolist() == [str(record) for record in records]
+    np.testing.assert_allclose(package.load("run").predict(frame), predicted.astype(float))
+
+
+def test_the_indexes_of_a_feature_split_must_agree(dtrain):
+    frame = FRAME.set_axis(INDEXES["named"])
+    frame[["age", "cost"]].to_parquet("0.parquet")
+    for other, status in (frame.sort_index(), 2), (frame, 0):
+        other[["dose"]].to_parquet("1.parquet")
+        ended = dtrain(f"train --data {{agent}}.parquet {FIT} --partition features")
+        assert (ended.status, "row names of 1.parquet differ" in ended.err) == (status, bool(status))
+
+
+def test_a_category_of_codes_has_levels(train, dtrain):
+    FRAME.assign(region=pd.Categorical(CODES)).to_parquet("pandas.parquet")
+    table = pa.table(FRAME).replace_schema_metadata()
+    parquet.write_table(table.set_column(0, "region", pa.array(CODES).dictionary_encode()), "arrow.parquet")
+    for name in ("pandas", "arrow"):
+        trained = train(f"--data {name}.parquet {FIT}")
+        assert_fits(trained, FRAME)
+        assert trained.model["feature_names"].tolist()[:2] == ["region=2", "region=10"]
+    FRAME.assign(region=CODES).to_csv("plain.csv", index=False)
+    assert dtrain("predict run --data plain.csv").out == dtrain("predict run --data pandas.parquet").out
+
+
+def test_a_category_at_one_site_and_numbers_at_another_need_the_flag(train, dtrain):
+    frame = FRAME.assign(region=CODES)
+    frame[::2].astype({"region": "category"}).to_parquet("s0", index=False)
+    frame[1::2].to_csv("s1", index=False)
+    assert "numbers in s1 and is a category in s0" in dtrain(f"train --data s{{agent}} {FIT}").err
+    assert_fits(train(f"--data s{{agent}} {FIT} --categorical region"), FRAME)
+
+
+@pytest.mark.parametrize(("encoding", "flag"), [("utf-8", ""), ("cp1252", ""), ("cp1250", "--encoding cp1250")])
+def test_binary_text_is_text(encoding, flag, train):
+    frame = FRAME.replace({"west": "wést"})
+    frame[::2].to_parquet("s0", index=False)
+    frame.assign(region=frame.region.str.encode(encoding))[1::2].to_parquet("s1", index=False)
+    trained = train(f"--data s{{agent}} {FIT} {flag}")
+    assert_fits(trained, FRAME)
+    assert ("read as cp1252" in trained.err) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("keys", [["region"], ["age"], ["region", "dose"]])
+def test_a_partitioned_folder_is_one_table(keys, train):
+    frame = FRAME.replace({"west": "west/50%"})
+    frame.to_parquet("sales", partition_cols=keys)
+    Path("sales/_SUCCESS").touch()
+    Path("sales/.part.crc").write_text("x")
+    trained = train(f"--data sales {FIT} --decimal ,")
+    assert_fits(trained, frame[[*frame.columns.drop(keys), *keys]])
+    assert "warning" not in trained.err
+
+
+def test_a_partition_keeps_its_category_and_its_missing_values(train):
+    frame = FRAME.assign(region=pd.Categorical(CODES.mask(CODES == 10)))
+    frame.to_parquet("sales", partition_cols=["region"])
+    assert_fits(train(f"--data sales {FIT}"), FRAME[["dose", "age", "region", "cost"]])
+
+
+def test_the_files_of_a_folder_may_differ_in_order_and_type_but_not_in_columns(train, dtrain):
+    Path("sales").mkdir()
+    FRAME[:20].to_parquet("sales/a", index=False)
+    FRAME[20:].iloc[:, ::-1].astype({"age": float}).to_parquet("sales/b.parquet", index=False)
+    Path("sales/README.md").write_text("costs")
+    trained = train(f"--data sales {FIT}")
+    assert_fits(trained, FRAME)
+    assert "not sales/README.md" in trained.err
+    FRAME[:3].assign(dose=[1, np.inf, 2]).to_parquet("sales/c.parquet", index=False)
+    assert "sales/c.parquet, row 2, column 'dose': inf is infinite" in dtrain(f"train --data sales {FIT}").err
+    FRAME.assign(extra=1).to_parquet("sales/c.parquet", index=False)
+    assert "sales/c.parquet and sales/a differ in the column 'extra'" in dtrain(f"train --data sales {FIT}").err
+    Path("sales/c.parquet").write_bytes(b"")
+    assert "sales/c.parquet is cut off or damaged" in dtrain(f"train --data sales {FIT}").err
+
+
+def test_a_folder_with_a_log_of_deleted_rows_is_refused(dtrain):
+    FRAME.to_parquet("sales", partition_cols=["region"])
+    Path("sales/_delta_log").mkdir()
+    assert "Delta Lake" in dtrain(f"train --data sales {FIT}").err
