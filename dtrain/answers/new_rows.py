@@ -1,5 +1,6 @@
 """The rows that a stored model is to score."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from os import PathLike, fspath
 from typing import Any
@@ -15,6 +16,7 @@ from dtrain.data.formats.arrays import finite
 from dtrain.data.formats.options import ReadOptions
 from dtrain.data.formats.raw import IN_MEMORY, RawMatrix
 from dtrain.data.rows import Features
+from dtrain.errors import LocalWarning
 from dtrain.settings.config import Config
 
 
@@ -32,7 +34,7 @@ def read_new_rows(
         keep=keep,
         labelled=False,
         keeps_empty_rows=True,
-        trained=schema.encoder.trained,
+        recall=lambda: schema.encoder.trained,
     )
     if isinstance(data, str | PathLike):
         table = read_source(fspath(data), options)
@@ -40,10 +42,13 @@ def read_new_rows(
         table = SiteTable.of(RawMatrix(IN_MEMORY, matrix, None))
     else:
         table = read_in_memory(data, options)
-    refuses = reading.get("missing", schema.encoder.missing) == "refuse"
+    refuses = reading.get("missing", schema.table and schema.table.missing) == "refuse"
     if refuses or not schema.table or table.offsets is not None:
         # An empty row cannot be filled in. At the end, leaving it out moves no other row's prediction.
+        rows = table.rows
         table = table.without_empty_rows_at_the_end()
+        if table.rows < rows:
+            warnings.warn(f"{table.source}: the empty rows at its end get no prediction", LocalWarning, stacklevel=2)
     if refuses:
         unusable_rows(table, "refuse")
     return table

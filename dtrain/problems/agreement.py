@@ -8,9 +8,9 @@ from pydantic import TypeAdapter
 
 from dtrain.data.columns.missing import unusable_rows, without
 from dtrain.data.columns.table import SiteTable
-from dtrain.data.encoding.agreement import Coding, check_aligned
+from dtrain.data.encoding.agreement import Coding, are_spacing, check_aligned
 from dtrain.data.encoding.schema import Schema
-from dtrain.data.encoding.summary import RowOrder, SiteSummary
+from dtrain.data.encoding.summary import EmptyRows, RowOrder, SiteSummary
 from dtrain.data.text.words import label_text
 from dtrain.errors import InputError, listing
 from dtrain.network.transport import Transport
@@ -32,12 +32,8 @@ def usable(tables: Sequence[SiteTable], missing: str, transport: Transport) -> l
 
 
 def usable_side_by_side(tables: Sequence[SiteTable], missing: str, transport: Transport) -> list[SiteTable]:
-    """As `usable`, for a feature split: all sites lose the same rows.
-
-    An empty row is one of missing values if all files then have equally many. Otherwise it is spacing.
-    """
-    counts = {count for own in transport.gather([table.rows for table in tables]) for count in own}
-    if len(counts) > 1:
+    """As `usable`, for a feature split: all sites lose the same rows."""
+    if are_spacing(_gathered([*map(EmptyRows.of, tables)], EmptyRows, transport)):
         tables = [table.without_empty_rows() for table in tables]
 
     def order_of(table: SiteTable) -> RowOrder:

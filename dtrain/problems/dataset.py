@@ -114,8 +114,8 @@ def read_tables(pattern: str, config: Config, agents: range, model: Schema | Non
         )
     if config.exposure and config.table.losses[config.loss].kind.link != "log":
         raise InputError("--exposure multiplies a rate, so it needs --loss poisson: use --offset for another loss")
-    trained = model.encoder.trained if model else None
-    options = ReadOptions.of(config, regression=regression, trained=trained, of_a_site="{agent}" in pattern)
+    recall = (lambda: model.encoder.trained) if model else None
+    options = ReadOptions.of(config, regression=regression, recall=recall, of_a_site="{agent}" in pattern)
     if not options.of_a_site:
         return [read_source(pattern, options, test=bool(model))]
     tables = []

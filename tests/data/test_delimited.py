@@ -137,3 +137,12 @@ def test_a_decimal_comma_or_a_word_may_first_come_far_down(monkeypatch):
     content = "x;kind;y\n" + "1.250;;0\n" * 50 + "0,5;new;1\n" * 2
     _, features, _ = read(content.encode(), "y")
     np.testing.assert_equal(features, [[1250, np.nan]] * 50 + [[0.5, 0]] * 2)
+
+
+@pytest.mark.parametrize("above", [1, 2000])
+def test_a_stray_quote_does_not_swallow_rows(above):
+    content = "x,note,y\n" + "1,a,0\n" * above + '2,"big,1\n3,b,0\n4,5" nail,1\n'
+    with pytest.raises(
+        InputError, match=f"line {above + 2}: a quote opens here and closes inside a cell of line {above + 4}"
+    ):
+        read(content.encode(), "y", drop=["note"])

@@ -82,3 +82,9 @@ def test_sites_that_share_no_level_get_a_warning(sites, is_warned, train):
         Path(f"s{site}.csv").write_text("smoker,y\n" + "".join(f"{level},{y}\n" for level in levels for y in (0, 1)))
     said = train("--data s{agent}.csv --target y --l2 0.1").err
     assert ("the sites share no level of the column 'smoker'" in said) == is_warned
+
+
+def test_a_site_whose_labels_positive_never_names_gets_a_warning(train):
+    save("s0.csv", "no", "yes")
+    save("s1.csv", "False", "True")
+    assert "share no level of the labels" in train(f"--data s{{agent}}.csv {FIT} --positive yes").err

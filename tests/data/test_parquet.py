@@ -123,3 +123,46 @@ def test_a_folder_with_a_log_of_deleted_rows_is_refused(dtrain):
     FRAME.to_parquet("sales", partition_cols=["region"])
     Path("sales/_delta_log").mkdir()
     assert "Delta Lake" in dtrain(f"train --data sales {FIT}").err
+
+
+def test_a_counting_index_with_a_name_orders_a_feature_split(dtrain):
+    frame = FRAME.set_axis(INDEXES["counting"])
+    frame[["age", "cost"]].to_parquet("0.parquet")
+    frame[["dose"]][::-1].to_parquet("1.parquet")
+    line = f"train --data {{agent}}.parquet {FIT} --partition features"
+    assert "row names of 1.parquet differ" in dtrain(line).err
+    FRAME[["dose"]].to_parquet("1.parquet")
+    assert "their order cannot be checked" in dtrain(line).err
+
+
+def test_parts_of_which_only_some_store_an_index(train):
+    Path("sales").mkdir()
+    FRAME[:20].sample(frac=1, random_state=0).to_parquet("sales/0.parquet")
+    FRAME[20:].to_parquet("sales/1.parquet")
+    assert_fits(train(f"--data sales {FIT}"), FRAME)
+
+
+def test_a_column_that_is_no_category_any_more_is_numbers(train):
+    table = pa.table(FRAME.astype({"age": "category"}))
+    parquet.write_table(table.set_column(2, "age", table["age"].cast(pa.float64())), "t.parquet")
+    assert_fits(train(f"--data t.parquet {FIT}"), FRAME)
+
+
+def test_single_precision_has_the_codes_and_levels_that_were_written(train):
+    frame = FRAME.assign(region=CODES / 10 + 0.1, age=FRAME.age.mask(FRAME.index < 5))
+    frame[::2].fillna(-99.9).astype({"region": "float32", "age": "float32"}).to_parquet("s0", index=False)
+    frame[1::2].round({"region": 1}).to_csv("s1", index=False)
+    trained = train(f"--data s{{agent}} {FIT} --categorical region --na=-99.9")
+    assert_fits(trained, FRAME.assign(age=frame.age.fillna(frame.age.mean())))
+
+
+def test_a_number_among_words_does_not_set_the_decimal_mark(train):
+    frame = FRAME.replace({"east": "1,2"})
+    frame.assign(dose=frame.dose.map("{:.3f}".format)).to_parquet("t.parquet")
+    assert_fits(train(f"--data t.parquet {FIT}"), frame)
+
+
+def test_split_says_which_categories_need_the_flag(dtrain):
+    FRAME.assign(region=pd.Categorical(CODES)).to_parquet("t.parquet")
+    said = dtrain("data split --data t.parquet --target age --agents 2 --out s{agent}.csv").err
+    assert "--categorical region" in said

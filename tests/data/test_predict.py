@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from tests.tables import FIT, costs
+import dtrain as package
+from tests.tables import FIT, costs, least_squares
 
 FRAME = costs().drop(columns="region")
 NEW = pd.DataFrame({"dose": [np.nan, 1.5, np.nan, 1.25, np.nan], "age": [np.nan, 30, np.nan, 40, np.nan]})
@@ -99,3 +100,42 @@ def test_an_empty_row_in_a_feature_split_is_one_of_missing_values(train):
     filled = frame.fillna(frame.mean())
     fitted = sm.OLS(filled.cost, sm.add_constant(filled[["dose", "age", "extra"]])).fit()
     np.testing.assert_allclose(model["coef"], fitted.params[1:], atol=1e-5)
+
+
+def test_a_kept_id_is_not_taken_for_a_feature_in_place_of_the_target(run, dtrain):
+    Path("new.csv").write_text("17,1.5,30\n18,1.25,40\n")
+    ended = dtrain("predict run --data new.csv --keep 1")
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(ended.out)).prediction, expected(NEW.dropna()))
+    assert "the features for the columns 2, 3" in ended.err
+
+
+@pytest.mark.parametrize("first", ["NA,", "NA,NA"])
+def test_a_first_row_of_missing_values_is_no_title_and_no_header(first, run, dtrain):
+    Path("new.csv").write_text(f"{first}\n1.5,30\n1.25,40\n")
+    np.testing.assert_allclose(
+        np.array(dtrain("predict run --data new.csv").out.split(), float), expected(NEW.iloc[[0, 1, 3]])
+    )
+
+
+@pytest.mark.parametrize(("text", "flags"), [("dose\nNA\n1.5\n1.25\n", ""), ("dose\nNA\n1,5\n1,25\n", "--decimal ,")])
+def test_a_file_of_one_column_needs_no_suffix(text, flags, train, dtrain):
+    FRAME.to_csv("t.csv", index=False)
+    train(f"--data t.csv {FIT} --features dose")
+    Path("new").write_text(text)
+    predicted = np.array(dtrain(f"predict run --data new {flags}").out.split(), float)
+    np.testing.assert_allclose(predicted, expected(NEW[["dose"]].iloc[[0, 1, 3]]))
+
+
+def test_empty_rows_at_different_positions_of_a_feature_split(train, dtrain):
+    line = f"--data s{{agent}}.csv {FIT} --partition features"
+    for has_names in False, True:
+        Path("s0.csv").write_text(FRAME[["dose", "cost"]].to_csv(index=has_names) + ",,\n")
+        Path("s1.csv").write_text(FRAME[["age"]].to_csv(index=has_names).replace("\n", "\n,\n", 1))
+        assert ("empty rows at different positions" in dtrain(f"train {line}").err) != has_names
+    np.testing.assert_allclose(train(line).model["coef"], least_squares(FRAME), atol=1e-5)
+
+
+def test_a_sparse_model_names_no_columns_to_predict(rows, train):
+    train("--data rows.svm")
+    model = package.load("run").model
+    assert len(model.predict("rows.svm")) == 80 and "encoder" not in vars(model.schema)

@@ -104,6 +104,7 @@ PANDAS = [
     (pd.to_timedelta(WHOLE, "D"), DATES),
     (pd.array(DAYS, object), DATES),
     (pd.Series(LISTS), NESTED),
+    (pd.Series([[1], {"a": 2}, [1], None]), NESTED),
     (np.array([1j, 2j, 1j, np.nan]), "complex numbers"),
 ]
 POLARS = [
@@ -112,6 +113,8 @@ POLARS = [
     (pl.Series(["1", "2", "1", None], dtype=pl.Enum(["2", "1"])), ("1", "2")),
     (pl.Series(DECIMALS), (1.125, 2.5)),
     (pl.Series(DAYS), DATES),
+    (pl.Series(WHOLE, dtype=pl.Int128), (1, 2)),
+    (pl.Series(FRACTIONS, dtype=pl.Object), (1.125, 2.5)),
 ]
 CASES = [
     *(pytest.param(pa.table, *case, id=f"arrow {case[0].type}") for case in ARROW),
@@ -123,6 +126,8 @@ CASES = [
 def readers(frame):
     """In memory, and from Parquet if the type can be stored there."""
     found = [lambda **options: read_in_memory(frame, ReadOptions(labelled=False, decimal=",", **options))]
+    if isinstance(frame, pl.DataFrame) and pl.Object in frame.dtypes:  # Arrow would store their addresses
+        return found
     with suppress(pa.ArrowException, TypeError, OverflowError):
         parquet.write_table(pa.table(frame), "t.parquet")
         parquet.read_table("t.parquet")

@@ -135,3 +135,25 @@ def test_a_damaged_workbook_is_named(suffix, dtrain):
     for damaged in content[: len(content) // 2], content[:600] + np.random.default_rng(0).bytes(len(content) - 600):
         path.write_bytes(damaged)
         assert f"{path} is cut off or damaged" in dtrain(f"train --data {path} {FIT}").err
+
+
+def test_blank_rows_below_the_table_get_no_prediction(train, dtrain):
+    book = workbook(Cover=[["Costs"]], Data=[*ROWS, [], [], ["Source: the ledger"]])
+    book["Cover"].merge_cells("A1:F3")
+    book["Data"].merge_cells("A64:D64")
+    book["Data"]["A500"] = " "
+    book.save("t.xlsx")
+    assert_fits(train(f"--data t.xlsx {FIT}"), FRAME)
+    assert len(dtrain("predict run --data t.xlsx").out.split()) == len(FRAME)
+
+
+@pytest.mark.parametrize(
+    ("west", "north", "message"),
+    [
+        (datetime.timedelta(hours=30), datetime.timedelta(hours=50), "holds dates or times"),
+        ("#DIV/0!", "north", "the error #DIV/0! of a spreadsheet counts as a level"),
+    ],
+)
+def test_durations_and_errors_do_not_become_levels_in_silence(west, north, message, dtrain):
+    workbook(Data=rows_of(FRAME.replace({"west": west, "north": north}))).save("t.xlsx")
+    assert message in dtrain(f"train --data t.xlsx {FIT}").err

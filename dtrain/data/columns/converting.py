@@ -1,6 +1,7 @@
 """From the scanned columns of a table to its features, labels, weights and offsets."""
 
 import hashlib
+import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -12,9 +13,12 @@ from dtrain.data.columns.scan import Plan, scan
 from dtrain.data.columns.values import Value, Values
 from dtrain.data.formats.options import ReadOptions, Roles
 from dtrain.data.formats.raw import RawTable
-from dtrain.data.text.numbers import fault, is_number
+from dtrain.data.text.decoding import SHEET_ERROR
+from dtrain.data.text.numbers import fault, is_number, is_word
 from dtrain.data.text.words import folded, is_plain_number, label_text, mixes_truths_and_digits
 from dtrain.errors import InputError, LocalWarning, listing
+
+_LONGEST_ID = 1e30  # a whole number below this is written without an exponent
 
 
 class Converter:
@@ -50,6 +54,7 @@ class Converter:
                     codes[code] = indices.setdefault(self._spelling.word(value), len(indices))
             matrix[:, column] = codes[values.codes]
             levels[column] = list(indices)
+            self._warn_of_odd_levels(name, values)
         return matrix, levels
 
     def labels(self) -> np.ndarray:
@@ -60,9 +65,8 @@ class Converter:
         if not self._options.regression:
             return np.asarray(self._classes(values.distinct)[values.codes])
         row, word = self._first_text(values)
-        cause = fault(word, self._spelling.decimal)
-        if is_number(word) or "infinite" in cause:
-            raise InputError(f"{self._where(row, name)}: {cause}")
+        if not is_word(word):
+            raise InputError(f"{self._where(row, name)}: {fault(word, self._spelling.decimal)}")
         raise InputError(
             f"{self._raw.where(row)}: the label {word[:40]!r} is text, but this loss needs numbers: "
             "correct it, or use --loss logistic or softmax"
@@ -163,6 +167,18 @@ class Converter:
             raise InputError(f"{self._where(row, name)}: the {kind} {what}: correct it, or remove the row")
         return np.where(counted, amounts, 1)
 
+    def _warn_of_odd_levels(self, name: str, values: Values) -> None:
+        spelling = self._spelling
+        words = [value for value in values.distinct if isinstance(value, str) and not spelling.is_missing(value)]
+        where = f"{self._raw.source}, column {name!r}"
+        if errors := [word for word in words if re.fullmatch(SHEET_ERROR, word)]:
+            message = f"the error {listing(errors)} of a spreadsheet counts as a level; correct it, or add it to --na"
+            warnings.warn(f"{where}: {message}", LocalWarning, stacklevel=2)
+        counts = Counter(map(spelling.word, words))
+        if merged := [word for word in words if "," in word and counts[spelling.word(word)] > 1]:
+            message = f"{merged[0]!r} counts as the level {spelling.word(merged[0])!r}; if it is another, rename it"
+            warnings.warn(f"{where}: {message}", LocalWarning, stacklevel=2)
+
     def _check_text(self, name: str, values: Values) -> None:
         """Refuse a column of numbers with bad cells, which must not become a category."""
         spelling = self._spelling
@@ -174,7 +190,7 @@ class Converter:
             return
         row, word = self._first_text(values)
         cause = fault(word, spelling.decimal)
-        if not self._options.trained and ("is text" in cause or "is missing" in cause):
+        if not self._options.trained and is_word(word):
             cause = (
                 f"{word[:40]!r} is text in a column of numbers: correct it, add it to --na if it marks a gap, "
                 "or pass the column to --categorical or --drop"
@@ -195,4 +211,6 @@ class Converter:
 
 
 def _written(value: Value) -> str:
+    if isinstance(value, float) and value.is_integer() and abs(value) < _LONGEST_ID:
+        return format(Decimal(repr(value)).normalize(), "f")
     return format(value, "f") if isinstance(value, Decimal) else label_text(value)

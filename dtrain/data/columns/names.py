@@ -9,7 +9,7 @@ from typing import NamedTuple
 from dtrain.data.columns.values import Values
 from dtrain.data.formats.headers import is_row_names
 from dtrain.data.formats.options import ReadOptions
-from dtrain.data.formats.raw import IN_MEMORY, RawTable, no_rows
+from dtrain.data.formats.raw import IN_MEMORY, RawTable
 from dtrain.data.text.words import tidy
 from dtrain.errors import InputError, LocalWarning, unknown
 
@@ -56,15 +56,10 @@ class Header(NamedTuple):
 def read_header(raw: RawTable, options: ReadOptions) -> Header:
     """For a table that has one."""
     names = {position: column.name for position, column in enumerate(raw.columns)}
-    if unnamed := [position for position, name in names.items() if not name]:
-        first = next(raw.batches(unnamed), None)
-        if first is None:
-            raise no_rows(raw.source)
-        for position, cells in zip(unnamed, first.columns, strict=True):
-            if Values.of(cells).is_empty:
-                del names[position]
+    for position in empty_columns(raw, [position for position, name in names.items() if not name]):
+        del names[position]
     has_row_names = 0 in names and is_row_names(names[0]) and raw.source != IN_MEMORY
-    if has_row_names and names[0] not in options.asked_for:
+    if has_row_names and names[0] not in {*options.asked_for} - {*options.drop}:
         warnings.warn(
             f"{raw.source}: the first column has no name, so it is ignored as row names", LocalWarning, stacklevel=2
         )
@@ -84,5 +79,14 @@ def numbered(width: int) -> Header:
     return Header({str(position + 1): position for position in range(width)})
 
 
-def has_values(raw: RawTable, positions: Sequence[int]) -> bool:
-    return any(not Values.of(cells).is_empty for batch in raw.batches(positions) for cells in batch.columns)
+def empty_columns(raw: RawTable, positions: Sequence[int]) -> list[int]:
+    """Those of these that have no value in any row."""
+    empty = list(positions)
+    for batch in raw.batches(positions) if positions else ():
+        filled = {
+            position for position, cells in zip(positions, batch.columns, strict=True) if not Values.of(cells).is_empty
+        }
+        empty = [position for position in empty if position not in filled]
+        if not empty:
+            break
+    return empty

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dtrain.data.columns.converting import Converter
-from dtrain.data.columns.names import Header, Names, has_values, numbered, read_header
+from dtrain.data.columns.names import Header, Names, empty_columns, numbered, read_header
 from dtrain.data.columns.roles import fits_by_position, scoring_roles, training_roles
 from dtrain.data.columns.table import SiteTable, is_unlabelled, rows_with_content
 from dtrain.data.formats.frames import read_frame
@@ -34,7 +34,7 @@ def read_in_memory(data: Any, options: ReadOptions) -> SiteTable:
 
 
 def _read_matrix(raw: RawMatrix, options: ReadOptions) -> SiteTable:
-    for key in ("keep",) if options.trained else _OF_TRAINING:
+    for key in ("keep",) if options.recall else _OF_TRAINING:
         if getattr(options, key):
             raise InputError(
                 f"--{key} needs the columns of a table, and {raw.source} is none: save it as CSV or Parquet"
@@ -72,7 +72,7 @@ def _width(raw: RawTable, options: ReadOptions) -> int:
     """Of a table without a header, whose last columns may be only a delimiter at the end of each row."""
     width = len(raw.columns)
     spare = range(width - raw.spare, width)
-    if spare and fits_by_position(spare.start, options) and not has_values(raw, spare):
+    if spare and fits_by_position(spare.start, options) and empty_columns(raw, spare) == [*spare]:
         return spare.start
     return width
 
@@ -82,8 +82,7 @@ def _roles(raw: RawTable, header: Header, kept: list[str], options: ReadOptions)
     columns = {name: raw.columns[position] for name, position in header.positions.items()}
     if not options.trained:
         return header.positions, training_roles(columns, raw.is_named, raw.source, options)
-    unused = {*kept, *(name for name in columns if columns[name].is_index)}
-    own_names, roles = scoring_roles(list(columns), unused, raw.is_named, raw.source, options)
+    own_names, roles = scoring_roles(columns, kept, raw.is_named, raw.source, options)
     return {name: header.positions[own] for name, own in own_names.items()}, roles
 
 

@@ -1,7 +1,7 @@
 """Which column of a table is for what: by the settings in training, and by the model afterwards."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from dtrain.data.columns.names import Names
@@ -75,21 +75,22 @@ def _warn_of_index(index: list[str], source: str) -> None:
 
 
 def scoring_roles(
-    columns: list[str], unused: set[str], is_named: bool, source: str, options: ReadOptions
+    columns: Mapping[str, RawColumn], kept: Sequence[str], is_named: bool, source: str, options: ReadOptions
 ) -> tuple[dict[str, str], Roles]:
     """The file's name for each of the model's, and the roles under the model's names.
 
-    The model need not know the `unused` columns: an index, and those that are to be copied.
+    The model need not know an index, or the columns that are `kept` for the output.
     """
     assert options.trained
     known = options.trained.roles
+    index = {name for name in columns if columns[name].is_index}
+    unused = {*index, *kept}
     if known.is_named and is_named:
-        own_names = _by_name(columns, known)
+        own_names = _by_name(list(columns), known)
     else:
-        counted = columns if fits_by_position(len(columns), options) else [c for c in columns if c not in unused]
-        own_names = dict(zip(_by_position(counted, source, options), counted, strict=True))
+        own_names = _by_position_beside([name for name in columns if name not in index], kept, source, options)
     # The settings may name other columns than in training. A position is one in the training file.
-    named = Names([] if not is_named else list(own_names) if known.is_named else columns)
+    named = Names([] if not is_named else list(own_names) if known.is_named else list(columns))
     target = options.target and named.named(tidy(options.target))
     if target not in own_names:
         target = _TARGET if _TARGET in own_names else known.target
@@ -153,6 +154,25 @@ def _layouts(known: Roles, labelled: bool) -> list[list[str]]:
         return [known.columns, with_target]
     without_target = [name for name in known.columns if name != known.target]
     return [known.columns, _used(known), without_target, with_target]
+
+
+def _by_position_beside(columns: list[str], kept: Sequence[str], source: str, options: ReadOptions) -> dict[str, str]:
+    """The `kept` columns count among the model's only if the others are too few."""
+    assert options.trained
+    others = [name for name in columns if name not in kept]
+    counted = others if fits_by_position(len(others), options) else columns
+    own_names = dict(zip(_by_position(counted, source, options), counted, strict=True))
+    if counted != columns and fits_by_position(len(columns), options):
+        with_kept = dict(zip(_by_position(columns, source, options), columns, strict=True))
+        features = options.trained.roles.features
+        if any(with_kept[name] != own_names[name] for name in features):
+            warnings.warn(
+                f"{source} has no names to go by, so the columns of --keep are taken for extra ones, and the features "
+                f"for the columns {listing(own_names[name] for name in features)}",
+                LocalWarning,
+                stacklevel=2,
+            )
+    return own_names
 
 
 def _by_position(columns: list[str], source: str, options: ReadOptions) -> list[str]:

@@ -107,7 +107,7 @@ class Scan:
             if self._mark.found:
                 break
             if position not in plan.categories and columns[position].text is not None:
-                look_for_mark(self._mark, columns[position].text, partial(self._where, self.rows))
+                look_for_mark(self._mark, columns[position].text, self.spelling, partial(self._where, self.rows))
         if not self.rows:
             self.spelling = Spelling(self._mark.found or ".", plan.na)
 

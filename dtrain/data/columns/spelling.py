@@ -49,7 +49,11 @@ class Spelling:
         """As `number`, for a column."""
         numbers = self._plain_numbers(cells)
         if numbers is not None:
-            return np.where(np.isin(numbers, self._codes), np.nan, numbers) if self._codes else numbers
+            if not self._codes:
+                return numbers
+            is_single = cells.numbers is not None and pa.types.is_float32(cells.numbers.type)
+            codes = np.array(self._codes, np.float32 if is_single else np.float64)  # rounded as the file's are
+            return np.where(np.isin(numbers, codes), np.nan, numbers)
         values = Values.of(cells)
         distinct = []
         for value in values.distinct:
@@ -88,14 +92,20 @@ class Spelling:
         return None
 
 
-def look_for_mark(mark: DecimalMark, text: pa.Array, where: Callable[[int], str]) -> None:
-    """Show `mark` the cells that may tell it. Of those that fit either mark, one is enough."""
+def look_for_mark(mark: DecimalMark, text: pa.Array, spelling: Spelling, where: Callable[[int], str]) -> None:
+    """Show `mark` the cells that may tell it, unless most are words. Of those that fit either mark, one is enough."""
     characters = bytes(text.buffers()[-1] or b"")
     if b"." not in characters and b"," not in characters:
         return
-    in_doubt = pc.match_substring_regex(text, _EITHER_MARK)
-    telling = text.filter(pc.and_not(pc.match_substring_regex(text, _LIKE_A_NUMBER), in_doubt)).unique()
-    doubtful = text.filter(in_doubt)
+    distinct = text.unique().drop_null()
+    is_like_a_number = pc.match_substring_regex(distinct, _LIKE_A_NUMBER)
+    numbers = distinct.filter(is_like_a_number)
+    others = distinct.filter(pc.invert(is_like_a_number))
+    if not len(numbers) or len(numbers) < sum(not spelling.is_missing(each.strip()) for each in others.to_pylist()):
+        return
+    in_doubt = pc.match_substring_regex(numbers, _EITHER_MARK)
+    telling = numbers.filter(pc.invert(in_doubt))
+    doubtful = numbers.filter(in_doubt)
     with_comma = doubtful.filter(pc.match_substring(doubtful, ","))
 
     def where_is(cell: pa.Scalar) -> str:

@@ -60,7 +60,10 @@ class Values:
 
 def _encoded(array: pa.Array) -> tuple[list[Value], np.ndarray]:
     encoded = array.dictionary_encode("encode")
-    return [_value(each) for each in encoded.dictionary.to_pylist()], np.from_dlpack(encoded.indices).astype(int)
+    distinct = encoded.dictionary
+    if pa.types.is_float32(array.type):  # as it would be written, and not as 0.20000000298
+        distinct = distinct.cast(pa.string()).cast(pa.float64())
+    return [_value(each) for each in distinct.to_pylist()], np.from_dlpack(encoded.indices).astype(int)
 
 
 def _value(cell: Value | None) -> Value:

@@ -13,9 +13,10 @@ from dtrain.data.encoding.categories import agree_on_levels, warn_of_unshared_le
 from dtrain.data.encoding.classes import agree_on_labels, two_classes
 from dtrain.data.encoding.encoder import MISSING_LEVEL, Encoder, Input, feature_positions
 from dtrain.data.encoding.schema import Schema
-from dtrain.data.encoding.summary import ColumnSummary, RowOrder, SiteSummary
+from dtrain.data.encoding.summary import ColumnSummary, EmptyRows, RowOrder, SiteSummary
 from dtrain.data.formats.options import Roles
 from dtrain.data.rows import Features
+from dtrain.data.text.words import folded, label_text
 from dtrain.errors import InputError, listing, unknown
 
 
@@ -93,8 +94,26 @@ def _with_classes(schema: Schema, sites: Sequence[SiteSummary], positive: Sequen
     labels = agree_on_labels([site.labels or () for site in sites])
     if not (labels and positive):
         return replace(schema, classes=labels or None)
+    several = [site for site in sites if len(site.labels or ()) > 1]
+    if len(labels) > 2 and several:  # a site with other words would be all of class 0
+        spellings = {site.source: [folded(label_text(label)) for label in site.labels or ()] for site in several}
+        warn_of_unshared_levels("the labels", spellings)
     classes, sides = two_classes(labels, positive)
     return replace(schema, classes=classes, sides=[*zip(labels, sides, strict=True)])
+
+
+def are_spacing(sites: Sequence[EmptyRows]) -> bool:
+    """Whether the empty rows of a feature split's files are no rows. Otherwise they are rows of missing values."""
+    if len({site.rows for site in sites}) > 1 or any(site.has_row_names and site.positions for site in sites):
+        return True
+    if len({len(site.positions) for site in sites}) > 1:
+        return False
+    if other := next((site for site in sites if site.positions != sites[0].positions), None):
+        raise InputError(
+            f"{sites[0].source} and {other.source} have their empty rows at different positions, so their rows cannot "
+            "be matched: delete these if they are spacing, and write NA in them if they are missing values"
+        )
+    return True
 
 
 def check_aligned(sites: Sequence[RowOrder]) -> None:
@@ -108,6 +127,11 @@ def check_aligned(sites: Sequence[RowOrder]) -> None:
             raise InputError(
                 f"the row names of {site.source} differ from those of {named[0].source}: {rule}, so sort both by them"
             )
+    if unnamed := [site.source for site in sites if named and not site.row_names]:
+        warnings.warn(
+            f"{named[0].source} has row names and {unnamed[0]} has none, so their order cannot be checked: {rule}",
+            stacklevel=2,
+        )
 
 
 def _roles(site: SiteSummary) -> Roles:
@@ -184,7 +208,7 @@ def _pooled(name: str, parts: Sequence[ColumnSummary], sources: Sequence[str], w
         )
     cells = sum(part.present for part in parts)
     levels = agree_on_levels(levels_by_site.values(), cells, where, any(part.is_declared for part in parts))
-    warn_of_unshared_levels(name, levels_by_site)
+    warn_of_unshared_levels(f"the column {name!r}", levels_by_site)
     if any(part.missing for part in parts):
         levels.append(MISSING_LEVEL)
     return Input(name, None, levels, has_baseline)

@@ -49,7 +49,7 @@ def agree_on_levels(files: Iterable[Sequence[str]], cells: int, where: str, is_d
     return levels
 
 
-def warn_of_unshared_levels(name: str, levels_by_site: Mapping[str, Sequence[str]]) -> None:
+def warn_of_unshared_levels(of: str, levels_by_site: Mapping[str, Sequence[str]]) -> None:
     """Where some sites have no level in common with the others, they may write one thing in two ways."""
     apart = dict(levels_by_site)
     first = next(iter(apart))
@@ -60,7 +60,7 @@ def warn_of_unshared_levels(name: str, levels_by_site: Mapping[str, Sequence[str
     if apart:
         other = next(iter(apart))
         warnings.warn(
-            f"the sites share no level of the column {name!r}: {first} has {listing(map(repr, levels_by_site[first]))}"
+            f"the sites share no level of {of}: {first} has {listing(map(repr, levels_by_site[first]))}"
             f", and {other} has {listing(map(repr, apart[other]))}; if these mean the same, write them alike",
             stacklevel=2,
         )

@@ -66,8 +66,23 @@ class SiteSummary:
 
 
 @dataclass(frozen=True)
+class EmptyRows:
+    """What the sites of a feature split tell each other first, so that all count their rows alike."""
+
+    source: str
+    rows: int
+    positions: list[int]
+    has_row_names: bool
+
+    @classmethod
+    def of(cls, table: SiteTable) -> Self:
+        positions = [] if table.is_empty is None else np.flatnonzero(table.is_empty).tolist()
+        return cls(table.source, table.rows, positions, table.row_names is not None)
+
+
+@dataclass(frozen=True)
 class RowOrder:
-    """What the sites of a feature split tell each other before that, so that all keep the same rows."""
+    """And what they tell each other next, so that all keep the same rows."""
 
     source: str
     rows: int

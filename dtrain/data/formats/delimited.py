@@ -27,6 +27,7 @@ from dtrain.limits import MAX_LINE
 _BLOCK = 2**20  # bytes that Arrow splits at a time; it reads 32 blocks ahead
 _BLOCK_PER_COLUMN = 2000  # or so many for each column of a wide table, since a column of a block has a fixed cost
 _COLUMNS_PER_ROW = 1000  # a column costs Arrow 10 kB, which a table with more of them for each row does not repay
+_ONE_COLUMN = re.compile(r'[^,"\n]+\n(?:[^,"\n]*+(?:,\d++)?\n?)*+')  # a name over numbers with a decimal comma
 _MORE_LINES = 3  # the head has so many lines after its first piece, so that it has some rows of the widest table
 
 
@@ -34,6 +35,8 @@ def read_delimited(content: Content, options: ReadOptions) -> RawTable:
     source = str(content.path)
     head, share = _head(content, options.encoding)
     delimiter = find_delimiter(head)
+    if delimiter == options.decimal and _ONE_COLUMN.fullmatch(head):
+        delimiter = ";"
     sample = _sample(head, delimiter, source, is_whole=share >= 1)
     top = find_top([record for record in sample if any(record.cells)], source, options)
     top.warn_if_in_doubt(f"{source}, line {top.line}")
@@ -96,6 +99,7 @@ class _Body:
         self._first = first
         self._width = width
         self._expected_rows = expected_rows
+        self._has_quotes = False  # below the header; `_suits_arrow` finds out
 
     def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
         done = 0
@@ -173,8 +177,10 @@ class _Body:
                 return False
         with self._open() as file:
             while piece := file.read(PIECE) + file.readline(PIECE):
-                if b'"' in piece and b' "' in piece and quote_after_blanks.search(b"\n" + piece):
-                    return False
+                if b'"' in piece:
+                    self._has_quotes = True
+                    if b' "' in piece and quote_after_blanks.search(b"\n" + piece):
+                        return False
         return True
 
     def _arrow_batches(self, positions: Sequence[int]) -> Generator[Batch, None, tuple[int, bool]]:
@@ -186,6 +192,8 @@ class _Body:
                 coming = helper.submit(next, reader, None)  # it splits the next block while this one is converted
                 while (block := coming.result()) is not None:
                     coming = helper.submit(next, reader, None)
+                    if self._may_hide_rows(block):
+                        return done, False
                     if block.num_rows:
                         columns = [Cells(block.column(position)) for position in positions]
                         yield Batch(block.num_rows, columns, _empty_rows(block))
@@ -211,6 +219,16 @@ class _Body:
             arrow.ParseOptions(delimiter=self._delimiter, newlines_in_values=True, invalid_row_handler=_skip_if_blank),
             arrow.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
         )
+
+    def _may_hide_rows(self, block: pa.RecordBatch) -> bool:
+        """Whether a cell has a line break and the delimiters of a whole row, as after a stray quote."""
+        for cells in block.columns if self._has_quotes else ():
+            if b"\n" in bytes(cells.buffers()[-1] or b""):
+                breaks = np.from_dlpack(pc.count_substring(cells, "\n"))
+                delimiters = np.from_dlpack(pc.count_substring(cells, self._delimiter))
+                if ((breaks > 0) & (delimiters >= self._width - 1)).any():
+                    return True
+        return False
 
     def _may_end_in_open_quote(self, last_cell: str) -> bool:
         """Arrow would take all that follows such a quote for the last cell."""

@@ -1,6 +1,7 @@
 """Tables in memory: DataFrames of pandas or polars, Arrow tables, and dense matrices of anything."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import pyarrow as pa
 from dtrain.data.formats.metadata import PandasMetadata, is_asked_for
 from dtrain.data.formats.options import ReadOptions
 from dtrain.data.formats.raw import IN_MEMORY, Batch, Cells, RawColumn, RawTable, by_row, check_column_count, no_rows
-from dtrain.data.formats.types import cells_of, cells_of_objects, describe
+from dtrain.data.formats.types import cells_of, cells_of_objects, describe, describe_objects
 from dtrain.data.text.words import tidy
 
 
@@ -21,11 +22,16 @@ class _Column(NamedTuple):
 
 
 def read_frame(data: Any, options: ReadOptions) -> RawTable:
-    if hasattr(data, "iloc"):
+    if hasattr(data, "iloc") and hasattr(data, "columns"):
         rows = len(data)
         check_column_count(data.shape[1], IN_MEMORY)
         columns = _of_pandas(data, options)
         is_named = not all(isinstance(name, int) for name in data.columns)
+    elif hasattr(data, "get_columns"):
+        rows = len(data)
+        check_column_count(data.width, IN_MEMORY)
+        columns = [_of_polars(series, options) for series in data.get_columns()]
+        is_named = True
     elif hasattr(data, "columns"):
         table = pa.table(data)
         rows = table.num_rows
@@ -63,10 +69,31 @@ def _of_pandas(frame: Any, options: ReadOptions) -> list[_Column]:
 
 def _of_arrow(table: pa.Table, options: ReadOptions) -> list[_Column]:
     metadata = PandasMetadata(table.schema)
-    return [
+    columns = [
         _Column(metadata.describe(field), partial(_joined, values, field, options))
         for field, values in zip(table.schema, table.columns, strict=True)
     ]
+    if (index := metadata.counting_index(table.num_rows, options)) and index[0] not in table.column_names:
+        name, values = index
+        columns.append(_Column(RawColumn(name, is_index=True), lambda: Cells(numbers=pa.array(values, pa.int64()))))
+    return columns
+
+
+def _of_polars(series: Any, options: ReadOptions) -> _Column:
+    name = tidy(series.name)
+    if not series.dtype.is_object():  # Arrow would be given the objects' addresses
+        with suppress(pa.ArrowException):
+            return _of_array(pa.chunked_array(series), name, options)
+    return _of_objects(series.to_list(), name, options)
+
+
+def _of_array(values: pa.Array | pa.ChunkedArray, name: str, options: ReadOptions) -> _Column:
+    field = pa.field(name, values.type)
+    return _Column(describe(field), partial(_joined, values, field, options))
+
+
+def _of_objects(values: list[Any], name: str, options: ReadOptions) -> _Column:
+    return _Column(describe_objects(name, values), partial(cells_of_objects, values, options.encoding))
 
 
 def _of_values(values: Any, name: str, options: ReadOptions) -> _Column:
@@ -75,14 +102,10 @@ def _of_values(values: Any, name: str, options: ReadOptions) -> _Column:
     is_category = values.dtype.name == "category"
     if hasattr(values.dtype, "fill_value"):  # sparse
         values = np.asarray(values)
-    try:
-        array = pa.array(values, from_pandas=True)
-    except (pa.ArrowException, TypeError, OverflowError):  # of mixed types, or of one that Arrow does not know
-        objects = _objects(values)
-        holds = "complex numbers" if any(isinstance(each, complex | np.complexfloating) for each in objects) else None
-        return _Column(RawColumn(name, is_category, holds=holds), partial(cells_of_objects, objects, options.encoding))
-    field = pa.field(name, array.type)
-    return _Column(describe(field), partial(_joined, array, field, options))
+    with suppress(pa.ArrowException, OverflowError, TypeError, ValueError):
+        return _of_array(pa.array(values, from_pandas=True), name, options)
+    about, cells = _of_objects(_objects(values), name, options)  # of mixed types, or of one that Arrow does not know
+    return _Column(about._replace(is_category=is_category), cells)
 
 
 def _objects(values: Any) -> list[Any]:

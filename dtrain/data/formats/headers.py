@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from dtrain.data.formats.options import ReadOptions
 from dtrain.data.formats.raw import RawColumn, no_rows
-from dtrain.data.text.numbers import MISSING, TRUTHS, is_number
+from dtrain.data.text.numbers import MISSING, TRUTHS, is_missing, is_number
 from dtrain.data.text.words import tidy
 from dtrain.errors import LocalWarning
 
@@ -25,6 +25,11 @@ class Record(NamedTuple):
     line: int
     cells: list[str]
     """Without blanks around them."""
+
+
+class _Verdict(NamedTuple):
+    is_header: bool
+    is_sure: bool
 
 
 class Top(NamedTuple):
@@ -63,18 +68,18 @@ def find_top(records: Sequence[Record], source: str, options: ReadOptions) -> To
     if _lacks_a_name_for_row_names(header, below):
         header = ["", *header]
     if options.header is not None:
-        is_header, is_sure = options.header, True
+        verdict = _Verdict(options.header, is_sure=True)
     elif named is not None:
-        is_header, is_sure = True, True
+        verdict = _Verdict(True, is_sure=True)
     else:
-        is_header, is_sure = _judge(header, below, options)
-    if is_header:
+        verdict = _judge(header, below, options)
+    if verdict.is_header:
         names = [tidy(name) for name in header[: _end(header)]]
-        return Top(names, len(names), records[first].line, is_sure=is_sure)
+        return Top(names, len(names), records[first].line, is_sure=verdict.is_sure)
     first = next((index for index in range(first) if _is_like_data(rows[index], below)), first)
     width = min(max(map(_end, rows[first:])), len(rows[first]))
     spare = max(min(map(len, rows[first:])) - width, 0)
-    return Top(None, width + spare, records[first].line, spare, is_sure)
+    return Top(None, width + spare, records[first].line, spare, verdict.is_sure)
 
 
 def is_row_names(name: str) -> bool:
@@ -135,8 +140,8 @@ def _is_named(cells: list[str], options: ReadOptions, is_first: bool) -> bool:
     return 2 * len(words & present) > len(words)
 
 
-def _judge(cells: list[str], below: Sequence[list[str]], options: ReadOptions) -> tuple[bool, bool]:
-    """Whether a row is a header, by how it differs from the rows below; and whether that is sure."""
+def _judge(cells: list[str], below: Sequence[list[str]], options: ReadOptions) -> _Verdict:
+    """Whether a row is a header, by how it differs from the rows below."""
     missing = MISSING | {word.lower() for word in options.na or ()}
     levels = {level for own in options.trained.levels.values() for level in own} if options.trained else set()
     numbers = []
@@ -157,23 +162,26 @@ def _judge(cells: list[str], below: Sequence[list[str]], options: ReadOptions) -
         else:
             unique += 1
     if recurring:
-        return over_numbers > recurring + len(numbers), not over_numbers and (bool(numbers) or recurring >= unique)
+        is_like_the_rest = bool(numbers) or recurring >= unique
+        return _Verdict(over_numbers > recurring + len(numbers), is_sure=is_like_the_rest and not over_numbers)
+    if not (numbers or over_numbers or unique):  # only missing values
+        return _Verdict(False, is_sure=True)
     if not numbers:
-        return True, bool(over_numbers)
+        return _Verdict(True, is_sure=bool(over_numbers))
     starts_at_zero = numbers[0] == "0"
     if _count_up(numbers, 2 if starts_at_zero else 3):
         has_row_names = not cells[0] and _are_row_names(below)
         has_names = over_numbers > 0 or unique > 1
         is_counted = starts_at_zero and len(numbers) >= _SURELY_COUNTED
-        return has_names or has_row_names or is_counted, has_row_names or bool(over_numbers)
+        return _Verdict(has_names or has_row_names or is_counted, is_sure=has_row_names or bool(over_numbers))
     if over_numbers and over_numbers + unique > 1:
-        return True, over_numbers + unique > len(numbers)
-    return False, not over_numbers and (not unique or len(below) < _FEW_ROWS)
+        return _Verdict(True, is_sure=over_numbers + unique > len(numbers))
+    return _Verdict(False, is_sure=not over_numbers and (not unique or len(below) < _FEW_ROWS))
 
 
 def _is_like_data(cells: list[str], below: Sequence[list[str]]) -> bool:
     """Without a header, only a row that is like no other can be a title."""
-    if any(map(is_number, cells)):
+    if any(map(is_number, cells)) or (len(cells) > 1 and all(map(is_missing, cells))):
         return True
     return any(cell and cell == other for row in below for cell, other in zip(cells, row, strict=False))
 

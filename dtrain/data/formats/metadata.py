@@ -6,6 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from dtrain.data.formats.options import ReadOptions
 from dtrain.data.formats.raw import RawColumn
 from dtrain.data.formats.types import describe
 from dtrain.data.text.words import tidy
@@ -19,21 +20,22 @@ class PandasMetadata:
             notes = json.loads((schema.metadata or {})[b"pandas"])
             self._index: list[Any] = list(notes.get("index_columns", []))
             categories = [each for each in notes["columns"] if each["pandas_type"] == "categorical"]
-            self._categories = {each.get("field_name", each["name"]) for each in categories}
+            self.categories = {each.get("field_name", each["name"]) for each in categories}
         except (AttributeError, KeyError, TypeError, ValueError):
             self._index = []
-            self._categories = set()
+            self.categories = set()
 
     def describe(self, field: pa.Field) -> RawColumn:
         column = describe(field)
-        is_category = column.is_category or field.name in self._categories
-        return RawColumn(tidy(field.name), is_category, field.name in self._index, column.holds)
+        return column._replace(name=tidy(field.name), is_index=field.name in self._index)
 
-    def counting_index(self, asked_for: Collection[str]) -> tuple[str, range] | None:
-        """An index that counts in even steps is stored as its ends. This gives one that was asked for by its name."""
+    def counting_index(self, rows: int, options: ReadOptions) -> tuple[str, range] | None:
+        """An index that counts in even steps is stored as its ends. This gives one that has a name and is needed."""
         for index in self._index:
-            if isinstance(index, dict) and is_asked_for(index.get("name"), asked_for):
-                return tidy(str(index["name"])), range(index["start"], index["stop"], index["step"])
+            name = index.get("name") if isinstance(index, dict) else None
+            if name is not None and (options.matches_rows_of_sites or is_asked_for(name, options.asked_for)):
+                values = range(index["start"], index["stop"], index["step"])
+                return (tidy(str(name)), values) if len(values) == rows else None
         return None
 
 

@@ -1,8 +1,14 @@
 """What a reader is told: by the settings, and by a model that is to score the rows."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Self
+
+_SETTINGS = (
+    *("encoding", "decimal", "header", "sheet", "na"),
+    *("target", "drop", "features", "categorical", "weights", "offset", "exposure"),
+)
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,7 @@ class Trained:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Those up to `exposure` are the settings of the same name."""
+    """Those in `_SETTINGS` are the settings of the same name."""
 
     target: str | None = None
     encoding: str | None = None
@@ -60,19 +66,27 @@ class ReadOptions:
     """Whether a column that the file lacks may be another site's."""
     keeps_empty_rows: bool = False
     """Whether a row of empty cells counts, as it must where rows are matched by their order."""
-    trained: Trained | None = None
-    """For rows that a model is to score."""
+    recall: Callable[[], Trained] | None = None
+    """For rows that a model is to score. It is called only for a table, since naming a wide model's columns is slow."""
 
     @classmethod
     def of(cls, settings: Any, **others: Any) -> Self:
-        names = [each.name for each in fields(cls)]
-        given = {name: getattr(settings, name) for name in names[: names.index("keep")]}
+        given = {name: getattr(settings, name) for name in _SETTINGS}
         return cls(**{name: value for name, value in given.items() if value is not None} | others)
+
+    @property
+    def matches_rows_of_sites(self) -> bool:
+        """Whether the file is one of a feature split."""
+        return self.of_a_site and self.keeps_empty_rows
+
+    @cached_property
+    def trained(self) -> Trained | None:
+        return self.recall() if self.recall else None
 
     @property
     def asked_for(self) -> list[str]:
         """The columns that the settings or the model give a role, or that are to be copied."""
-        names = [self.target, self.weights, self.exposure, *self.offset, *self.features, *self.keep]
+        names = [self.target, self.weights, self.exposure, *self.offset, *self.features, *self.drop, *self.keep]
         if self.trained:
             roles = self.trained.roles
             names += [roles.weights, roles.exposure, *roles.offset, *roles.features]

@@ -17,7 +17,7 @@ from dtrain.data.formats.options import ReadOptions
 from dtrain.data.formats.raw import Batch, Cells, RawColumn, RawTable, batch_rows, check_column_count
 from dtrain.data.formats.types import cells_of
 from dtrain.data.text.content import Content
-from dtrain.data.text.words import is_plain_number
+from dtrain.data.text.words import is_plain_number, tidy
 from dtrain.errors import InputError, LocalWarning, listing
 
 MAGIC = b"PAR1"
@@ -81,7 +81,9 @@ def _partition_keys(path: Path) -> dict[str, str]:
 
 def _table(source: str, parts: Sequence["_Part"]) -> RawTable:
     first = parts[0]
-    names = [column.name for column in first.columns]
+    everywhere = set.intersection(*({column.name for column in part.columns} for part in parts))
+    # pandas stores an index only where it is not 0, 1, 2 and so on.
+    names = [column.name for column in first.columns if column.name in everywhere or not column.is_index]
     orders = [part.positions_of(names, first.path) for part in parts]
     columns = [
         _common([part.columns[order[position]] for part, order in zip(parts, orders, strict=True)])
@@ -121,20 +123,21 @@ class _Part:
             dictionaries = _written_as_dictionaries(file)
         check_column_count(len(schema), str(path))
         metadata = PandasMetadata(schema)
+        categories = metadata.categories if dictionaries is None else dictionaries  # pandas' notes may be stale
         stored = [(field, metadata.describe(field)) for field in schema]
         stored.sort(key=lambda pair: not pair[1].is_index)  # pandas stores its index last, and a CSV file has it first
         self._fields = [field for field, _ in stored]
         self.columns = [
-            column._replace(is_category=True) if field.name in dictionaries else column for field, column in stored
+            column._replace(is_category=True) if field.name in categories else column for field, column in stored
         ]
         self._made: list[Callable[[int, int], Cells]] = []  # the other columns, by first row and number of rows
         for name, key in keys.items():
             if name not in schema.names:
-                self.columns.append(metadata.describe(pa.field(name, pa.string())))
+                self.columns.append(RawColumn(tidy(name), is_category=name in metadata.categories))
                 self._made.append(partial(_key_cells, key))
-        if index := metadata.counting_index(options.asked_for):
+        if index := metadata.counting_index(self.rows, options):
             name, values = index
-            if len(values) == self.rows and name not in {column.name for column in self.columns}:
+            if name not in {column.name for column in self.columns}:
                 self.columns.append(RawColumn(name, is_index=True))
                 self._made.append(partial(_index_cells, values))
 
@@ -143,9 +146,11 @@ class _Part:
         own = [column.name for column in self.columns]
         if own == names:
             return list(range(len(own)))
-        if sorted(own) != sorted(names):
+        wanted = set(names)
+        needed = [column.name for column in self.columns if column.name in wanted or not column.is_index]
+        if sorted(needed) != sorted(names):
             raise InputError(
-                f"{self.path} and {first} differ in the column {listing(map(repr, sorted({*own} ^ {*names})))}: "
+                f"{self.path} and {first} differ in the column {listing(map(repr, sorted({*needed} ^ wanted)))}: "
                 "give all files of the folder the same columns, or name one file"
             )
         positions = {name: position for position, name in enumerate(own)}
@@ -173,14 +178,16 @@ class _Part:
             with self._opener() as file:
                 yield parquet.ParquetFile(file)
         except (OSError, pa.ArrowException) as error:
+            if isinstance(error, pa.ArrowNotImplementedError):
+                raise InputError(f"{self.path} has a type that cannot be read ({error}): save it as another") from None
             raise InputError(f"{self.path} is cut off or damaged ({error}): copy or save it again") from None
 
 
-def _written_as_dictionaries(file: Any) -> set[str]:
+def _written_as_dictionaries(file: Any) -> set[str] | None:
     """Arrow reads a dictionary of numbers back as plain numbers, but keeps the schema that it was given."""
     written = (file.metadata.metadata or {}).get(b"ARROW:schema")
     if not written:
-        return set()
+        return None
     schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written)))
     return {field.name for field in schema if pa.types.is_dictionary(field.type)}
 

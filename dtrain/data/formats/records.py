@@ -37,19 +37,39 @@ def records(lines: Iterable[str], delimiter: str, source: str, first: int = 1) -
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
     # An empty line at the end is a row of its own, unless an open quote swallows it.
     checked = chain(_within_limits(lines, delimiter, source, first), ["\n"])
-    reader = csv.reader(checked, delimiter=delimiter, skipinitialspace=True)
+    held: list[str] = []  # the lines of the row that is being read
+
+    def hold(line: str) -> str:
+        held.append(line)
+        return line
+
+    reader = csv.reader(map(hold, checked), delimiter=delimiter, skipinitialspace=True)
     previous = None
     line = first
     try:
         for cells in reader:
             if previous:
                 yield previous
+            if len(held) > 1 and _closes_inside_a_cell(held, delimiter):
+                last = line + len(held) - 1
+                raise InputError(
+                    f"{source}, line {line}: a quote opens here and closes inside a cell of line {last}, "
+                    "so it would swallow the rows between: quote the whole cell, and double the quotes in it"
+                )
+            held.clear()
             previous = Record(line, [cell.strip() for cell in cells])
             line = first + reader.line_num
     except csv.Error as error:
         raise InputError(f"{source}, line {line}: {error}: look for a quote that is not closed") from None
     if previous and previous.cells:
         raise OpenQuoteError(f"{source}, line {previous.line}: a quote is not closed, so the file may be cut off")
+
+
+def _closes_inside_a_cell(lines: list[str], delimiter: str) -> bool:
+    """Whether a quoted line break is followed by a closing quote and then by more than the cell's end."""
+    mark = re.escape(delimiter)
+    cell = re.compile(rf' *"((?:[^"]++|"")*+)"([^{mark}\n]*)|[^{mark}\n]+')
+    return any("\n" in inside and after.strip() for inside, after in cell.findall("".join(lines)))
 
 
 def _within_limits(lines: Iterable[str], delimiter: str, source: str, first: int) -> Iterator[str]:

@@ -14,11 +14,12 @@ from dtrain.data.formats.headers import SAMPLE, Record, Top, find_top
 from dtrain.data.formats.options import ReadOptions
 from dtrain.data.formats.raw import Batch, RawTable, batch_rows
 from dtrain.data.formats.sheet_facts import Area, SheetFacts, cell_name
-from dtrain.data.formats.types import cells_of_objects
+from dtrain.data.formats.types import cells_of_objects, describe_objects
 from dtrain.data.text.numbers import is_number
 from dtrain.data.text.words import label_text
 from dtrain.errors import InputError, LocalWarning
 
+_OBJECT_SIZE = 8  # a cell takes about so many times the memory of a number, so a batch has fewer
 _UNCALCULATED = object()  # in the cell of a formula that has no stored value
 _MERGED = object()  # for an area whose cells all get the value of its first
 
@@ -37,6 +38,7 @@ class Sheet:
         filled = ((row, cells) for row, cells in self._rows(downwards) if _has_values(cells))
         sample = list(islice(filled, SAMPLE))
         self._margin = min((_first_filled(cells) for _, cells in sample), default=0)
+        self._typed_sample = [(row, cells[self._margin :]) for row, cells in sample]
         self._sample = [Record(row + 1, [*map(_as_text, cells[self._margin :])]) for row, cells in sample]
 
     def has_columns(self, names: Iterable[str]) -> bool:
@@ -62,7 +64,12 @@ class Sheet:
                 stacklevel=2,
             )
         rows = self._facts.height - top.line
-        return RawTable(self._source, top.columns, bool(top.header), rows, self._batches, self._where, spare=top.spare)
+        body = [cells for row, cells in self._typed_sample if row >= self._first_row]
+        columns = [
+            describe_objects(column.name, [cells[position] for cells in body if cells[position] != ""])
+            for position, column in enumerate(top.columns)
+        ]
+        return RawTable(self._source, columns, bool(top.header), rows, self._batches, self._where, spare=top.spare)
 
     @cached_property
     def _top(self) -> Top:
@@ -72,7 +79,7 @@ class Sheet:
         if not top.header or last_line == top.line:
             return top
         below = [record for record in self._sample if record.line >= last_line]
-        return find_top(below, self._source, replace(self._options, header=True))
+        return find_top(below, self._source, replace(self._options, header=True)) if below else top
 
     @cached_property
     def _columns(self) -> range:
@@ -100,9 +107,15 @@ class Sheet:
         start = self._columns.start
         stop = self._columns.stop
         merged = [Area(rows, range(own.start, min(own.stop, stop))) for rows, own in self._facts.merged]
+        empty: list[int] = []  # rows that count only if another follows them
         for row, cells in self._rows([area for area in merged if area.columns]):
             if row < self._first_row or row in left_out:
                 continue
+            if not _has_values(cells) and row not in self._facts.written_empty:
+                empty.append(row)
+                continue
+            yield from ((each, [""] * (stop - start)) for each in empty)
+            empty.clear()
             if _has_values(cells[:start]) or _has_values(cells[stop:]):
                 outside = [cell if column not in self._columns else "" for column, cell in enumerate(cells)]
                 raise InputError(
@@ -113,7 +126,7 @@ class Sheet:
 
     def _batches(self, positions: Sequence[int]) -> Iterator[Batch]:
         rows = self._data_rows()
-        while some := list(islice(rows, batch_rows(self._top.width) // 8)):  # a Python object is 8 times a number
+        while some := list(islice(rows, batch_rows(self._top.width) // _OBJECT_SIZE)):
             columns = []
             for position in positions:
                 values = [cells[position] for _, cells in some]
@@ -158,7 +171,7 @@ class Sheet:
     def _uncalculated(self, row: int, column: int) -> InputError:
         return InputError(
             f"{self._name_of_cell(row, column)}: the formula has no stored value: open the workbook in a spreadsheet "
-            "program, let it recalculate, and save it"
+            "program, recalculate all (Ctrl+Alt+F9 in Excel, Ctrl+Shift+F9 in LibreOffice), and save it"
         )
 
 

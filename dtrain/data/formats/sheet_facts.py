@@ -38,6 +38,8 @@ class SheetFacts:
     uncalculated: list[Area] = field(default_factory=list)
     """Formulas without a stored value."""
     totals: list[Area] = field(default_factory=list)
+    written_empty: set[int] = field(default_factory=set)
+    """The rows that have a cell of empty text, as pandas writes a missing value."""
 
     @property
     def height(self) -> int:
@@ -79,6 +81,8 @@ def xlsx_facts(archive: zipfile.ZipFile, sheet: str) -> SheetFacts:
             if kind == "e":
                 facts.errors.append((Area.of_cell(row, column), value or "#N/A"))
             if not formula:
+                if not value:
+                    facts.written_empty.add(row)
                 continue
             if value is None or (not value and kind != "str"):
                 facts.uncalculated.append(Area.of_cell(row, column))
@@ -138,6 +142,8 @@ class _OdsSheet:
             self.facts.errors.append((area, "".join(cell.itertext()).strip()))
         elif not (has_value or len(cell)):
             self.facts.uncalculated.append(area)
+        elif cell.get(f"{_OFFICE}string-value") == "" and not cell.get(f"{_TABLE}formula"):
+            self.facts.written_empty.add(area.rows[-1])
 
     def _add_span(self, cell: Element, column: int) -> None:
         row = self._rows.start

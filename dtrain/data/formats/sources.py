@@ -82,7 +82,8 @@ def _read_file(path: Path, options: ReadOptions) -> RawTable | RawMatrix:
     start = re.sub(rb"#[^\r\n]*", b"", content.start[:_JUDGED].replace(b"\0", b""))
     has_table_suffix = {".csv", ".tsv"} & {suffix.lower() for suffix in path.suffixes}
     has_delimiters = re.search(rb'[,;\t|"]', start) and not _LIBSVM_ROW.search(start + b"\n")
-    if has_table_suffix or has_delimiters:
+    is_one_column = re.match(rb"\s*[^\d\s:+.-][^:]*\Z", start) and options.recall  # a name, where no label is needed
+    if has_table_suffix or has_delimiters or is_one_column:
         return read_delimited(content, options)
     return read_libsvm(content.whole(), path, options)
 

@@ -1,5 +1,6 @@
 """Every type of Arrow, and any Python object, as text or numbers."""
 
+import datetime
 import json
 import numbers
 import uuid
@@ -9,6 +10,7 @@ from decimal import Decimal
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -24,6 +26,13 @@ _INTERVAL = "pandas.interval"
 _UUID = "arrow.uuid"
 _STORED_AS_THEY_ARE = ("arrow.bool8", "arrow.json")
 _DATES = "dates or times"
+_NESTED = "lists or records"
+_OBJECTS = {
+    _DATES: (datetime.date, datetime.time, datetime.timedelta),
+    _NESTED: (dict, list, set, tuple, np.ndarray),
+    "complex numbers": (complex, np.complexfloating),
+}
+_FLOAT32_CHARACTERS = 14  # the shortest spelling of one has no more
 _EXACT_INTEGERS = 2**53  # a float holds all up to this
 
 
@@ -41,8 +50,17 @@ def describe(field: pa.Field) -> RawColumn:
     elif extension and extension not in (_UUID, *_STORED_AS_THEY_ARE):
         holds = f"values of the type {extension}"
     elif pa.types.is_nested(kind):
-        holds = "lists or records"
+        holds = _NESTED
     return RawColumn(field.name, is_category, holds=holds)
+
+
+def describe_objects(name: str, values: Sequence[Any]) -> RawColumn:
+    """By the type of most of its values. None is a missing value."""
+    present = [value for value in values if value is not None]
+    for holds, kinds in _OBJECTS.items():
+        if 2 * sum(isinstance(value, kinds) for value in present) > len(present):
+            return RawColumn(name, holds=holds)
+    return RawColumn(name)
 
 
 def _extension_of(field: pa.Field) -> tuple[str, bytes]:
@@ -108,7 +126,8 @@ def _cells_of(values: pa.Array, field: pa.Field, where: str, options: ReadOption
         values = values.storage
     kind = values.type
     if _was_trained_on_storage(field, options.trained):
-        return Cells(numbers=values) if extension == _PERIOD else _spelt_out(values, str)
+        is_numeric = extension == _PERIOD or pa.types.is_floating(kind)
+        return Cells(numbers=values.cast(pa.float64())) if is_numeric else _spelt_out(values, str)
     if extension == _PERIOD:
         return _spelt_out(values, partial(_period_text, json.loads(parameters)["freq"]))
     if extension == _INTERVAL:
@@ -118,7 +137,7 @@ def _cells_of(values: pa.Array, field: pa.Field, where: str, options: ReadOption
     if pa.types.is_integer(kind) or pa.types.is_boolean(kind):
         return Cells(numbers=values)
     if pa.types.is_floating(kind):
-        return Cells(numbers=values.cast(pa.float64()))
+        return Cells(numbers=values.cast(pa.float32()) if pa.types.is_float16(kind) else values)
     if pa.types.is_decimal(kind):
         return Cells(numbers=values.cast(pa.decimal256(kind.precision, kind.scale)))
     if kind in (pa.string(), pa.large_string()) and bytes(values.buffers()[-1] or b"").isascii():
@@ -135,13 +154,15 @@ def _is_binary(kind: pa.DataType) -> bool:
 
 
 def _was_trained_on_storage(field: pa.Field, trained: Trained | None) -> bool:
-    """A model of format 2 may know a period by its count since 1970, and levels such as `b'north'`."""
+    """A model of format 2 may know a period by its count since 1970, and levels such as `b'north'` or 0.20000000298."""
     if not trained or trained.knew_types:
         return False
     levels = [level for level in trained.levels.get(tidy(field.name), ()) if level]
     extension, _ = _extension_of(field)
     if extension == _PERIOD:
         return tidy(field.name) in trained.roles.features and all(map(is_number, levels))
+    if field.type in (pa.float16(), pa.float32()):
+        return any(is_number(level) and len(level) > _FLOAT32_CHARACTERS for level in levels)
     if extension == _INTERVAL:
         return any(level.startswith("{") for level in levels)
     return _is_binary(field.type) and any(level.startswith(("b'", 'b"')) for level in levels)

@@ -63,14 +63,15 @@ def _choose(book: "_Workbook", names: list[str], options: ReadOptions) -> tuple[
         reason = f"the first that has the column {options.target!r}"
     if not needed or len(names) == 1:
         return book.sheet(names[0], options), "the first"
-    second_best = None
+    describing = None
     for name in names:
         sheet = book.sheet(name, options)
         if sheet.has_columns(needed):
             if options.trained or not sheet.lists_names(needed[0]):
                 return sheet, reason
-            second_best = second_best or sheet
-    return (second_best, reason) if second_best else (book.sheet(names[0], options), "the first")
+            describing = describing or (sheet, reason)
+            reason = f"the first that has numbers or repeated values in the column {options.target!r}"
+    return describing or (book.sheet(names[0], options), "the first")
 
 
 class _Workbook:
@@ -145,7 +146,8 @@ class _Workbook:
                 far += f" and {cell_name(*facts.lowest)}"
             raise InputError(
                 f"{where} reaches as far as {far}, but only {facts.filled:,} of these {cells:,} cells are filled, "
-                f"and the limit is one in {_EMPTY_PER_FILLED}: delete what lies outside the table"
+                f"and the limit is one in {_EMPTY_PER_FILLED}: delete what lies outside the table, or choose "
+                "another --sheet"
             )
         what = f"{where}: {facts.height:,} rows of {facts.width:,} columns"
         check_memory(_CELL_BYTES * cells, what, "save the sheet as CSV")

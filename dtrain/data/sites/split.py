@@ -1,5 +1,6 @@
 """One file written out as a file per site."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -26,14 +27,19 @@ def write_sites(table: SiteTable, schema: Schema, pattern: str, agents: int, par
     if "{agent}" not in pattern:
         raise InputError(f"{pattern!r} needs {{agent}} in it, as in 'site-{{agent}}.svm'")
     paths = [Path(pattern.replace("{agent}", str(agent))) for agent in range(agents)]
-    for path in filter(Path.exists, paths):
-        raise InputError(f"{path} exists: remove it or choose another name")
-    labels, delimiter = np.asarray(table.labels), {".csv": ",", ".tsv": "\t"}.get(paths[0].suffix.lower())
+    if taken := [path for path in paths if path.exists()]:
+        raise InputError(f"{taken[0]} exists: remove it or choose another name")
+    labels = np.asarray(table.labels)
+    delimiter = {".csv": ",", ".tsv": "\t"}.get(paths[0].suffix.lower())
     features = table.features if table.roles else schema.features(table)
     if not delimiter:
         has_words = labels.dtype.kind == "U" and not all(map(is_number, np.unique(labels)))
         if has_words or table.levels or (table.roles and np.isnan(features).any()):
-            raise InputError("LIBSVM files cannot hold words or gaps: end the name of --out in .csv")
+            raise InputError("LIBSVM files cannot hold words, categories or gaps: end the name of --out in .csv")
+    if table.roles and (
+        codes := [table.roles.features[c] for c, own in table.levels.items() if any(map(is_number, own))]
+    ):
+        warnings.warn(f"a CSV file has no types: train on these with --categorical {','.join(codes)}", stacklevel=2)
     shards = [*_shards(features.shape, schema.labels(table), agents, partition, seed)]
     for path, (rows, columns, has_labels) in zip(paths, shards, strict=True):
         own = features[rows][:, columns.start : columns.stop]

@@ -32,6 +32,15 @@ def is_number(cell: str) -> bool:
     return any(parse(cell, decimal) is not None for decimal in _GROUPED)
 
 
+def is_word(cell: str) -> bool:
+    """Whether it is neither a number, under any decimal mark, nor infinity."""
+    return not is_number(cell) and not _is_infinity(cell)
+
+
+def _is_infinity(cell: str) -> bool:
+    return cell.lower().lstrip("+-") in ("inf", "infinity")
+
+
 class DecimalMark:
     """That of the first number in a text that can be read in one way only."""
 
@@ -77,7 +86,7 @@ def fault(cell: str, decimal: str) -> str:
     """Why a cell is no finite number, and the fix."""
     if is_missing(cell):
         return f"the value is missing ({cell!r}): fill it in or drop the row"
-    if cell.lower().lstrip("+-") in ("inf", "infinity") or parse(cell, decimal) is not None:
+    if _is_infinity(cell) or parse(cell, decimal) is not None:
         return f"{cell} is infinite: replace it by a number or drop the row"
     if is_number(cell):
         return f"{cell!r} does not have the file's decimal mark {decimal!r}: write all numbers one way"
