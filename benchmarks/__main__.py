@@ -22,6 +22,7 @@ SECTIONS = (
     "nids_round",
     "large_models",
     "tables",
+    "survival",
     "commands",
     "scale",
 )

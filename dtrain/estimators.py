@@ -14,13 +14,16 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
 from dtrain.answers.model import Model, no_probabilities
+from dtrain.data.encoding.schema import Schema
 from dtrain.errors import DtrainError, InputError
 from dtrain.network.transport import Transport
 from dtrain.problems.agreement import check_classes
-from dtrain.problems.dataset import Dataset, adjusted, partitioned
-from dtrain.problems.given import COLUMN_OPTIONS, SPELLING_OPTIONS, checked_sites, checked_weights, encoded, is_frame
+from dtrain.problems.dataset import adjusted, partitioned
+from dtrain.problems.given import COLUMN_OPTIONS, SPELLING_OPTIONS, check_options, checked_weights, encoded, is_frame
 from dtrain.problems.kinds import build_problem, cold_fit
 from dtrain.problems.problem import Problem
+from dtrain.problems.rows.estimable import estimable_problem
+from dtrain.problems.rows.report import check_settings, report
 from dtrain.problems.topology import DEFAULT_AGENTS, load_graph
 from dtrain.runs.loop import train
 from dtrain.runs.path import cross_validate, placeholder, settled
@@ -93,6 +96,7 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         self, X: Any, y: np.ndarray, sites: Any, weights: np.ndarray | None, loss: str, classes: list[Any] | None
     ) -> Self:
         settings = self._settings()
+        has_class_weights = bool(settings.get("class_weight"))
         if not isinstance(settings.get("class_weight"), str):  # weights by class are in `weights` already
             settings.pop("class_weight", None)
         own_graph = settings.pop("topology") if isinstance(settings["topology"], nx.Graph) else None
@@ -101,32 +105,33 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         if config.loss not in (suited := [name for name in losses if losses[name].kind.classifies == bool(classes)]):
             kind = "classifier" if classes else "regressor"
             raise InputError(f"a {kind}'s loss is {' or '.join(suited)}, not {config.loss!r}")
-        rows, schema, kept = encoded(X, y, weights, config)
-        schema = replace(schema, classes=classes)
-        check_classes(schema, config, "y", len(y))
+        self._check_options(config)
+        if config.has_standard_errors:
+            check_settings(config.changed(class_weight="balanced") if has_class_weights else config)
 
-        owners = None
-        if sites is not None:
-            names, owners = np.unique(checked_sites(sites, y)[kept], return_inverse=True)
-            if config.agents not in (None, len(names)) or config.partition != "iid":
-                raise InputError(f"the {len(names)} sites are the agents and the partition: leave both unset")
-            config = config.changed(agents=len(names))
-        room = rows.features.shape[config.partition == "features"]
-        graph = own_graph if own_graph is not None else load_graph(config, min(DEFAULT_AGENTS, room))
-        if config.agents not in (None, len(graph)):
-            raise InputError(f"the graph has {len(graph)} nodes for {config.agents} agents or sites: give it one each")
-        local = range(len(graph))
-        if owners is None:
-            dataset = partitioned(rows, schema, config, len(graph), local)
-        else:
-            dataset = Dataset(schema, rows.deal([np.flatnonzero(owners == agent) for agent in local]))
+        def build(config: Config) -> Problem:
+            rows, schema, names = encoded(X, y, sites, weights, config)
+            schema = replace(schema, classes=classes)
+            check_classes(schema, config, "y", len(y))
+            room = rows.features.shape[config.partition == "features"]
+            graph = own_graph if own_graph is not None else load_graph(config, min(DEFAULT_AGENTS, room), names)
+            if (agents := len(names) or config.agents) not in (None, len(graph)):
+                raise InputError(f"the graph has {len(graph)} nodes for {agents} agents or sites: give it one each")
+            dataset = partitioned(rows, schema, config, len(graph), range(len(graph)))
+            return build_problem(config, graph, adjusted(dataset, config, Transport()))
 
-        problem = build_problem(placeholder(config), graph, adjusted(dataset, config, Transport()))
-        return self._train(problem, config)
+        return self._train(estimable_problem(build, placeholder(config)), config)
+
+    def _check_options(self, config: Config) -> None:
+        options = {
+            key: value for key, value in (self.options or {}).items() if key.replace("-", "_") != "fit_intercept"
+        }
+        check_options(config.canonical(options), config)
 
     def _train(self, problem: Problem, config: Config) -> Self:
         with suited_threads(problem):
             problem, _ = problem.with_solver(placeholder(config))
+            self._check_options(config.changed(solver=problem.config.solver))
             if config.tuned:
                 fit = cold_fit(problem)
                 path = cross_validate(fit, config)
@@ -135,12 +140,17 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
             else:
                 fit = cold_fit(problem.with_optimum() if config.stop_at_error else problem)
             outcome = train(fit)
-        config, model = fit.problem.config, outcome.model
+        config = fit.problem.config
         if outcome.status == "diverged":
             raise DtrainError(f"{config.solver} {outcome.shortfall}")
         if outcome.shortfall:
             message = outcome.shortfall.replace("--max-rounds and add --resume", "max_rounds")
             warnings.warn(f"{config.solver} {message}", ConvergenceWarning, stacklevel=4)
+        answers = report(fit, outcome.last, is_converged=outcome.status == "converged")
+        model = answers.model
+        self.coefficients_ = [
+            {name: np.nan if cell is None else cell for name, cell in row.items()} for row in answers.coefficients()
+        ]
         self.coef_ = model.coef
         self.intercept_ = model.intercept[()]
         self._link = model.link
@@ -152,6 +162,13 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         self.solver_ = config.solver
         self.history_ = outcome.history
         return self
+
+    @property
+    def coef_names_(self) -> np.ndarray:
+        """The name of each column of `coef_`. A category has one for each level, such as `ward=north`."""
+        check_is_fitted(self)
+        schema = self._model.schema if self._model else Schema(self.n_features_in_)
+        return np.array([schema.name_of(column) for column in range(schema.width)], dtype=object)
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -228,7 +245,7 @@ class DecentralizedClassifier(ClassifierMixin, _Decentralized):  # type: ignore[
 
 
 class DecentralizedRegressor(RegressorMixin, _Decentralized):  # type: ignore[misc]
-    """Least squares, Huber or Poisson regression, trained by agents on a graph."""
+    """Least squares, Huber, Poisson or Cox regression, trained by agents on a graph."""
 
     def fit(self, X: Any, y: Any, sites: Any = None, sample_weight: Any = None) -> Self:
         """`sites` names each row's site; each site is one agent, in sorted order."""

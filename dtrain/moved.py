@@ -10,6 +10,7 @@ _MOVED = {
     "dtrain.data.design": "dtrain.data.encoding.encoder",
     "dtrain.data.schema": "dtrain.data.encoding.schema",
     "dtrain.data.table": "dtrain.data.formats.options",
+    "dtrain.losses.replicas": "dtrain.replicas",
     "dtrain.optim.first_order": "dtrain.optim.families.first_order",
     "dtrain.optim.hessians": "dtrain.optim.curvature.hessians",
     "dtrain.optim.layout": "dtrain.optim.interface.layout",

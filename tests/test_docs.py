@@ -25,14 +25,22 @@ def test_a_python_example_prints_finite_results(name, capsys):
     assert printed and not re.search(r"\b(nan|inf)\b", printed)
 
 
-def test_the_worked_example_prints_what_its_page_shows(dtrain):
+@pytest.mark.parametrize(
+    ("name", "table", "pictures"),
+    [
+        ("first-model", "clinics/clinic-0", ["clinics/path", "clinics-plain/forest"]),
+        ("survival", "trial/site-0", ["trial/forest"]),
+    ],
+)
+def test_a_worked_example_prints_what_its_page_shows(name, table, pictures, dtrain):
     shutil.copytree(ROOT / "datasets", "datasets")
-    page, printed = PAGES["docs/first-model.md"], Path("datasets/clinics/clinic-0.csv").read_text()
+    page = PAGES[f"docs/{name}.md"]
+    printed = Path(f"datasets/{table}.csv").read_text()
     for line in re.findall(r"```sh\ndtrain (.*?)```", page, re.DOTALL):
         status, out, err = dtrain(line.replace("\\\n", ""))
         assert status == 0, err
         printed += out
-    assert Path("runs/clinics/path.png").exists()
+    assert all(Path(f"runs/{picture}.png").exists() for picture in pictures)
     for block in re.findall(r"\n\n```\n(.*?)```", page, re.DOTALL):
         assert all(word.removesuffix("...") in printed for word in re.split(r"[\s,]+", block))
 

@@ -13,6 +13,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from dtrain import DecentralizedClassifier, DecentralizedRegressor
 from tests.samples import classification, regression
+from tests.studies import glm, hazards, study
 
 
 @parametrize_with_checks(
@@ -114,3 +115,42 @@ def test_every_column_of_a_frame_is_a_feature():
         np.testing.assert_allclose(
             DecentralizedRegressor().fit(pd.DataFrame(x, columns=[first, *"abcd"]), y).coef_, expected
         )
+
+
+def test_the_entries_of_coef_have_names_and_a_table():
+    frame = study()
+    options = {"cluster": "patient", "baseline": "ward=a"}
+    fitted = DecentralizedClassifier(options=options).fit(frame[["ward", "age", "dose", "patient"]], frame.logistic)
+    expected = glm(frame, "logistic", cov_type="cluster", cov_kwds={"groups": pd.factorize(frame.patient)[0]})
+    assert fitted.coef_names_.tolist() == expected.params.index[1:].tolist()
+    table = pd.DataFrame(fitted.coefficients_)
+    np.testing.assert_allclose(table[["coefficient", "standard_error"]].T, [expected.params, expected.bse], atol=1e-6)
+
+
+def test_the_regressor_fits_survival_times():
+    frame = study()
+    x = frame[["ward", "age", "dose", "time", "hospital"]]
+    by_argument = DecentralizedRegressor(loss="cox", options={"time": "time", "drop": "hospital"})
+    by_option = DecentralizedRegressor(loss="cox", options={"time": "time", "sites": "hospital"})
+    for fitted in by_argument.fit(x, frame.cox, frame.hospital), by_option.fit(x, frame.cox):
+        np.testing.assert_allclose(fitted.coef_, hazards(frame).params, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"positive": "1"},
+        {"test": "other.csv"},
+        {"out": "run"},
+        {"processes": 2},
+        {"folds": 3},
+        {"huber-delta": 2},
+        {"solver": "nids", "rho": 1},
+        {"model": "cnn"},
+    ],
+    ids=str,
+)
+def test_an_option_without_an_effect_is_refused(options):
+    frame = study()
+    with pytest.raises(ValueError, match=f"{list(options)[-1].replace('-', '_')!r} would have no effect"):
+        DecentralizedClassifier(options=options).fit(frame[["age"]], frame.logistic)

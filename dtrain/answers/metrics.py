@@ -8,6 +8,7 @@ import torch
 from scipy import special
 
 from dtrain.answers.auc import Ranking, binned_auc, exact_auc, rankings
+from dtrain.answers.concordance import concordance_sums
 from dtrain.answers.model import Model, log_probabilities
 from dtrain.data.encoding.schema import Schema
 from dtrain.data.rows import Rows
@@ -24,17 +25,19 @@ class Tester:
         holders = network.agents if by_site else range(network.transport.rank == 0)
         self._tests = dict(zip(holders, tests, strict=False))
         self._by_site = by_site
+        self._has_times = schema.has_times
 
     def sums(self, model: Model, mean_target: float) -> np.ndarray:
         """A row for each site, to be summed over the ranks. `mean_target` keeps an offset out of the variance."""
         sums = np.zeros((self._sites, 3 + 2 * self._classes if self._classes else _NUMBERS))
         for site, rows in self._tests.items():
             scores = model.scores(rows.features, rows.offsets)
-            sums[site] = (
-                self._class_sums(model, rows, scores)
-                if self._classes
-                else _number_sums(model, rows, scores, mean_target)
-            )
+            if self._classes:
+                sums[site] = self._class_sums(model, rows, scores)
+            elif self._has_times:
+                sums[site, :3] = rows.counts().sum(), *concordance_sums(rows, scores)
+            else:
+                sums[site] = _number_sums(model, rows, scores, mean_target)
         return sums
 
     def metrics(self, model: Model, sums: np.ndarray, may_talk: bool = True) -> dict[str, float]:
@@ -80,6 +83,9 @@ class Tester:
                 "balanced_accuracy": np.mean(right[totals > 0] / totals[totals > 0]),
             }
             metrics |= {"auc": others[1]} | ({"log_loss": others[0] / rows} if model.has_probabilities else {})
+        elif self._has_times:
+            comparable, concordant, *_ = others
+            metrics = {"concordance": concordant / (comparable or math.nan)}
         else:
             squared, absolute, deviance, total, squares = others
             r2 = 1 - squared / ((squares - total**2 / rows) or math.nan)

@@ -16,7 +16,7 @@ from dtrain.data.formats.arrays import finite
 from dtrain.data.formats.options import ReadOptions
 from dtrain.data.formats.raw import IN_MEMORY, RawMatrix
 from dtrain.data.rows import Features
-from dtrain.errors import LocalWarning
+from dtrain.errors import InputError, LocalWarning
 from dtrain.settings.config import Config
 
 
@@ -27,11 +27,15 @@ def read_new_rows(
 
     `reading` holds the settings of `dtrain predict`.
     """
-    config = Config.of(reading)
+    site = reading.get("site")
+    if site is not None and not schema.encoder.roles.adds_site:
+        raise InputError("--site is for a model with --site-effects that was trained on site files: drop it")
+    config = Config.of({key: value for key, value in reading.items() if key != "site"})
     options = ReadOptions.of(
         config,
         target=config.target or target,
         keep=keep,
+        site=None if site is None else str(site),
         labelled=False,
         keeps_empty_rows=True,
         recall=lambda: schema.encoder.trained,

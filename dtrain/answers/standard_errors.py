@@ -1,35 +1,42 @@
-"""Standard errors, from the Hessian that all sites sum."""
+"""Standard errors, from sums over all sites: the Hessian, and for a sandwich the products of the rows' gradients."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
-from dtrain.answers.coefficients import INTERCEPT, Uncertainty
-from dtrain.answers.model import Model
-from dtrain.data.encoding.schema import Schema
-from dtrain.errors import InputError, listing
+from dtrain.answers.coefficients import Uncertainty
 from dtrain.losses.linear import LinearLoss
-from dtrain.network.network import Network
-from dtrain.settings.config import Config, flag
-
-_LARGEST = 4096  # entries, for a dense Hessian
-_DEPENDENT = 1e-12  # an eigenvalue of the columns' correlations below this is rounding
+from dtrain.network.transport import Transport
 
 
-def check_settings(config: Config) -> None:
-    """Refuse `--standard-errors` where the Hessian would not give them."""
-    if penalties := ["l2", *config.penalties] if config.l2 else [*config.penalties]:
-        hint = "" if "data" in config.model_fields_set else " (pass --l2 0 for the bundled data)"
-        raise InputError(
-            f"a penalty biases the coefficients, so their standard errors would mislead: drop --standard-errors, or "
-            f"{listing(map(flag, penalties))}{hint}"
-        )
-    if not config.table.losses[config.loss].kind.is_likelihood:
-        raise InputError(f"the {config.loss} loss is no likelihood: --standard-errors needs another --loss")
-    if config.class_weight:
-        raise InputError("class weights do not count rows, so standard errors would mislead: drop one of the two flags")
+@dataclass(frozen=True)
+class Estimable:
+    """Which coefficients the data determine. An *entry* is one of the flat weights: by column, then by class."""
+
+    is_free: np.ndarray
+    """For each entry. Not those of dependent columns, nor those of softmax's first class, which are 0."""
+    to_file: np.ndarray
+    """The matrix that takes the free entries to all coefficients in the units of the file."""
+    unbounded: np.ndarray
+    """Columns that span the directions of the free entries in which the loss falls for ever."""
+    stiffness: np.ndarray
+    """A curvature along those directions alone. Added to a Hessian, it makes that invertible."""
+    has_estimate: np.ndarray
+    """For each entry: whether it is free, and stays finite as the loss falls."""
+
+
+@dataclass(frozen=True)
+class Units:
+    """The rows or clusters of one rank that are independent of each other, for a sandwich."""
+
+    of_rows: np.ndarray
+    """For each row of the loss, its unit's number from 0."""
+    observations: int
+    """The number of rows, whatever their weights."""
+    are_clusters: bool
 
 
 @dataclass(frozen=True)
@@ -38,58 +45,57 @@ class Likelihood:
 
     loss: LinearLoss
     """With one block for each rank."""
-    shifts: np.ndarray
-    """What `loss` has subtracted from each column."""
-    schema: Schema
-    network: Network
+    estimable: Estimable
+    transport: Transport
     rows: float
+    """Their total weight."""
 
-    def check_columns(self) -> None:
-        """Refuse columns that do not have a coefficient each."""
-        loss, schema, width = self.loss, self.schema, self.loss.data.width
-        if loss.weight[0].numel() > _LARGEST:
-            raise InputError(
-                f"standard errors need a dense Hessian, for at most {_LARGEST:,} coefficients: use fewer columns"
-            )
-        gram = self.network.transport.reduce(loss.data.grams(loss.weights).sum(0))
-        roots = gram.diag().sqrt().where(gram.diag() > 0, 1)
-        values, vectors = torch.linalg.eigh(gram / roots / roots[:, None])
-        if len(involved := (vectors[:, values < _DEPENDENT * max(values[-1], 1)].abs() > 1e-4).any(1).nonzero()):
-            names = [schema.name_of(c) if c < schema.width else INTERCEPT for c in involved.flatten().tolist()]
-            raise InputError(
-                f"the column {listing(map(repr, names))} is constant or depends on the others, so no standard errors "
-                "exist: leave one out with --drop"
-            )
-        if loss.is_quadratic and self.rows <= width:
-            raise InputError(
-                f"{self.rows:g} rows leave no error to estimate beside {width} coefficients: use fewer columns"
-            )
+    def uncertainty(self, weight: Tensor, known: Tensor | None, units: Units | None) -> Uncertainty:
+        """`weight` is the model as `loss` holds it, and `known` the Hessian of the mean loss there, if it is."""
+        estimable = self.estimable
+        x = weight.expand_as(self.loss.weight)
+        hessian = self._mean(self.loss.hessians(x)[0]) if known is None else known
+        free = hessian.numpy()[np.ix_(estimable.is_free, estimable.is_free)] + estimable.stiffness
+        roots = np.sqrt(free.diagonal())
+        # How each coefficient answers to a change in the gradient of the summed loss.
+        responses = np.linalg.solve(free / roots / roots[:, None], (estimable.to_file / roots).T).T / roots / self.rows
+        if units:
+            middle, freedom = self._sandwich(x, units)
+            variances = (responses @ middle * responses).sum(1)
+        else:
+            dispersion, freedom = self._dispersion(x)
+            variances = dispersion * (responses * estimable.to_file).sum(1)
+        errors = np.where(estimable.has_estimate, np.sqrt(variances.clip(0)), np.nan)
+        is_reference = np.arange(len(errors)) % weight[0].numel() == 0 if weight.ndim > 1 else False
+        is_missing = ~estimable.has_estimate & ~np.asarray(is_reference)
+        return Uncertainty(errors.reshape(len(weight), -1).T, freedom, is_missing.reshape(len(weight), -1).T)
 
-    def with_uncertainty(self, model: Model, weight: Tensor, known: Tensor | None) -> tuple[Model, Uncertainty]:
-        """`weight` is the model as `loss` holds it, and `known` the Hessian of the mean loss there, if it is.
+    def _dispersion(self, x: Tensor) -> tuple[float, float]:
+        """The variance of an error, and the degrees of freedom of its estimate."""
+        if not self.loss.is_quadratic:
+            return 1.0, np.inf
+        freedom = self.rows - int(self.estimable.is_free.sum())
+        return 2 * float(self._mean(self.loss.total(x))) * self.rows / freedom, freedom
 
-        Softmax's coefficients become differences from the first class.
-        """
-        loss, network, rows = self.loss, self.network, self.rows
-        x = weight.expand_as(loss.weight)
-        width, outputs = len(weight), weight[0].numel()
-        ranks = network.transport.size
-        mean_hessian = network.transport.reduce(loss.hessians(x)[0]) / ranks if known is None else known
-        hessian = mean_hessian.numpy() * rows
-        freedom, variance = np.inf, 1.0
-        if loss.is_quadratic:
-            freedom = rows - width
-            variance = 2 * float(network.transport.reduce(loss.total(x))) * rows / ranks / freedom
-        is_free = (np.arange(len(hessian)) % outputs > 0) | (outputs == 1)
-        roots = np.sqrt(hessian.diagonal()[is_free])
-        # From the centred and standardized weights to those of the file.
-        scales = np.ones(width)
-        scales[: self.schema.width] = self.schema.scales or 1
-        units = np.diag(1 / scales)
-        units[-1, : self.schema.width] -= self.shifts
-        change = np.kron(units, np.eye(outputs))[:, is_free] / roots
-        correlations = hessian[np.ix_(is_free, is_free)] / roots / roots[:, None]
-        errors = np.sqrt(variance * (change * np.linalg.solve(correlations, change.T).T).sum(1))
-        if outputs > 1:
-            model = replace(model, parameters={name: values - values[0] for name, values in model.parameters.items()})
-        return model, Uncertainty(np.where(is_free, errors, np.nan).reshape(width, outputs).T, freedom)
+    def _sandwich(self, x: Tensor, units: Units) -> tuple[np.ndarray, float]:
+        """The sum of the units' gradients times themselves, corrected for a small sample; the degrees of freedom."""
+        rows = len(units.of_rows)
+        adder = sparse.csr_array((np.ones(rows), (units.of_rows, np.arange(rows))))
+        gradients = (adder @ self.loss.row_gradients(x))[:, self.estimable.is_free]
+        products = gradients.T @ gradients
+        local = np.append(
+            products.toarray() if sparse.issparse(products) else products, [adder.shape[0], units.observations]
+        )
+        sums = self.transport.reduce(torch.from_numpy(local)).numpy()
+        middle = sums[:-2].reshape(products.shape)
+        count, observations = sums[-2:]
+        spare = observations - len(middle)
+        if self.loss.is_of_times:
+            return middle, np.inf
+        if units.are_clusters:
+            correction = count / (count - 1) * (observations - 1) / spare
+            return correction * middle, count - 1 if self.loss.is_quadratic else np.inf
+        return (observations / spare * middle, spare) if self.loss.is_quadratic else (middle, np.inf)
+
+    def _mean(self, local: Tensor) -> Tensor:
+        return self.transport.reduce(local) / self.transport.size

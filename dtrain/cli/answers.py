@@ -17,13 +17,17 @@ def show_answers(run: Run) -> None:
         rows = [("all", test), *(sites if 1 < len(sites) <= _SHOWN else ())]
         cells = [[name, *(_cell(own[metric]) for metric in test)] for name, own in rows]
         show_table([["test rows", *map(_heading, test)], *cells], text_columns=1)
-    used = [row for row in run.coefficients if row["coefficient"] and row["feature"] != INTERCEPT]
+    used = [row for row in run.coefficients if abs(row["coefficient"]) > 0 and row["feature"] != INTERCEPT]
     if largest := heapq.nlargest(_SHOWN, used, key=lambda row: abs(row["coefficient"])):
-        headings = [*map(_heading, largest[0])]
-        headings[0] += f" (largest {_SHOWN} of {len(used):,})" * (len(used) > _SHOWN)
-        show_table(
-            [headings, *([*map(_cell, row.values())] for row in largest)], text_columns=1 + ("class" in largest[0])
-        )
+        names = [name for name in largest[0] if "_ratio_" not in name]  # a ratio's interval would not fit the screen
+        headings = [*map(_heading, names)]
+        if len(used) > _SHOWN:
+            headings[0] += f" (largest {_SHOWN} of {len(used):,})"
+        cells = [[_cell(row[name]) for name in names] for row in largest]
+        show_table([headings, *cells], text_columns=2 if "class" in names else 1)
+    likelihood = {"log-likelihood": run.result.get("log_likelihood"), "AIC": run.result.get("aic")}
+    if known := [f"{name} {value:.7g}" for name, value in likelihood.items() if value is not None]:
+        print(", ".join(known))
 
 
 def _heading(name: str) -> str:

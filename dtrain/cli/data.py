@@ -1,20 +1,21 @@
 """`dtrain data`."""
 
 import argparse
+from itertools import zip_longest
 
 from dtrain.cli.parser import settings
 from dtrain.cli.tables import show_table
 from dtrain.data.columns.missing import unusable_rows, without
 from dtrain.data.columns.reading import read_source
-from dtrain.data.encoding.agreement import as_they_are
+from dtrain.data.encoding.agreement import Coding, as_they_are
 from dtrain.data.encoding.summary import SiteSummary
 from dtrain.data.formats import catalogue
 from dtrain.data.formats.images import IMAGE_SETS, read_image_set
 from dtrain.data.formats.options import ReadOptions
 from dtrain.data.formats.sources import BUNDLED
 from dtrain.data.sites.split import write_sites
-from dtrain.errors import printable
-from dtrain.problems.agreement import coding_of
+from dtrain.errors import InputError, printable
+from dtrain.problems.sites import agreed_count
 from dtrain.settings.config import Config
 
 
@@ -39,10 +40,16 @@ def fetch(arguments: argparse.Namespace) -> int:
 
 def split(arguments: argparse.Namespace) -> int:
     config = Config.of(settings(arguments))
-    table = read_source(config.data, ReadOptions.of(config))
+    if not (config.agents or config.sites):
+        raise InputError("say how to split: add --agents, or name the column of the sites with --sites")
+    clusters = [config.cluster] if config.cluster else []
+    table = read_source(config.data, ReadOptions.of(config, keep=clusters))
     table = without(table, unusable_rows(table, config.missing))
-    site = SiteSummary.of(table, classify=True)
-    schema = as_they_are(site, coding_of(config))
-    for path in write_sites(table, schema, arguments.out, config.agents or 1, config.partition, config.seed):
-        print(printable(str(path)))
+    schema = as_they_are(
+        SiteSummary.of(table, classify=True), Coding(config.na, config.missing, config.positive, False)
+    )
+    agents = agreed_count(config, table.site_names) if config.sites else config.agents or 1
+    paths = write_sites(table, schema, arguments.out, agents, config.partition, config.seed)
+    for path, site in zip_longest(paths, table.site_names):
+        print(printable(f"{path}: {site}" if site else str(path)))
     return 0

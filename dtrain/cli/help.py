@@ -11,6 +11,7 @@ dtrain compare --data a9a --l2 0.01 --solvers auto,dipgm,nids""",
     "train": """
 dtrain train --data table.csv --target outcome --drop id --standard-errors
 dtrain train --data 'site-{agent}.csv' --target outcome --l1 cv --processes 4
+dtrain train --data table.csv --sites hospital --loss cox --time days --target died --robust
 dtrain train --data a9a --l1 1e-3 --l2 1e-4 --agents 20 --topology ring
 dtrain train recipe.toml --out run --resume""",
     "compare": """
@@ -29,8 +30,9 @@ dtrain data split --data table.csv --target outcome --agents 4 --out 'site-{agen
 _KEYS = {  # those whose type says too little
     "FILE": "data test plugin lasso_matrix",
     "FOLDER": "out",
-    "COL": "target weights exposure",
+    "COL": "target weights exposure time cluster sites",
     "COLS": "drop features categorical offset",
+    "COL=LEVEL": "baseline",
     "LABELS": "positive",
     "WORDS": "na",
     "SHEET": "sheet",

@@ -38,7 +38,11 @@ def start(arguments: argparse.Namespace) -> int:
             show_table(table(labels), case)
         if arguments.command == "train":
             show_answers(result)
-            files = {"model": ["model.npz"], "table": ["coefficients.csv", "path.csv"], "plot": ["path.png"]}
+            files = {
+                "model": ["model.npz"],
+                "table": ["coefficients.csv", "path.csv"],
+                "plot": ["path.png", "forest.png"],
+            }
             _point_to(result.path, {k: [p for n in own if (p := result.path / n).exists()] for k, own in files.items()})
         else:
             names = ["comparison.png", *["modelled-time.png"] * bool(networks_of(runs[0]))]

@@ -96,6 +96,9 @@ def _parser(known: type[Config]) -> _Parser:
     predict.add_argument(
         "--keep", metavar="COLS", default=None, help="print a CSV table that begins with these columns, such as an ID"
     )
+    predict.add_argument(
+        "--site", dest=f"{_SETTING}site", metavar="N", help="for --site-effects on site files, the site of these rows"
+    )
     _add_settings(predict, known, (*_READING, "weights", "offset", "exposure"))
 
     data = commands.add_parser("data", help="list, fetch or split data sets").add_subparsers(
@@ -103,15 +106,16 @@ def _parser(known: type[Config]) -> _Parser:
     )
     command(data, "list", "data:show", "show the data sets that have a name")
     command(data, "fetch", "data:fetch", "download a data set and check it").add_argument("name")
-    split = command(data, "split", "data:split", "write one file per site", "--data FILE --agents N")
+    split = command(data, "split", "data:split", "write one file per site", "--data FILE (--agents N | --sites COL)")
     split.add_argument(
         "--data", dest=f"{_SETTING}data", metavar="FILE", required=True, help="a file or a catalogue name"
     )
-    split.add_argument("--agents", dest=f"{_SETTING}agents", metavar="N", required=True, help="how many sites")
+    split.add_argument("--agents", dest=f"{_SETTING}agents", metavar="N", help="how many sites")
     split.add_argument(
         "--out", metavar="FILES", default="site-{agent}.svm", help="the files, LIBSVM or .csv (default: %(default)s)"
     )
-    _add_settings(split, known, ("partition", "seed", *_READING, "positive", "drop", "features", "categorical"))
+    _add_settings(split, known, ("sites", "partition", "cluster", "seed"))
+    _add_settings(split, known, (*_READING, "positive", "drop", "features", "categorical"))
     return parser
 
 

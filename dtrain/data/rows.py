@@ -20,6 +20,11 @@ class Rows(NamedTuple):
     weights: np.ndarray | None = None
     offsets: np.ndarray | None = None
     """What is added to each row's score, or to each of its scores."""
+    times: np.ndarray | None = None
+    """Of the event or of censoring, where the labels say which it was."""
+    sites: np.ndarray | None = None
+    clusters: np.ndarray | None = None
+    """Both are numbers from 0. The same cluster's number in two shards stands for two clusters."""
 
     def take(self, rows: np.ndarray | slice) -> "Rows":
         return Rows(*(None if part is None else part[rows] for part in self))  # type: ignore[arg-type]
@@ -31,6 +36,12 @@ class Rows(NamedTuple):
         in_order = self.take(np.concatenate(parts))
         ends = np.cumsum([0, *map(len, parts)]).tolist()
         return [in_order.take(slice(start, stop)) for start, stop in pairwise(ends)]
+
+    def cluster_numbers(self) -> np.ndarray:
+        """From 0 without a break. Where there are no clusters, each row is one."""
+        return (
+            np.arange(len(self.labels)) if self.clusters is None else np.unique(self.clusters, return_inverse=True)[1]
+        )
 
     def counts(self) -> np.ndarray:
         """How many rows each stands for."""

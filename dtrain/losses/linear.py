@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor, nn
 
 from dtrain.blocks import BlockMatrix, Matrix, align, to_scipy
@@ -22,7 +23,16 @@ from dtrain.torch_internals import shallow_copy
 
 Shards = Sequence[tuple[Matrix, ...]]
 # A class's traits and shortcuts for its own `pointwise`, which a subclass with another one must not inherit.
-_TRUE_OF_ONE_FUNCTION = ("is_likelihood", "has_probabilities", "is_quadratic", "value", "_values_and_slopes", "_slopes")
+_TRUE_OF_ONE_FUNCTION = (
+    "is_likelihood",
+    "has_probabilities",
+    "is_quadratic",
+    "ratio",
+    "mean_log_likelihood",
+    "value",
+    "_values_and_slopes",
+    "_slopes",
+)
 
 
 class LinearLoss(Loss):
@@ -44,10 +54,16 @@ class LinearLoss(Loss):
     """Whether it is a function of `z - y`, so that the intercept can take up an offset in the target."""
     is_of_differences: ClassVar[bool] = False
     """Whether adding one number to all scores of a row changes nothing."""
+    is_of_times: ClassVar[bool] = False
+    """Whether the labels are events with their times, and each site is a stratum with a baseline of its own."""
+    takes_proportions: ClassVar[bool] = False
+    """Whether a row of two classes may be split into a weight for each."""
     is_likelihood: ClassVar[bool] = False
     """Whether `pointwise` is a negative log-likelihood, so that its Hessian gives standard errors."""
     has_probabilities: ClassVar[bool] = False
     """Whether a classifier's score is the log-odds, or its scores are the log-probabilities up to a constant."""
+    ratio: ClassVar[str | None] = None
+    """What the exponential of a coefficient is called, if it has a meaning."""
     usual_share_of_bound: ClassVar[float] = 1.0
     """A row's curvature near an optimum, over `bound`."""
     link: ClassVar[str] = "identity"
@@ -246,6 +262,30 @@ class LinearLoss(Loss):
             return self.value(x).sum(dtype=torch.float64)
         by_row = self._weighed(self.pointwise(self.scores(x), self.targets))
         return self._share * by_row.sum(dtype=torch.float64) + (x.square() * align(self._ridge[None], x)).sum() / 2
+
+    def held_out_total(self, x: Tensor, held_out: Tensor) -> Tensor:
+        """The summed loss of the rows that have a weight of 0 here, under their `held_out` weights."""
+        by_row = self.pointwise(self.scores(x), self.targets)
+        return held_out @ by_row.double().where(held_out > 0, 0)
+
+    def mean_log_likelihood(self, mean_loss: float) -> float:
+        """With the terms that `pointwise` leaves out, given its mean over all rows: a collective."""
+        return -mean_loss
+
+    def design_gram(self) -> tuple[Tensor, Tensor]:
+        """A local sum of products of the columns, singular where they depend on each other; and their squared sizes."""
+        gram = self.data.grams(self.weights, torch.float64).sum(0)
+        return gram, gram.diagonal()
+
+    def row_gradients(self, x: Tensor) -> Matrix:
+        """For a loss of one block, each row's part of the gradient of the summed loss, over the flat weights."""
+        (features,) = self.data.chosen_columns(np.arange(self.data.width))
+        derivatives = self._weighed(self._slopes(self.scores(x))).reshape(len(self.targets), -1).numpy()
+        outputs = derivatives.shape[1]
+        if isinstance(features, np.ndarray):
+            return (features[:, :, None] * derivatives[:, None]).reshape(len(features), -1)
+        by_class = sparse.hstack([sparse.diags_array(own) @ features for own in derivatives.T], format="csc")
+        return by_class[:, np.arange(by_class.shape[1]).reshape(outputs, -1).T.ravel()]
 
     def slopes(self, x: Tensor) -> Tensor:
         """The derivative of the agents' values in each row's scores."""

@@ -17,6 +17,8 @@ class Logistic(LinearLoss):
     classifies = True
     is_likelihood = True
     has_probabilities = True
+    takes_proportions = True
+    ratio = "odds_ratio"
     usual_share_of_bound = 0.25
 
     def encode(self, labels: np.ndarray) -> Tensor:

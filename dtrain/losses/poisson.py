@@ -25,6 +25,7 @@ class Poisson(LinearLoss):
 
     is_likelihood = True
     link = "log"
+    ratio = "rate_ratio"
     unbounded = "some rows with a count of 0 are separable from the others"
 
     def __init__(
@@ -66,6 +67,9 @@ class Poisson(LinearLoss):
         below = z.clamp(max=math.log(self.bound))
         excess = z - below
         return below.exp() * (1 + excess + excess.square() / 2) - y * z
+
+    def mean_log_likelihood(self, mean_loss: float) -> float:
+        return -mean_loss - self._mean((self.targets.double() + 1).lgamma())
 
     def baseline(self, mean: float) -> float:
         if self.offsets is None:

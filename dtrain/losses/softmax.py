@@ -16,6 +16,7 @@ class Softmax(LinearLoss):
     is_of_differences = True
     is_likelihood = True
     has_probabilities = True
+    ratio = "odds_ratio"
 
     def encode(self, labels: np.ndarray) -> Tensor:
         self._classes = self._all_labels(labels)

@@ -1,5 +1,6 @@
 """Least squares."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -58,6 +59,10 @@ class Squared(LinearLoss):
     @staticmethod
     def pointwise(z: Tensor, y: Tensor) -> Tensor:
         return torch.nn.functional.mse_loss(z, y, reduction="none") / 2
+
+    def mean_log_likelihood(self, mean_loss: float) -> float:
+        """Of normal errors, with the variance that fits them best."""
+        return -(math.log(4 * math.pi * mean_loss) + 1) / 2 if mean_loss > 0 else math.inf
 
     def hold(self, data: BlockMatrix, penalised: int) -> None:
         super().hold(data, penalised)

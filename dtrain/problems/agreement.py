@@ -22,8 +22,10 @@ T = TypeVar("T")
 
 
 def coding_of(config: Config) -> Coding:
-    has_baselines = config.intercept and not (config.l2 or config.penalties)
-    return Coding(config.na, config.missing, config.positive, has_baselines)
+    kind = config.loss_kind
+    has_baselines = (config.intercept or kind.is_of_times) and not (config.l2 or config.penalties)
+    takes_proportions = kind.takes_proportions and bool(config.weights)
+    return Coding(config.na, config.missing, config.positive, has_baselines, config.baseline or (), takes_proportions)
 
 
 def usable(tables: Sequence[SiteTable], missing: str, transport: Transport) -> list[SiteTable]:
@@ -59,8 +61,11 @@ def check_classes(schema: Schema, config: Config, source: str, rows: int) -> Non
     if count == 1:
         raise InputError(f"{source} has only one class ({names}): a classifier needs rows of at least two")
     fractional = any("." in label_text(label) and label_text(label)[-1].isdigit() for label in schema.classes)
-    takes_two = config.table.losses[config.loss].kind.has_one_score()
-    if count > 2 and fractional and takes_two:
+    takes_two = config.loss_kind.has_one_score()
+    is_share = all(isinstance(label, float) and 0 <= label <= 1 for label in schema.classes)
+    if count > 2 and is_share and config.loss_kind.takes_proportions and config.problem == "rows":
+        fix = "if they are proportions, name the column of the trials with --weights, and else use --loss squared"
+    elif count > 2 and fractional and takes_two:
         fix = "they look like measurements, so use --loss squared, or softmax for classes"
     elif fractional and count > max(_MANY_CODES, rows / 4):
         fix = "they look like measurements, so use --loss squared"

@@ -3,11 +3,14 @@
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import sparse
+from scipy import sparse, special
 
+from dtrain.answers.standard_errors import Units
+from dtrain.data.columns.missing import unusable_rows, without
 from dtrain.data.columns.reading import read_source
 from dtrain.data.columns.table import SiteTable
 from dtrain.data.encoding.agreement import SideBySide, index_base, one_below_another
@@ -15,13 +18,22 @@ from dtrain.data.encoding.schema import Schema
 from dtrain.data.formats.options import ReadOptions
 from dtrain.data.formats.sources import has_test_split
 from dtrain.data.rows import Features, Rows, row_chunks
-from dtrain.data.sites.partition import split_columns, split_rows
+from dtrain.data.sites.partition import deal_rows, split_columns
 from dtrain.errors import InputError
 from dtrain.network.launcher import local_store
 from dtrain.network.transport import Transport
 from dtrain.problems.agreement import check_classes, coding_of, summaries, usable, usable_side_by_side
 from dtrain.problems.centring import Moments
 from dtrain.settings.config import Config
+
+
+class Binomial(NamedTuple):
+    """What is known of the local rows of proportions before each became a row for each class."""
+
+    rows: int
+    log_coefficients: float
+    """The sum of the logarithms of the binomial coefficients, a constant of the log-likelihood."""
+    has_fractional_trials: bool
 
 
 @dataclass(frozen=True)
@@ -39,6 +51,28 @@ class Dataset:
     """Of the shards as they were read, and of what has been done to them since."""
     has_tests: bool = False
     """Whether any rank has test rows."""
+
+    binomial: Binomial | None = None
+    site_names: list[str] = field(default_factory=list)
+    """With `--sites`, each agent's value."""
+
+    @property
+    def has_fractional_weights(self) -> bool:
+        """Among the local rows."""
+        if self.binomial:
+            return self.binomial.has_fractional_trials
+        return any((shard.counts() % 1).any() for shard in self.shards)
+
+    def units(self, are_clusters: bool) -> Units:
+        """The local rows that are independent of each other."""
+        numbers = []
+        count = 0
+        for shard in self.shards:
+            own = shard.cluster_numbers()
+            numbers.append(count + own)
+            count += own.max() + 1
+        of_rows = np.concatenate(numbers)
+        return Units(of_rows, self.binomial.rows if self.binomial else len(of_rows), are_clusters)
 
     def without_tests(self) -> "Dataset":
         return replace(self, tests=[], has_tests=False)
@@ -69,7 +103,8 @@ def load_dataset(config: Config, agents: int, transport: Transport, known: Schem
 
     tables = transport.locally(lambda: read_tables(config.data, config, local))
     tables = (usable_side_by_side if by_site and by_feature else usable)(tables, config.missing, transport)
-    files = summaries(tables, config.table.losses[config.loss].kind.classifies, transport)
+    site_names = tables[0].site_names
+    files = summaries(tables, _has_classes(config), transport)
     files = files if by_site else files[:1]
 
     def agree(base: int) -> tuple[Schema, SideBySide | None]:
@@ -93,7 +128,12 @@ def load_dataset(config: Config, agents: int, transport: Transport, known: Schem
             shards = [*map(Rows, map(sites.own_columns, tables, local), labels)]
             dataset = Dataset(schema, shards, columns=sites.columns)
         elif by_site:
-            dataset = Dataset(schema, [schema.rows(table, is_training=True) for table in tables])
+            shards = [schema.rows(table, is_training=True) for table in tables]
+            if schema.has_times:
+                shards = [
+                    shard._replace(sites=np.full(len(shard.labels), a)) for a, shard in zip(local, shards, strict=True)
+                ]
+            dataset = Dataset(schema, shards)
         else:
             rows = schema.rows(tables.pop(), is_training=True)
             shared = digest_of([rows]) if transport.size > 1 else ""
@@ -102,18 +142,13 @@ def load_dataset(config: Config, agents: int, transport: Transport, known: Schem
 
     dataset, content = transport.locally(arrange)
     transport.insist_on_same({"the content of --data": content})
-    return adjusted(replace(dataset, has_tests=bool(test)), config, transport)
+    return adjusted(replace(dataset, has_tests=bool(test), site_names=site_names), config, transport)
 
 
 def read_tables(pattern: str, config: Config, agents: range, model: Schema | None = None) -> list[SiteTable]:
     """The one file, or those of some agents. With a `model`, they are for testing it."""
-    regression = not config.table.losses[config.loss].kind.classifies
-    if regression and (config.positive or config.class_weight):
-        raise InputError(
-            f"the {config.loss} loss has no classes: drop --positive and --class-weight, or use --loss logistic"
-        )
-    if config.exposure and config.table.losses[config.loss].kind.link != "log":
-        raise InputError("--exposure multiplies a rate, so it needs --loss poisson: use --offset for another loss")
+    check_roles(config)
+    regression = not _has_classes(config)
     recall = (lambda: model.encoder.trained) if model else None
     options = ReadOptions.of(config, regression=regression, recall=recall, of_a_site="{agent}" in pattern)
     if not options.of_a_site:
@@ -122,8 +157,40 @@ def read_tables(pattern: str, config: Config, agents: range, model: Schema | Non
     for agent in agents:
         if config.problem == "columns":
             options = replace(options, labelled=agent == 0, keeps_empty_rows=True)
-        tables.append(read_source(pattern.replace("{agent}", str(agent)), options))
+        tables.append(read_source(pattern.replace("{agent}", str(agent)), replace(options, site=str(agent))))
     return tables
+
+
+def read_site_names(config: Config) -> list[str]:
+    """The values of the column of `--sites`, among the rows that training uses."""
+    (table,) = read_tables(config.data, config, range(0))
+    return without(table, unusable_rows(table, config.missing)).site_names
+
+
+def check_roles(config: Config) -> None:
+    """Refuse columns and labels that the loss has no use for, and ask for those that it needs."""
+    kind = config.loss_kind
+    if not kind.classifies and (config.class_weight or (config.positive and not kind.is_of_times)):
+        raise InputError(
+            f"the {config.loss} loss has no classes: drop --positive and --class-weight, or use --loss logistic"
+        )
+    if config.exposure and kind.link != "log":
+        raise InputError("--exposure multiplies a rate, so it needs --loss poisson: use --offset for another loss")
+    if config.time and not kind.is_of_times:
+        raise InputError("--time is for survival times: add --loss cox")
+    if kind.is_of_times and config.problem != "rows":
+        raise InputError(f"the {config.loss} loss needs whole rows at each agent: drop --partition")
+    if kind.is_of_times and not config.time:
+        raise InputError(
+            f"the {config.loss} loss needs times: name their column with --time, and the event's with --target"
+        )
+    if kind.is_of_times and config.site_effects:
+        raise InputError(f"the {config.loss} loss gives each site a baseline hazard already: drop --site-effects")
+
+
+def _has_classes(config: Config) -> bool:
+    """Whether the labels are read as such. With `--positive`, events are."""
+    return bool(config.loss_kind.classifies or config.positive)
 
 
 def partitioned(rows: Rows, schema: Schema, config: Config, agents: int, local: range) -> Dataset:
@@ -135,15 +202,22 @@ def partitioned(rows: Rows, schema: Schema, config: Config, agents: int, local: 
         columns = split_columns(schema.width, agents)
         shards = [Rows(rows.features[:, columns[agent].start : columns[agent].stop], rows.labels) for agent in local]
         return Dataset(schema, shards, columns=columns, pooled=rows)
-    parts = split_rows(rows.labels, agents, config.partition, config.seed)
+    if rows.times is not None and rows.sites is None and agents > 1:
+        raise InputError(
+            f"the {config.loss} loss compares rows within each site, so dealing them out would change the model: "
+            "name the column of the sites with --sites, give a file for each site, or pass --agents 1"
+        )
+    parts = deal_rows(rows.labels, rows.sites, rows.clusters, agents, config.partition, config.seed)
     return Dataset(schema, rows.deal([parts[agent] for agent in local]))
 
 
 def adjusted(dataset: Dataset, config: Config, transport: Transport) -> Dataset:
     """With `--standardize` and `--class-weight` done: a collective, unless the schema has their numbers."""
-    if config.table.losses[config.loss].kind.is_of_errors:  # an offset is then a part of the target
+    if dataset.schema.has_proportions:
+        dataset = _by_class(dataset)
+    if config.loss_kind.is_of_errors:  # an offset is then a part of the target
         shards = [
-            s if s.offsets is None or s.offsets.ndim > 1 else Rows(s.features, s.labels - s.offsets, s.weights)
+            s if s.offsets is None or s.offsets.ndim > 1 else s._replace(labels=s.labels - s.offsets, offsets=None)
             for s in dataset.shards
         ]
         dataset = replace(dataset, shards=shards)
@@ -171,6 +245,27 @@ def _as_sparse(features: Features) -> Iterator[np.ndarray]:
                 yield source[: len(chunk)] if chunk.all() else source[: len(chunk)][chunk != 0]
     else:
         yield from (features.indptr, features.indices, features.data)
+
+
+def _by_class(dataset: Dataset) -> Dataset:
+    """Each row of proportions as one for its successes and one for its failures, which stay one cluster."""
+
+    def split(rows: Rows) -> Rows:
+        count = len(rows.labels)
+        weights = np.concatenate([rows.counts() * (1 - rows.labels), rows.counts() * rows.labels])
+        kept = np.flatnonzero(weights)
+        doubled = rows._replace(clusters=rows.cluster_numbers()).take(kept % count)
+        return doubled._replace(labels=kept // count, weights=weights[kept])
+
+    trials = np.concatenate([shard.counts() for shard in dataset.shards])
+    successes = trials * np.concatenate([shard.labels for shard in dataset.shards])
+    logs = special.gammaln(trials + 1) - special.gammaln(successes + 1) - special.gammaln(trials - successes + 1)
+    return replace(
+        dataset,
+        shards=[*map(split, dataset.shards)],
+        tests=[*map(split, dataset.tests)],
+        binomial=Binomial(len(trials), float(logs.sum()), bool((trials % 1).any())),
+    )
 
 
 def _standardized(dataset: Dataset, transport: Transport) -> Dataset:

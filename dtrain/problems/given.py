@@ -1,8 +1,9 @@
 """The rows, weights and sites that an estimator is given in memory."""
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,34 +17,88 @@ from dtrain.data.formats.options import ReadOptions
 from dtrain.data.rows import Rows
 from dtrain.errors import InputError, listing
 from dtrain.problems.agreement import coding_of
+from dtrain.problems.dataset import check_roles
+from dtrain.problems.solvers import unused_settings
 from dtrain.settings.config import Config
+from dtrain.settings.fields import Group
 
 SPELLING_OPTIONS = ("decimal", "encoding")
 """The model does not store these, so an estimator repeats them for new rows."""
-COLUMN_OPTIONS = ("drop", "features", "categorical", "missing", "na", "weights", "offset", "exposure")
+COLUMN_OPTIONS = (
+    *("drop", "features", "categorical", "baseline", "missing", "na"),
+    *("weights", "offset", "exposure", "time", "cluster", "sites", "site_effects"),
+    *SPELLING_OPTIONS,
+)
+"""Those that make the estimator read X as a table."""
+_NO_FILES = "an estimator reads no files"
+_NO_FOLDER = "an estimator writes no files, and keeps all agents in its own process; use dtrain.train"
+_REFUSED = {
+    **dict.fromkeys(("data", "test", "header", "sheet", "index_base"), _NO_FILES),
+    **dict.fromkeys(("out", "resume", "overwrite", "checkpoint_every"), _NO_FOLDER),
+    **dict.fromkeys(("processes", "timeout", "survive", "meet", "rank", "ranks"), _NO_FOLDER),
+    **dict.fromkeys(("solvers", "seeds", "jobs", "vary"), "an estimator fits one model; use dtrain.compare"),
+    **dict.fromkeys(("model", "lr", "batch_size"), "an estimator fits a linear model; use dtrain.train"),
+    "target": "the labels are the argument y",
+    "positive": "the labels are the argument y, so pass numpy.isin(y, positive) there",
+}
+
+
+def check_options(keys: Iterable[str], config: Config) -> None:
+    """Refuse those that would have no effect. The settings of a solver count once one has been chosen."""
+    of_other_losses = {key for choice in config.table.losses.values() for key in choice.settings}
+    of_other_losses -= config.table.losses[config.loss].settings.keys()
+    reasons = dict.fromkeys(unused_settings(config), f"the solver {config.solver} does not use it")
+    reasons |= dict.fromkeys(of_other_losses, f"the {config.loss} loss does not use it")
+    if not config.tuned:
+        reasons |= dict.fromkeys(config.keys(Group.CV), 'it needs l1="cv" or l2="cv"')
+    reasons |= _REFUSED
+    for key in keys:
+        if key in reasons and getattr(config, key) != type(config).model_fields[key].default:
+            raise InputError(f"the option {key!r} would have no effect, since {reasons[key]}: leave it out")
+
+
+class Given(NamedTuple):
+    rows: Rows
+    schema: Schema
+    sites: list[str]
+    """The name of each agent's, if the rows have any."""
 
 
 def is_frame(X: Any) -> bool:
     return hasattr(X, "columns") and not hasattr(X, "sparse")
 
 
-def encoded(
-    X: Any, y: np.ndarray, weights: np.ndarray | None, config: Config
-) -> tuple[Rows, Schema, np.ndarray | slice]:
-    """The rows as the model takes them, and which of the given ones they are."""
-    if not (is_frame(X) or config.model_fields_set & {*COLUMN_OPTIONS}):
-        rows, schema = Rows(X if isinstance(X, np.ndarray) else sparse.csr_array(X), y, weights), Schema(X.shape[1])
-        if weights is None or weights.all():
-            return rows, schema, slice(None)
-        return rows.take(kept := np.flatnonzero(weights)), schema, kept
+def encoded(X: Any, y: np.ndarray, sites: Any, weights: np.ndarray | None, config: Config) -> Given:
+    """The rows as the model takes them."""
+    check_roles(config)
+    if is_frame(X) or config.model_fields_set & {*COLUMN_OPTIONS}:
+        given, kept = _from_table(X, y, weights, config)
+    else:
+        rows = Rows(X if isinstance(X, np.ndarray) else sparse.csr_array(X), y, weights)
+        kept = slice(None) if weights is None or weights.all() else np.flatnonzero(weights)
+        given = Given(rows if isinstance(kept, slice) else rows.take(kept), Schema(X.shape[1]), [])
+    if sites is None:
+        return given
+    if config.sites:
+        raise InputError("the sites are given twice: keep the argument of fit, or the option")
+    names, numbers = np.unique(_checked_sites(sites, y)[kept], return_inverse=True)
+    if config.agents not in (None, len(names)) or config.partition != "iid":
+        raise InputError(f"the {len(names)} sites are the agents and the partition: leave both unset")
+    return Given(given.rows._replace(sites=numbers), given.schema, [*map(str, names)])
+
+
+def _from_table(X: Any, y: np.ndarray, weights: np.ndarray | None, config: Config) -> tuple[Given, np.ndarray | slice]:
+    """And which of the given rows are kept."""
     if sparse.issparse(X):
-        raise InputError(f"the options {listing(COLUMN_OPTIONS)} need a table: pass a DataFrame or a dense matrix")
+        asked = listing(sorted(config.model_fields_set & {*COLUMN_OPTIONS}))
+        raise InputError(f"the options {asked} need a table: pass a DataFrame or a dense matrix")
     table = replace(read_in_memory(X, ReadOptions.of(config, labelled=False)), labels=y)
     if weights is not None:
         table = replace(table, weights=weights if table.weights is None else weights * table.weights)
     table = without(table, unusable_rows(table, config.missing))
     schema = one_below_another([SiteSummary.of(table, classify=False)], 1, coding_of(config))
-    return schema.rows(table, is_training=True), schema, slice(None) if table.positions is None else table.positions
+    given = Given(schema.rows(table, is_training=True), schema, table.site_names)
+    return given, slice(None) if table.positions is None else table.positions
 
 
 def checked_weights(weights: Any, y: np.ndarray) -> np.ndarray | None:
@@ -60,7 +115,7 @@ def checked_weights(weights: Any, y: np.ndarray) -> np.ndarray | None:
     return weights  # type: ignore[no-any-return]
 
 
-def checked_sites(sites: Any, y: np.ndarray) -> np.ndarray:
+def _checked_sites(sites: Any, y: np.ndarray) -> np.ndarray:
     cells = np.asarray(sites, dtype=object).ravel().tolist()
     if len(cells) != len(y):
         raise InputError(f"there are {len(cells)} sites for {len(y)} rows: name one for each row")
@@ -69,6 +124,6 @@ def checked_sites(sites: Any, y: np.ndarray) -> np.ndarray:
     names = np.asarray(sites).ravel()
     if names.dtype.kind == "f" and (names % 1).any():
         warnings.warn(
-            "the third argument of fit is sites, but these look like weights: pass sample_weight=", stacklevel=4
+            "the third argument of fit is sites, but these look like weights: pass sample_weight=", stacklevel=2
         )
     return names

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from dtrain.answers.model import Model
-from dtrain.losses.linear import LinearLoss
 from dtrain.problems.centring import Centring, Moments
 from dtrain.problems.measurement import Obstacle
 from dtrain.problems.problem import Problem
 from dtrain.problems.residual import Yardstick
+from dtrain.settings.config import Config
 
 _SWAMPED = 0.01  # coefficients below this share of the intercept may be off by this share, or much more
 
@@ -69,6 +69,8 @@ class LinearProblem(Problem):
         moments, ones = self.moments, [centring.intercept_scale] * self.config.intercept
         is_number = self.dataset.schema.classes is None
         means = np.r_[moments.means[:-1] - centring.columns, ones, is_number * (moments.means[-1] - centring.target)]
+        if self.loss_kind.is_of_times:  # that loss centres its columns itself
+            means[:-1] = 0
         deviations = np.r_[moments.deviations[:-1], np.zeros(len(ones)), moments.deviations[-1]]
         ridge = np.r_[np.full(len(centring.columns), self.config.l2), np.zeros(len(ones))]
         return Yardstick(means, deviations, ridge, slope, curvature, self.dtype)
@@ -81,7 +83,7 @@ class LinearProblem(Problem):
         fixes = {
             "use --dtype float64": config.dtype == "float32",
             "add --center": config.intercept and not config.center,
-            "fit an intercept": not config.intercept,
+            "fit an intercept": not (config.intercept or config.time),
             "subtract the offset in the file": True,
         }
         message = (
@@ -95,5 +97,6 @@ class LinearProblem(Problem):
         return Centring(self.moments.means[:-1], self.dense_centring().target)
 
 
-def no_optimum(loss: type[LinearLoss]) -> Obstacle:
-    return Obstacle(f"{loss.unbounded}, so the coefficients grow without end: add --l2, such as 1e-4", is_certain=True)
+def no_optimum(config: Config) -> Obstacle:
+    cause = f"{config.loss_kind.unbounded}, so the coefficients grow without end"
+    return Obstacle(f"{cause}: {config.advice_to_add_l2}, such as 1e-4", is_certain=True)

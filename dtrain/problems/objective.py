@@ -1,7 +1,7 @@
 """The loss and the penalty that the settings describe. No other file makes either."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,9 @@ from torch import Tensor
 from dtrain.data.encoding.schema import Schema
 from dtrain.data.formats.arrays import read_matrix
 from dtrain.data.formats.structure import read_groups
+from dtrain.data.rows import Rows
 from dtrain.errors import InputError
-from dtrain.losses.linear import LinearLoss, Shards
+from dtrain.losses.linear import LinearLoss
 from dtrain.network.agreement import fingerprint
 from dtrain.penalties.base import Penalty, Sum
 from dtrain.penalties.constraints import Box
@@ -23,10 +24,19 @@ from dtrain.penalties.splitting import Pooled
 from dtrain.settings.config import Config, flag
 
 
-def build_loss(config: Config, shards: Shards, **options: Any) -> LinearLoss:
+def build_loss(config: Config, shards: Sequence[Rows], **options: Any) -> LinearLoss:
     choice = config.table.losses[config.loss]
     kind: type[LinearLoss] = choice.kind
-    return kind(shards, l2=config.l2, intercept=config.intercept, **config.arguments(choice), **options)
+    if kind.is_of_times:
+        options["counts_rows"] = not config.has_sandwich
+    plain = [(rows.features, _labels(rows), rows.weights, rows.offsets) for rows in shards]
+    return kind(plain, l2=config.l2, intercept=config.intercept, **config.arguments(choice), **options)
+
+
+def _labels(rows: Rows) -> np.ndarray:
+    if rows.times is None:
+        return rows.labels
+    return np.column_stack([each for each in (rows.times, rows.labels, rows.sites) if each is not None])
 
 
 def build_penalty(config: Config, features: int, agents: int, held: range) -> Penalty | None:

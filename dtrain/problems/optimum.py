@@ -48,10 +48,12 @@ def is_endless(setbacks: Tensor) -> bool:
 class PooledProblem:
     """In weights shaped as one agent's. Every method is a collective.
 
-    `loss` holds all of a process's rows in one block, and `penalty` is that of a single agent.
+    `loss` holds all of a process's rows in one block, and `penalty` is that of a single agent. `advice` says how to
+    get an l2 penalty.
     """
 
-    def __init__(self, loss: LinearLoss, penalty: Penalty | None, network: Network) -> None:
+    def __init__(self, loss: LinearLoss, penalty: Penalty | None, network: Network, advice: str = "add --l2") -> None:
+        self._advice = advice
         self._loss = loss
         self._penalty = penalty
         self._network = network.without_faults()
@@ -72,7 +74,7 @@ class PooledProblem:
         if not method.local.error_at_rest <= _ACCURACY:
             raise InputError(
                 "the centralized solver did not converge, so errors cannot be measured against it: "
-                "add or raise an l2 penalty, such as --l2 1e-4, or stop on --tol"
+                f"{self._advice}, such as 1e-4, or raise it, or stop on --tol"
             )
         x = self._loss.canonical(method.x[None])[0]
         is_zero = self._size(x, self._scales(self._curvatures(x))) <= _ZERO * math.sqrt(abs(self._objective(x)))
@@ -140,7 +142,7 @@ class PooledProblem:
         if is_endless(self._network.sum({"setbacks": self._loss.setbacks(move[None])})["setbacks"][None]):
             raise InputError(
                 f"the centralized solver found no optimum to measure errors against, as {self._loss.unbounded}: "
-                "add an l2 penalty, such as --l2 1e-4"
+                f"{self._advice}, such as 1e-4"
             )
 
     def _objective(self, x: Tensor) -> float:

@@ -19,7 +19,7 @@ from dtrain.settings.config import Config
 
 _MANY_OPTIMA = (
     "the optimum is not unique, so the objective gap F - F* takes the place of the relative error; "
-    "for one optimum, add --l2, such as 1e-4"
+    "for one optimum, {}, such as 1e-4"
 )
 _STOPS_ON_RESIDUAL = ". Without it, --stop-at-error applies to the residual"
 
@@ -48,7 +48,7 @@ class Problem(ABC):
 
     @property
     def loss_kind(self) -> type[LinearLoss]:
-        return self.config.table.losses[self.config.loss].kind  # type: ignore[no-any-return]
+        return self.config.loss_kind  # type: ignore[no-any-return]
 
     @property
     def solver_kind(self) -> type[Solver]:
@@ -70,7 +70,8 @@ class Problem(ABC):
         """With the centralized solution, to measure against: a collective."""
         optimum = self._find_optimum()
         if optimum.coefficients is None:
-            warnings.warn(_MANY_OPTIMA + (_STOPS_ON_RESIDUAL if self.config.stop_at_error else ""), stacklevel=2)
+            message = _MANY_OPTIMA.format(self.config.advice_to_add_l2)
+            warnings.warn(message + (_STOPS_ON_RESIDUAL if self.config.stop_at_error else ""), stacklevel=2)
         return replace(self, optimum=optimum)
 
     @abstractmethod

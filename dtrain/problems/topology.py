@@ -2,6 +2,7 @@
 
 import glob
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import networkx as nx
@@ -10,24 +11,28 @@ from dtrain.data.formats.structure import read_graph
 from dtrain.errors import InputError
 from dtrain.network.graphs import is_named, named_graph, numbered
 from dtrain.network.launcher import job_size, local_store
+from dtrain.problems.dataset import read_site_names
+from dtrain.problems.sites import agreed_count
 from dtrain.settings.config import Config
 
 DEFAULT_AGENTS = 10
 
 
-def load_graph(config: Config, default_agents: int = DEFAULT_AGENTS) -> nx.Graph:
-    """The topology, which also settles the number of agents."""
+def load_graph(config: Config, default_agents: int = DEFAULT_AGENTS, sites: Sequence[str] = ()) -> nx.Graph:
+    """The topology, which also settles the number of agents. `sites` spares it reading those of `--sites`."""
+    if config.sites and not sites:
+        sites = read_site_names(config)
+    agents = agreed_count(config, sites) if sites else config.agents
     if is_named(config.topology) or not Path(config.topology).exists():
-        return named_graph(config.topology, config.agents or _count_sites(config.data) or default_agents, config.seed)
+        return named_graph(config.topology, agents or _count_sites(config.data) or default_agents, config.seed)
     graph = read_graph(Path(config.topology))
     try:
         graph = numbered(graph)
     except InputError as error:
         raise InputError(f"{config.topology}: {error}") from None
-    if config.agents not in (None, len(graph)):
-        raise InputError(
-            f"{config.topology} links {len(graph)} agents, not {config.agents}: drop --agents or add links"
-        )
+    if agents not in (None, len(graph)):
+        fix = "give it a node for each site" if sites else "drop --agents or add links"
+        raise InputError(f"{config.topology} links {len(graph)} agents, not {agents}: {fix}")
     return graph
 
 

@@ -2,24 +2,22 @@
 
 import json
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from dtrain import __version__
-from dtrain.answers.coefficients import coefficient_table
 from dtrain.answers.metrics import PREFIXES
 from dtrain.data.text.spreadsheet import write_csv
 from dtrain.errors import InputError, StorageError
-from dtrain.files import write_text
+from dtrain.files import atomic, write_text
 from dtrain.formats import FORMAT_VERSION, upgraded_state
 from dtrain.network.transport import Transport
 from dtrain.problems.fit import Fit
 from dtrain.problems.measurement import COUNTS, SHARED_COUNTS, Measurement
 from dtrain.problems.problem import Problem
-from dtrain.problems.rows.problem import RowProblem
+from dtrain.problems.rows.report import Report, report
 from dtrain.runs.board import Board, retire_events
 from dtrain.runs.checkpoints import Checkpoint, Checkpoints
 from dtrain.runs.facts import Facts
@@ -32,7 +30,7 @@ from dtrain.settings.fields import Group
 
 _CHECKPOINTS = "checkpoints/round-*.npz"
 _PATH_CHECKPOINTS = f"{CHECKPOINTS}/round-*.npz"
-_OWN_FILES = ("result.json", "model.npz", "coefficients.csv", "history.csv", _CHECKPOINTS)
+_OWN_FILES = ("result.json", "model.npz", "coefficients.csv", "forest.png", "history.csv", _CHECKPOINTS)
 _PATH_FILES = ("path.csv", "path.png", _PATH_CHECKPOINTS)
 _COUNTS = ("round", "tested_round", "active_agents", *COUNTS, *SHARED_COUNTS)
 
@@ -129,7 +127,9 @@ class RunFolder(Observer):
             self._checkpoints.save(fit.solver.rounds, Checkpoint(fit.snapshot(), history, seconds))
         self._transport.together(lambda: self._write_history(history))
 
-    def as_run(self, outcome: Outcome, lost_agents: Sequence[int] = ()) -> Run:
+    def as_run(
+        self, outcome: Outcome, lost_agents: Sequence[int] = (), answers: Mapping[str, Any] | None = None
+    ) -> Run:
         last = _typed(outcome.history[-1])
         measures = {
             name: value for name, value in last.items() if not name.startswith((*PREFIXES, "round", "tested_round"))
@@ -144,9 +144,11 @@ class RunFolder(Observer):
             "solver": self._problem.config.solver,
             "rounds": last["round"],
             **measures,
+            **(answers or {}),
             "test": {name.removeprefix("test_"): value for name, value in last.items() if name.startswith("test_")},
             **({"test_by_site": sites} if sites else {}),
             **({"cross_validation": self._choice} if self._choice else {}),
+            **({"sites": self._problem.dataset.site_names} if self._problem.dataset.site_names else {}),
             "lost_agents": list(lost_agents),
             "config": self._settings,
         }
@@ -155,28 +157,34 @@ class RunFolder(Observer):
 
     def finish(self, fit: Fit, outcome: Outcome, lost_agents: Sequence[int] = ()) -> Run:
         """Write the model and then the result, whose presence says that the rest is there."""
-        config, uncertainty = self._problem.config, None
-        if config.standard_errors and outcome.status == "converged":
-            assert isinstance(self._problem, RowProblem)
-            model, uncertainty = self._problem.with_uncertainty(outcome.model, fit.last_hessian())
-            outcome = replace(outcome, last=outcome.last._replace(model=model))
-        elif config.standard_errors:
-            warnings.warn("there are no standard errors, since they hold only at the optimum", stacklevel=2)
-        run = self.as_run(outcome, lost_agents)
+        answers = report(fit, outcome.last, is_converged=outcome.status == "converged")
+        run = self.as_run(
+            replace(outcome, last=outcome.last._replace(model=answers.model)), lost_agents, answers.results
+        )
 
         def write() -> None:
             self._write_history(outcome.history)
             if self._transport.rank == 0:
                 if run.model:
                     run.model.save(self.path / "model.npz")
-                if run.model and config.model == "linear":
-                    write_csv(
-                        self.path / "coefficients.csv", coefficient_table(run.model, config.intercept, uncertainty)
-                    )
+                if run.model and self._problem.config.model == "linear":
+                    self._write_coefficients(answers)
                 write_text(self.path / "result.json", json.dumps(run.result, indent=2) + "\n")
 
         self._transport.together(write)
         return run
+
+    def _write_coefficients(self, answers: Report) -> None:
+        table = answers.coefficients()
+        write_csv(self.path / "coefficients.csv", table)
+        if answers.uncertainty:
+            from dtrain.answers.forest_plot import plot_forest  # matplotlib is slow to import, and only rank 0 draws
+
+            figure = plot_forest(table, answers.ratio, answers.results["standard_errors"])
+            with atomic(self.path / "forest.png") as file:
+                figure.savefig(file, format="png", dpi=110)
+        else:  # that of a run before it was resumed
+            (self.path / "forest.png").unlink(missing_ok=True)
 
     def _start_board(self, history: History) -> None:
         if self._transport.rank == 0:

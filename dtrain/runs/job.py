@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from dtrain import __version__
-from dtrain.answers.standard_errors import check_settings
 from dtrain.errors import InputError, InterruptedRunError, PeerLostError, StorageError, listing
 from dtrain.network.transport import Transport
 from dtrain.problems.dataset import load_dataset
 from dtrain.problems.fit import Fit
 from dtrain.problems.kinds import build_problem, cold_fit
 from dtrain.problems.problem import Problem
-from dtrain.problems.rows.problem import RowProblem
+from dtrain.problems.rows.estimable import estimable_problem
+from dtrain.problems.rows.report import check_settings
 from dtrain.problems.solvers import centring_note, unused_settings
 from dtrain.problems.topology import load_graph
 from dtrain.runs.checkpoints import Checkpoints
@@ -32,6 +32,9 @@ from dtrain.runs.threads import suited_threads
 from dtrain.runs.tuning import CHECKPOINTS, choice_of, tune
 from dtrain.settings.config import Config, flag
 from dtrain.settings.fields import Group
+
+_ALIKE = ("index_base", "survive", "missing", "positive", "baseline", "site_effects", "standard_errors", "robust")
+_GIVEN_ALIKE = ("weights", "offset", "exposure", "time", "cluster", "sites")  # a site may have its own name for these
 
 
 def train(config: Config, transport: Transport, display: Display) -> Run:
@@ -71,10 +74,8 @@ def agreed_facts(config: Config, name: str) -> dict[str, Any]:
     patterns = {
         f"{flag(key)} being per site": "{agent}" in (getattr(config, key) or "") for key in ("data", "lasso_matrix")
     }
-    others = {
-        flag(key): getattr(config, key) for key in ("index_base", "survive", "missing", "positive", "standard_errors")
-    }
-    others |= {f"{flag(key)} being given": bool(getattr(config, key)) for key in ("weights", "offset", "exposure")}
+    others = {flag(key): getattr(config, key) for key in _ALIKE}
+    others |= {f"{flag(key)} being given": bool(getattr(config, key)) for key in _GIVEN_ALIKE}
     return {"the version of dtrain": __version__, "the command": name, "--plugin": code} | given | patterns | others
 
 
@@ -97,8 +98,14 @@ def settle(config: Config, name: str, transport: Transport) -> Config:
 
 def prepare(config: Config, transport: Transport) -> tuple[Problem, Facts]:
     """The problem, and the facts about its files that ranks and checkpoints must share."""
+    problem = estimable_problem(lambda config: read_problem(config, transport), config)
+    return problem, file_facts(config, problem.network.graph, problem.dataset, transport)
+
+
+def read_problem(config: Config, transport: Transport) -> Problem:
+    """With all columns, whatever standard errors would need."""
     with transport.confirming():
-        if config.standard_errors:
+        if config.has_standard_errors:
             check_settings(config)
         graph = transport.locally(lambda: load_graph(config))
         transport.insist_on_same(phrased(graph_facts(graph)))
@@ -109,11 +116,7 @@ def prepare(config: Config, transport: Transport) -> tuple[Problem, Facts]:
         facts = transport.locally(lambda: file_facts(config, graph, dataset, transport))
         own = {"data", "lasso_matrix"} if "{agent}" in (config.lasso_matrix or "") else {"data"}
         transport.insist_on_same(phrased({key: fact for key, fact in facts.items() if key not in own}))
-        problem = build_problem(config, graph, dataset, transport)
-    if config.standard_errors:
-        assert isinstance(problem, RowProblem)
-        problem.check_columns()
-    return problem, facts
+        return build_problem(config, graph, dataset, transport)
 
 
 def with_solver(problem: Problem, config: Config, path: Path, display: Display) -> Problem:

@@ -23,6 +23,11 @@ from dtrain.settings.config import Config, flag
 _TOL = 1e-5  # on the residual; the held-out losses are then right to about as much
 _CHECK_EVERY = 4  # a warm fit takes few rounds, so it is measured more often than a cold one
 _RESUMES_EVERY = 5  # weights, side by side: as many checkpoints as the folds have in turn
+# A fall of the held-out loss from one strength to the next counts if it exceeds either of these shares:
+_OF_ERROR = 1e-3  # of its standard error,
+_OF_WHOLE_FALL = 1e-5  # or of its fall along the whole path. That is about the accuracy of the fits.
+_EXTENSION = 10  # so many strengths are added at a time to a default grid that is too short,
+_LONGEST = 90  # up to so many in all, which is nine powers of ten for l1
 _FOLLOWED = 200  # the most coefficients that are kept along the path
 
 
@@ -48,6 +53,9 @@ class Path:
     recent_coefs: np.ndarray = field(default_factory=lambda: np.zeros(0))
     recent_intercepts: np.ndarray = field(default_factory=lambda: np.zeros(0))
     """Where the paths go side by side, each one's last two models."""
+    last_coefs: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    last_intercepts: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """Where they take turns, each one's last model."""
 
     @property
     def rounds_by_weight(self) -> np.ndarray:
@@ -62,9 +70,28 @@ class Path:
     def errors(self) -> np.ndarray:
         return np.asarray(self.losses.std(0, ddof=1) / np.sqrt(len(self.losses)))
 
+    @property
+    def still_falls(self) -> bool:
+        """Whether the held-out loss is least at the last strength, and has not levelled off there."""
+        means = self.means
+        negligible = min(_OF_ERROR * self.errors[-1], _OF_WHOLE_FALL * (means[0] - means[-1]))
+        return bool(means.argmin() == len(means) - 1 and means[-2] - means[-1] > negligible)
+
     def chosen(self, rule: str) -> int:
         best = int(self.means.argmin())
-        return int((self.means <= self.means[best] + self.errors[best] * (rule == "1se")).argmax())
+        if rule == "1se":
+            return int((self.means <= self.means[best] + self.errors[best]).argmax())
+        is_level = best == len(self.weights) - 1 and not self.still_falls
+        return best - 1 if is_level else best
+
+    def extend(self, count: int) -> None:
+        """By so many more strengths, at the same ratio."""
+        ratio = self.weights[1] / self.weights[0]
+        self.weights = np.append(self.weights, self.weights[-1] * ratio ** np.arange(1, count + 1))
+        for name in ("losses", "rounds", "unfinished"):
+            setattr(self, name, np.pad(getattr(self, name), [(0, 0), (0, count)]))
+        self.coefficients = np.pad(self.coefficients, [(0, count), (0, 0)])
+        self.nonzero = np.pad(self.nonzero, (0, count))
 
     def table(self, config: Config) -> list[dict[str, Any]]:
         columns = {
@@ -99,10 +126,15 @@ def cross_validate(fit: Fit, config: Config, observers: Sequence[PathObserver] =
     assert isinstance(fit, RowFit | TreeFit)
     folds = draw_folds(fit.problem, config.folds)
     path = past or _empty(fit, config)
-    if isinstance(fit, TreeFit):
-        _side_by_side(fit, folds, config, path, observers)
-    else:
-        _in_turn(fit.problem, folds, config, path, observers)
+    is_default = config.path_ratio is None and config.path_length == type(config).model_fields["path_length"].default
+    while True:
+        if isinstance(fit, TreeFit):
+            _side_by_side(fit, folds, config, path, observers)
+        else:
+            _in_turn(fit.problem, folds, config, path, observers)
+        if not (is_default and path.still_falls and len(path.weights) < _LONGEST):
+            break
+        path.extend(_EXTENSION)
     _warn(path, config)
     return path
 
@@ -152,14 +184,22 @@ def _in_turn(
         held_out = held_out_weights(problem.dataset, folds, fold)
         rest = without_fold(problem.dataset, folds, fold)
         fit = RowFit.cold(RowProblem.of(_for_the_path(problem.config, config, _CHECK_EVERY), rest, problem.network))
-        models = [_null_model(problem, path)]
+        if not len(path.last_coefs):
+            null = _null_model(problem, path)
+            path.last_coefs = np.stack([null["coef"]] * len(path.rounds))
+            path.last_intercepts = np.stack([null["intercept"]] * len(path.rounds))
+        models: list[Parameters] = [{"coef": path.last_coefs[fold], "intercept": path.last_intercepts[fold]}]
         is_of_all_rows = fold == config.folds
         stage = "all rows" if is_of_all_rows else f"fold {fold + 1} of {config.folds}"
-        for place, strength in enumerate(path.weights.tolist()):
+        for place in np.flatnonzero(path.rounds[fold] == 0).tolist():
+            strength = float(path.weights[place])
             fit = fit.moved_to(fit.problem.with_strength(str(config.tuned), strength), _ahead(models, config, path))
             outcome = train(fit, observers)
             _note(outcome, fit.problem, config, path, fold, place)
             models = [models[-1], outcome.model.parameters]
+            if place == len(path.weights) - 1:
+                path.last_coefs[fold] = outcome.model.coef
+                path.last_intercepts[fold] = outcome.model.intercept
             if not is_of_all_rows:
                 path.losses[fold, place] = fit.mean_loss(outcome.last, held_out)
             elif place == path.chosen(config.cv_rule):
@@ -238,7 +278,9 @@ def _warn(path: Path, config: Config) -> None:
             stacklevel=2,
         )
     if path.chosen(config.cv_rule) == len(path.weights) - 1:
-        fix = "lower --path-ratio" + ", or add --standardize if the columns differ in scale" * (not config.standardize)
+        fix = f"pass a --path-ratio below {path.weights[-1] / path.weights[0]:.0e}"
+        if not config.standardize:
+            fix += ", or add --standardize if the columns differ in scale"
         warnings.warn(
             f"the held-out loss is least at the smallest {flag(str(config.tuned))} that was tried: {fix}", stacklevel=2
         )

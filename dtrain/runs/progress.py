@@ -120,12 +120,13 @@ class Progress(Observer):
         can_scale = "scale_columns" in settings and problem.is_separable
         is_thrifty = any(getattr(config, key) != each.default for key, each in THRIFT.items())
         may_be_separable = problem.loss_kind.classifies and not config.penalties
+        add_l2 = config.advice_to_add_l2
         remedies = {
             f"leave out {listing(map(flag, steps))}": bool(steps),
             "add --center": can_centre and not config.center,
             "use --center-columns all": can_centre and config.center and config.center_columns == "dense",
             "add --scale-columns": can_scale and not config.scale_columns,
-            "add --l2, without which there may be no optimum" if may_be_separable else "add --l2": not config.l2,
+            f"{add_l2}, without which there may be no optimum" if may_be_separable else add_l2: not config.l2,
             f"use --solver {default}": default != config.solver and not is_thrifty,
             f"accept a larger {goal_flag(config)}": True,
             "raise --max-rounds": True,

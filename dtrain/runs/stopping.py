@@ -91,9 +91,9 @@ def shortfall(
         fix = "it no longer falls; try another --step"
     elif residual < max(_PATIENCE):
         fix = f"it no longer falls; accept this with a larger {goal_flag(config)}"
-        fix += ", or add --l2 if columns nearly depend on each other"
+        fix += f", or {config.advice_to_add_l2} if columns nearly depend on each other"
     else:
-        fix = "it no longer falls; add --l2, or try another --solver"
+        fix = f"it no longer falls; {config.advice_to_add_l2}, or try another --solver"
     end = "ran out of rounds" if status == "max_rounds" else f"was stopped in round {round:.0f}"
     return f"{end} at a residual of {residual:.1e}: {fix}"
 

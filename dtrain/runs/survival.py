@@ -30,6 +30,7 @@ from dtrain.problems.dataset import Dataset, load_dataset
 from dtrain.problems.fit import Fit
 from dtrain.problems.kinds import build_problem, cold_fit, warm_fit
 from dtrain.problems.measurement import COUNTS, SHARED_COUNTS, Measurement
+from dtrain.problems.rows.estimable import examined, warn_of_missing_estimates
 from dtrain.problems.rows.problem import RowProblem
 from dtrain.problems.topology import load_graph
 from dtrain.runs import job
@@ -70,7 +71,8 @@ def train(config: Config, transport: Transport, display: Display) -> Run:
     """From the start, or with `--resume` from the newest checkpoint that any rank has."""
     given, config = job.agreed_facts(config, "train"), config.resolved()
     check_free(path := Path(config.out or ""), config, transport)
-    problem, facts = job.prepare(config, transport)
+    problem = job.read_problem(config, transport)
+    facts = file_facts(config, problem.network.graph, problem.dataset, transport)
     problem = job.with_solver(problem, config, path, display)
     cold_fit(problem)  # a solver that cannot run says so before the folder is cleared
     site = _Site(problem.config, problem.network.graph, problem.dataset, facts, display)
@@ -191,11 +193,16 @@ class _Site(Observer):
 
     def _train(self) -> Run | None:
         transport, plan = self._transport, self.membership.plan
-        problem, _ = build_problem(self._config, self._graph, self._dataset, transport).with_solver(self._config)
+        problem = build_problem(self._config, self._graph, self._dataset, transport)
+        if self._config.has_standard_errors:  # the rows that are left may not determine every coefficient
+            problem = examined(problem)
+            warn_of_missing_estimates(problem)
+        problem, _ = problem.with_solver(self._config)
         assert isinstance(problem, RowProblem)
         self._config = problem.config
         self._share_progress()
-        fit = warm_fit(problem, self._model, self._counters(problem)) if self._history else cold_fit(problem)
+        model = problem.start or self._model
+        fit = warm_fit(problem, model, self._counters(problem)) if self._history else cold_fit(problem)
         folder = RunFolder(self._path, problem, None)
         folder.start_board(self._history)
         seconds = self._history[-1]["seconds"] if self._history else 0.0

@@ -102,6 +102,7 @@ _LOSSES = {
     "softmax": Choice("losses.Softmax", takes=("rows", "network")),
     "huber": Choice("losses.Huber", {"huber_delta": _DELTA}),
     "poisson": Choice("losses.Poisson", {"poisson_cap": _CAP}),
+    "cox": Choice("losses.Cox"),
 }
 
 

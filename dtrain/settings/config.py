@@ -17,6 +17,18 @@ from dtrain.settings.choices import Choice, Table
 from dtrain.settings.fields import OBJECTIVE, SOLVER, Fields, Group, setting
 from dtrain.settings.plugins import Plugin, table_with
 
+_OF_WHOLE_ROWS = (
+    "weights",
+    "offset",
+    "exposure",
+    "time",
+    "cluster",
+    "site_effects",
+    "class_weight",
+    "standard_errors",
+    "robust",
+)
+
 
 class Config(Fields):
     """Make one with `Config.of`, whose result also has the settings of the table's choices."""
@@ -94,6 +106,34 @@ class Config(Fields):
         table = self.table.penalties
         return {name: each for name, each in table.items() if getattr(self, name) != each.settings[name].default}
 
+    @property
+    def loss_kind(self) -> Any:
+        """The class of the loss. Asking for it loads torch."""
+        return self.table.losses[self.loss].kind
+
+    @property
+    def has_standard_errors(self) -> bool:
+        """`--cluster` asks for them only where they exist, since it also serves a penalised fit."""
+        if self.standard_errors or self.robust:
+            return True
+        is_plain = not (self.l2 or self.penalties or self.class_weight)
+        return bool(self.cluster and is_plain and self.loss_kind.is_likelihood)
+
+    @property
+    def has_sandwich(self) -> bool:
+        """Whether the standard errors are robust or clustered ones, for which weights are sampling weights."""
+        return self.has_standard_errors and bool(self.robust or self.cluster)
+
+    @property
+    def standard_errors_setting(self) -> str:
+        return "robust" if self.robust else "standard_errors"
+
+    @property
+    def advice_to_add_l2(self) -> str:
+        """In words that the other settings would not refuse."""
+        refusing = [flag(key) for key in ("standard_errors", "robust") if getattr(self, key)]
+        return f"drop {' and '.join(refusing)} and add --l2" if refusing else "add --l2"
+
     def changed(self, **changes: Any) -> Self:
         return self._checked(self.model_dump(exclude_unset=True) | changes)
 
@@ -119,6 +159,8 @@ class Config(Fields):
         is_bundled = self.data == Config.model_fields["data"].default
         if is_bundled and not {"l2", *self.table.penalties} & self.model_fields_set:
             defaults["l2"] = 0.01  # its classes are separable, so without a penalty there is no optimum
+        if self.time:  # only a loss of times takes it, and there the baseline hazard stands for the intercept
+            defaults["intercept"] = False
         return self.changed(**defaults, **({"loss": "softmax"} if neural else {}))
 
     @classmethod
@@ -147,12 +189,18 @@ class Config(Fields):
                 raise InputError(f"{flag(weight)} needs {flag(structure)}: add it")
             if getattr(self, structure) is not None and weight not in self.model_fields_set:
                 raise InputError(f"{flag(structure)} has no effect without a weight: add {flag(weight)}")
-        for key in ("weights", "offset", "exposure", "class_weight", "standard_errors", *filter(None, [self.tuned])):
+        for key in (*_OF_WHOLE_ROWS, *filter(None, [self.tuned])):
             if getattr(self, key) and self.problem != "rows":
                 other = "--model cnn" if self.model == "cnn" else "--partition features"
                 raise InputError(
                     f"{flag(key)}{' cv' * (key == self.tuned)} needs a linear model on whole rows: drop it, or {other}"
                 )
+        if self.sites and "{agent}" in self.data:
+            raise InputError("site files are one agent each already: drop --sites")
+        if self.sites and self.partition != "iid":
+            raise InputError("--sites is a partition already: drop --partition")
+        if self.site_effects and not (self.sites or "{agent}" in self.data):
+            raise InputError("--site-effects needs sites: name their column with --sites, or give a file for each")
         self.networks  # noqa: B018
         if self.tuned and self.l1 == self.l2:
             raise InputError("cross-validation chooses one weight at a time: give --l1 or --l2 a number")

@@ -38,6 +38,7 @@ class Fields(BaseModel):
     drop: Names | None = setting(DATA, None, "columns to leave out, by name or place, as id,3,5-7")
     features: Names | None = setting(DATA, None, "the only columns to use")
     categorical: Names | None = setting(DATA, None, "columns whose values are levels, even if they are numbers")
+    baseline: Names | None = setting(DATA, None, "the level that the others are measured against, as ward=north,sex=f")
     missing: Literal["mean", "drop", "refuse"] = setting(
         DATA, "mean", "fill a gap with the mean over all sites, drop its row, or refuse it"
     )
@@ -49,6 +50,12 @@ class Fields(BaseModel):
     weights: str | None = setting(DATA, None, "the column of the rows' weights; 2 counts as the row twice")
     offset: Names | None = setting(DATA, None, "the column that is added to the score; for softmax, one per class")
     exposure: str | None = setting(DATA, None, "for poisson, the column whose logarithm is the offset")
+    time: str | None = setting(DATA, None, "for cox, the column of the times to the event or to censoring")
+    cluster: str | None = setting(
+        DATA, None, "the column of IDs whose rows belong together: in standard errors, in folds and at agents"
+    )
+    sites: str | None = setting(DATA, None, "the column whose values are the agents")
+    site_effects: bool = setting(DATA, False, "give each site an intercept of its own")
     index_base: Bit | None = setting(DATA, None, "LIBSVM's first index; by default 0 if any file has it, else 1")
     encoding: str | None = setting(DATA, None, "of text that is not Unicode, such as cp1250")
     decimal: Literal[".", ","] | None = setting(DATA, None, "the decimal mark of numbers in text, if it is in doubt")
@@ -66,7 +73,9 @@ class Fields(BaseModel):
     cv_rule: Literal["min", "1se"] = setting(
         CV, "min", "the weight with the least held-out loss, or the largest within a standard error of it"
     )
-    path_length: Annotated[int, Field(ge=2, le=MAX_PATH_LENGTH)] = setting(CV, 30, "how many weights are tried")
+    path_length: Annotated[int, Field(ge=2, le=MAX_PATH_LENGTH)] = setting(
+        CV, 30, "how many weights are tried; the default goes on while the loss falls"
+    )
     path_ratio: Annotated[float, Field(gt=0, lt=1)] | None = setting(
         CV, None, "the last weight over the first; by default 1e-3 for l1 (1e-2 on wide data) and 1e-6 for l2"
     )
@@ -115,6 +124,7 @@ class Fields(BaseModel):
 
     out: str | None = setting(RUN, None, "the folder of the run; by default a new one under runs/")
     standard_errors: bool = setting(RUN, False, "add standard errors, intervals and p-values to coefficients.csv")
+    robust: bool = setting(RUN, False, "standard errors by the sandwich formula, with weights as sampling weights")
     resume: bool = setting(RUN, False, "go on from the newest whole checkpoint in --out")
     overwrite: bool = setting(RUN, False, "replace the run in --out")
     processes: PositiveInt = setting(RUN, 1, "start this many local gloo ranks")

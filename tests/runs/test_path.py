@@ -148,3 +148,19 @@ def test_softmax_without_an_intercept_has_a_path(train):
     result, model, _ = train(f"{SITES} --loss softmax --no-intercept --l2 cv")
     expected = logistic(0)(result["config"]["l2"], 120).set_params(fit_intercept=False).fit(x, y)
     np.testing.assert_allclose(model["coef"], expected.coef_, atol=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["newton", "curvature-admm"])
+def test_a_default_grid_goes_on_while_the_held_out_loss_falls(solver, train):
+    x = X * [1, 0.01, 1, 1, 1]
+    y = x @ [1, 5, -1, 2, 1] + np.random.default_rng(1).normal(0, 0.01, 120)
+    folds = sites(x, y, False)
+    flags = f"--data s{{agent}}.csv --target y --folds 3 --loss squared --l1 cv --solver {solver}"
+    said = train(flags).err
+    table = pd.read_csv("run/path.csv")
+    assert len(table) > 30 and not table.chosen.iloc[-1] and "warning" not in said
+    expected = [
+        squared_loss(lasso(each, 0).fit(x[folds > 0], y[folds > 0]), x[folds == 0], y[folds == 0]) for each in table.l1
+    ]
+    np.testing.assert_allclose(table.fold_1, expected, rtol=1e-2)
+    assert "pass a --path-ratio below 1e-03" in train(f"{flags} --path-ratio 1e-3").err

@@ -67,6 +67,8 @@ class Converter:
         row, word = self._first_text(values)
         if not is_word(word):
             raise InputError(f"{self._where(row, name)}: {fault(word, self._spelling.decimal)}")
+        if self._roles.time:
+            raise InputError(f"{self._where(row, name)}: {word[:40]!r} is text: name the event with --positive")
         raise InputError(
             f"{self._raw.where(row)}: the label {word[:40]!r} is text, but this loss needs numbers: "
             "correct it, or use --loss logistic or softmax"
@@ -87,6 +89,25 @@ class Converter:
         logs = np.log(self._checked(self._roles.exposure, "exposure", counted, lambda values: values > 0))
         return np.asarray(logs if offsets is None else offsets + logs)
 
+    def times(self, counted: np.ndarray) -> np.ndarray | None:
+        """NaN where one is missing."""
+        name = self._roles.time
+        return self._checked(name, "time", counted, lambda values: ~(values < 0)) if name else None
+
+    def groups(self, name: str | None, kind: str, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The distinct words of a column that sorts the rows into groups, and each row's index among them."""
+        if not name:
+            return None
+        values = self._scan.copied[self._positions[name]]
+        is_missing = np.array([*map(self._spelling.is_missing_among_words, values.distinct)])[values.codes] & counted
+        if is_missing.any():
+            raise InputError(
+                f"{self._where(int(is_missing.argmax()), name)}: the {kind} is missing: fill it in, or remove the row"
+            )
+        spelt = [self._spelling.word(value) for value in values.distinct]
+        indices = {word: index for index, word in enumerate(dict.fromkeys(spelt))}
+        return np.array(list(indices), dtype=object), np.array([indices[word] for word in spelt])[values.codes]
+
     def copy(self, position: int) -> list[str]:
         """A column's cells as text, with nothing parsed."""
         return [_written(value) for value in self._scan.copied[position]]
@@ -105,14 +126,15 @@ class Converter:
         roles = self._roles
         options = self._options
         target = [self._positions[roles.target or ""]] if options.labelled else []
-        amounts = [self._positions[name] for name in (roles.weights, roles.exposure, *roles.offset) if name]
+        amounts = [self._positions[name] for name in (roles.weights, roles.exposure, roles.time, *roles.offset) if name]
+        groups = [self._positions[name] for name in (roles.cluster, roles.sites) if name]
         undeclared = [] if options.trained else [name for name in roles.features if name not in self._declared]
         return Plan(
             features=[self._positions[name] for name in roles.features],
             amounts=amounts + target if options.regression else amounts,
             categories=frozenset(self._positions[name] for name in roles.features if name in self._declared),
             labels=frozenset(() if options.regression else target),
-            copied=frozenset(copied),
+            copied=frozenset([*copied, *groups]),
             refused={self._positions[name]: error for name in undeclared if (error := self._wrong_type(name))},
             decimal=options.decimal,
             na=options.trained.na if options.trained and options.na is None else options.na,

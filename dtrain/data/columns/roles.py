@@ -5,12 +5,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from dtrain.data.columns.names import Names
-from dtrain.data.formats.options import ReadOptions, Roles
+from dtrain.data.formats.options import SITE, ReadOptions, Roles
 from dtrain.data.formats.raw import RawColumn
 from dtrain.data.text.words import tidy
 from dtrain.errors import InputError, LocalWarning, listing
 
 _TARGET = "(target)"  # for a model that stores no name for it
+_SINGLE = ("weights", "exposure", "time", "cluster", "sites")  # the roles of one column each, beside the target
 
 
 def training_roles(columns: Mapping[str, RawColumn], is_named: bool, source: str, options: ReadOptions) -> Roles:
@@ -27,22 +28,32 @@ def training_roles(columns: Mapping[str, RawColumn], is_named: bool, source: str
         return found
 
     target = _training_target(names, is_named, source, options)
-    weights = options.weights and names.one(options.weights, "column", source)
-    exposure = options.exposure and names.one(options.exposure, "column", source)
+    single = {key: names.one(name, "column", source) for key in _SINGLE if (name := getattr(options, key))}
     offset = [names.one(each, "column", source) for each in options.offset]
-    if target and target in (weights, exposure, *offset):
+    if target and target in (*single.values(), *offset):
         raise InputError(f"{source}: the column {target!r} is the target, and so can be nothing else: choose another")
-    others = {target, weights, exposure, *offset, *several(options.drop)}
+    others = {target, *single.values(), *offset, *several(options.drop)}
     if options.features:
         chosen = {*several(options.features)} - others
     else:
         index = [name for name in columns if columns[name].is_index and name not in others]
         _warn_of_index(index, source)
         chosen = columns.keys() - others - {*index}
+    effects = [single.get("sites", SITE)] if options.site_effects else []
+    chosen.update(effects)
     features = [name for name in columns if name in chosen]
     declared = [name for name in features if columns[name].is_category]
-    categorical = list(dict.fromkeys(several(options.categorical) + declared))
-    return Roles(names.all, is_named, features, categorical, target, weights, offset, exposure, unmatched)
+    return Roles(
+        names.all,
+        is_named,
+        features,
+        categorical=list(dict.fromkeys(several(options.categorical) + declared + effects)),
+        target=target,
+        offset=offset,
+        unmatched=unmatched,
+        adds_site=options.site_effects and not options.sites,
+        **single,
+    )
 
 
 def _training_target(names: Names, is_named: bool, source: str, options: ReadOptions) -> str | None:
@@ -103,8 +114,13 @@ def scoring_roles(
         weights=_renamed(options.weights, named, known.weights),
         exposure=_renamed(options.exposure, named, known.exposure),
         offset=_all_renamed(options.offset, named, known.offset),
+        time=known.time if options.labelled else None,
+        cluster=None,
+        sites=known.sites if options.labelled and known.time else None,  # their times are compared within sites
     )
-    needed = [*roles.features, *roles.offset, *filter(None, [roles.exposure, options.labelled and roles.target])]
+    needed = [*roles.features, *roles.offset, *filter(None, [roles.exposure, roles.time, roles.sites])]
+    if options.labelled and roles.target:
+        needed.append(roles.target)
     if absent := [name for name in dict.fromkeys(needed) if name not in own_names]:
         raise InputError(f"{source} lacks the column {listing(map(repr, absent))}: add or rename it")
     expected = {*known.columns, *needed, roles.target, roles.weights}
@@ -149,7 +165,7 @@ def _used(known: Roles, *others: str | None) -> list[str]:
 
 def _layouts(known: Roles, labelled: bool) -> list[list[str]]:
     """All of the training file's columns, or only those that count; for prediction, also without the target."""
-    with_target = _used(known, known.target)
+    with_target = _used(known, known.target, known.time, known.time and known.sites)
     if labelled:
         return [known.columns, with_target]
     without_target = [name for name in known.columns if name != known.target]

@@ -9,6 +9,9 @@ import numpy as np
 from dtrain.data.formats.options import Roles
 from dtrain.data.formats.raw import RawMatrix, by_row
 from dtrain.data.rows import Features
+from dtrain.data.text.words import in_order
+
+_BY_ROW = ("features", "labels", "weights", "offsets", "times", "clusters", "sites", "is_empty")
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,11 @@ class SiteTable:
     levels: dict[int, list[str]] = field(default_factory=dict)
     weights: np.ndarray | None = None
     offsets: np.ndarray | None = None
+    times: np.ndarray | None = None
+    clusters: np.ndarray | None = None
+    """A number for each ID."""
+    sites: np.ndarray | None = None
+    """Each row's, by name."""
     row_names: str | None = None
     """Their fingerprint, where the file of a site has any."""
     copied: dict[str, list[str]] = field(default_factory=dict)
@@ -51,12 +59,23 @@ class SiteTable:
         """Of the features, where there is a header."""
         return self.roles.features if self.roles and self.roles.is_named else None
 
+    @property
+    def site_names(self) -> list[str]:
+        """In the order of their agents."""
+        return [] if self.sites is None else in_order(set(self.sites.tolist()))
+
+    def site_numbers(self) -> np.ndarray | None:
+        if self.sites is None:
+            return None
+        numbers = {name: number for number, name in enumerate(self.site_names)}
+        return np.array([numbers[name] for name in self.sites.tolist()])
+
     def where(self, row: int) -> str:
         return self.name_of_row(row if self.positions is None else int(self.positions[row]))
 
     def only(self, rows: np.ndarray) -> Self:
         """With the rows at some positions."""
-        arrays = {name: getattr(self, name) for name in ("features", "labels", "weights", "offsets", "is_empty")}
+        arrays = {name: getattr(self, name) for name in _BY_ROW}
         return replace(
             self,
             **{name: array[rows] for name, array in arrays.items() if array is not None},

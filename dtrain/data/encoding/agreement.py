@@ -9,12 +9,13 @@ from itertools import accumulate, pairwise
 
 from dtrain.data.columns.missing import filling_notice
 from dtrain.data.columns.table import SiteTable
+from dtrain.data.encoding.baselines import check_baselines, with_baselines
 from dtrain.data.encoding.categories import agree_on_levels, warn_of_unshared_levels
-from dtrain.data.encoding.classes import agree_on_labels, two_classes
+from dtrain.data.encoding.classes import agree_on_labels, are_proportions, two_classes
 from dtrain.data.encoding.encoder import MISSING_LEVEL, Encoder, Input, feature_positions
 from dtrain.data.encoding.schema import Schema
 from dtrain.data.encoding.summary import ColumnSummary, EmptyRows, RowOrder, SiteSummary
-from dtrain.data.formats.options import Roles
+from dtrain.data.formats.options import SITE, Roles
 from dtrain.data.rows import Features
 from dtrain.data.text.words import folded, label_text
 from dtrain.errors import InputError, listing, unknown
@@ -29,6 +30,9 @@ class Coding:
     positive: Sequence[str] | None
     has_baselines: bool
     """Whether the first level of each category goes without a column."""
+    baselines: Sequence[str] = ()
+    """Each is `COLUMN=LEVEL`. That level goes without a column, whatever `has_baselines` says."""
+    takes_proportions: bool = False
 
 
 def index_base(sites: Sequence[SiteSummary], forced: int | None) -> int:
@@ -42,13 +46,18 @@ def one_below_another(sites: Sequence[SiteSummary], base: int, coding: Coding) -
     if all(site.roles for site in sites):
         _check_matched(sites)
         encoder = _agree_on_columns(sites, coding)
+        check_baselines(coding.baselines, [encoder])
         _tell_of_missing_values(sites, [encoder])
         names = encoder.names
         schema = Schema(len(names), base, names if encoder.roles.is_named else None, table=encoder)
     else:
+        check_baselines(coding.baselines, [])
         schema = Schema(max(site.width_from(base) for site in sites), base, first.names, image=first.image)
     _check_width(schema.width, first)
-    return _with_classes(schema, sites, coding.positive)
+    if coding.takes_proportions and not coding.positive and are_proportions([site.labels or () for site in sites]):
+        return replace(schema, classes=[0.0, 1.0], has_proportions=True)
+    schema = _with_classes(schema, sites, coding.positive)
+    return replace(schema, classes=None) if schema.has_times else schema
 
 
 def as_they_are(site: SiteSummary, coding: Coding) -> Schema:
@@ -74,6 +83,7 @@ class SideBySide:
         ends = [0, *(accumulate(widths, max) if has_global_indices else accumulate(widths))]
         self.columns = [range(*pair) for pair in pairwise(ends)]
         joined = None
+        check_baselines(coding.baselines, [*filter(None, self._encoders)])
         if len(encoders := [*filter(None, self._encoders)]) == len(sites):
             _check_matched(sites)
             _tell_of_missing_values(sites, encoders)
@@ -161,12 +171,16 @@ def _agree_on_columns(sites: Sequence[SiteSummary], coding: Coding) -> Encoder:
     for name, parts in zip(roles.features, zip(*by_site, strict=True), strict=True):
         if any(part.present for part in parts):
             inputs.append(_pooled(name, parts, sources, f"{source}, column {name!r}", coding.has_baselines))
+            if inputs[-1].levels and not (roles.adds_site and name == SITE):
+                by_source = {source: part.levels for source, part in zip(sources, parts, strict=True) if part.levels}
+                warn_of_unshared_levels(f"the column {name!r}", by_source)
         else:
             empty.append(name)
     if empty:
         warnings.warn(f"{source}: the column {listing(map(repr, empty))} is empty, so it is left out", stacklevel=2)
     roles = replace(roles, features=[each.name for each in inputs], unmatched=[])
-    return Encoder(roles, inputs, None if coding.na is None else list(coding.na), coding.missing, knew_types=True)
+    encoder = Encoder(roles, inputs, None if coding.na is None else list(coding.na), coding.missing, knew_types=True)
+    return with_baselines(encoder, coding.baselines)
 
 
 def _positions_like(first: SiteSummary, site: SiteSummary) -> list[int]:
@@ -208,7 +222,6 @@ def _pooled(name: str, parts: Sequence[ColumnSummary], sources: Sequence[str], w
         )
     cells = sum(part.present for part in parts)
     levels = agree_on_levels(levels_by_site.values(), cells, where, any(part.is_declared for part in parts))
-    warn_of_unshared_levels(f"the column {name!r}", levels_by_site)
     if any(part.missing for part in parts):
         levels.append(MISSING_LEVEL)
     return Input(name, None, levels, has_baseline)

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+from dtrain.data.text.numbers import parse
 from dtrain.data.text.words import alike, folded, in_order, is_plain_number, label_text, mixes_truths_and_digits
 from dtrain.errors import InputError, LocalWarning, listing, unknown
 
@@ -26,6 +27,21 @@ def agree_on_labels(files: Sequence[Sequence[Any]]) -> list[Any]:
             others.update(group[1:])
     words = in_order(set.union(*spellings) - others)
     return [*map(float, words)] if all(map(is_plain_number, words)) else words
+
+
+def are_proportions(files: Sequence[Sequence[Any]]) -> bool:
+    """For labels that have weights. Any two numbers are two classes, unless there is a third."""
+    words = {label_text(label) for own in files for label in own}
+    numbers = {parse(word, ".") for word in words}
+    if not all(number is not None and 0 <= number <= 1 for number in numbers) or numbers <= {0, 1}:
+        return False
+    if len(numbers) == 2:
+        warnings.warn(
+            f"the labels {listing(sorted(words))} are taken for two classes; if they are proportions, write each row "
+            "as two, with the labels 1 and 0 and their counts as weights",
+            stacklevel=2,
+        )
+    return len(numbers) > 2
 
 
 def indices_among(known: Sequence[Any], labels: Sequence[Any], source: str | None) -> list[int]:

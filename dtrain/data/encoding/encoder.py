@@ -28,6 +28,8 @@ class Input:
     levels: list[str] | None = None
     has_baseline: bool = False
     """Whether the first level goes without a column."""
+    is_baseline_named: bool = False
+    """Whether it was chosen, and is not just the first in sorted order."""
 
     @property
     def names(self) -> list[str]:

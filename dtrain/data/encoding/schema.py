@@ -33,6 +33,8 @@ class Schema:
     scales: list[float] | None = None
     """With `--standardize`, what each column is divided by for training."""
     class_weights: list[float] | None = None
+    has_proportions: bool = False
+    """Whether a label is the share of class 1 among as many trials as its row's weight says."""
 
     @cached_property
     def encoder(self) -> Encoder:
@@ -44,14 +46,19 @@ class Schema:
         """From what `asdict` gave."""
         return cls(**{**stored, "table": stored["table"] and Encoder.from_json(stored["table"])})
 
+    @property
+    def has_times(self) -> bool:
+        """Whether the labels are events, 1, or censoring, 0."""
+        return bool(self.table and self.table.roles.time)
+
     def name_of(self, column: int) -> str:
         """A column of the model as its user knows it: by name, by its position in a table, or by its LIBSVM index."""
         return self._names[column] if self.table or self.names else str(column + self.index_base)
 
     def rows(self, table: SiteTable, *, is_training: bool = False) -> Rows:
-        return Rows(
-            self.features(table, is_training=is_training), self.labels(table, is_training), table.weights, table.offsets
-        )
+        features = self.features(table, is_training=is_training)
+        labels = self.labels(table, is_training)
+        return Rows(features, labels, table.weights, table.offsets, table.times, table.site_numbers(), table.clusters)
 
     def features(self, table: SiteTable, *, is_training: bool = False) -> Features:
         """The table's features as the model's columns. Training has one notice of missing values for all its files."""
@@ -78,15 +85,16 @@ class Schema:
         labels = table.labels
         if labels is None:
             raise InputError(f"{table.source} has no labels: add them")
-        if self.classes is None:
+        if self.has_proportions or (self.classes is None and not self.sides):
             if labels.dtype.kind == "U":
                 row = next((row for row, label in enumerate(labels) if not is_number(label)), 0)
                 raise InputError(
                     f"{table.where(row)}: the label {str(labels[row])!r} is text, but this loss needs numbers: "
                     "correct it, or use --loss logistic or softmax"
                 )
+            self._check_range(table, labels)
             return labels
-        sides = self.sides or [(label, index) for index, label in enumerate(self.classes)]
+        sides = self.sides or [(label, index) for index, label in enumerate(self.classes or ())]
         known, classes = zip(*sides, strict=True)
         distinct, inverse = np.unique(labels, return_inverse=True)
         indices = np.array(indices_among(known, distinct.tolist(), None if is_training else table.source))[inverse]
@@ -96,7 +104,17 @@ class Schema:
                 f"{table.where(row)}: the training data never has the label {label_text(labels[row].item())!r}, "
                 f"only {listing(map(label_text, known))}: write the labels alike in all files"
             )
-        return np.array(classes)[indices]  # type: ignore[no-any-return]
+        return np.array(classes, float if self.has_times else int)[indices]  # type: ignore[no-any-return]
+
+    def _check_range(self, table: SiteTable, labels: np.ndarray) -> None:
+        if self.has_times and (is_wrong := (labels != 0) & (labels != 1)).any():
+            fix = "write 1 for an event and 0 for censoring, or name the event with --positive"
+        elif self.has_proportions and (is_wrong := (labels < 0) | (labels > 1)).any():
+            fix = "write a proportion from 0 to 1"
+        else:
+            return
+        row = int(is_wrong.argmax())
+        raise InputError(f"{table.where(row)}: the label cannot be {labels[row]:g}: {fix}")
 
     @cached_property
     def _names(self) -> list[str]:

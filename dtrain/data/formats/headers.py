@@ -123,6 +123,7 @@ def _is_named(cells: list[str], options: ReadOptions, is_first: bool) -> bool:
     """Whether a row holds names that the settings or the model know."""
     present = {tidy(cell).casefold() for cell in cells}
     asked = [options.target if options.labelled else None, options.weights, options.exposure, *options.offset]
+    asked += [options.time, options.cluster, options.sites]
     for name in filter(None, [*asked, *options.drop, *options.features, *options.categorical, *options.keep]):
         if tidy(name).casefold() in present and not is_number(name):
             return True

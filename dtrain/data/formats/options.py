@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
+SITE = "site"
 _SETTINGS = (
     *("encoding", "decimal", "header", "sheet", "na"),
     *("target", "drop", "features", "categorical", "weights", "offset", "exposure"),
+    *("time", "cluster", "sites", "site_effects"),
 )
 
 
@@ -26,6 +28,11 @@ class Roles:
     exposure: str | None = None
     unmatched: list[str] = field(default_factory=list)
     """The columns that were asked for and are not there."""
+    time: str | None = None
+    cluster: str | None = None
+    sites: str | None = None
+    adds_site: bool = False
+    """Whether the last column, `SITE`, is not in the file but holds the number of the file's site."""
 
 
 @dataclass(frozen=True)
@@ -56,8 +63,14 @@ class ReadOptions:
     weights: str | None = None
     offset: Sequence[str] = ()
     exposure: str | None = None
+    time: str | None = None
+    cluster: str | None = None
+    sites: str | None = None
+    site_effects: bool = False
     keep: Sequence[str] = ()
     """The columns that are copied as they are."""
+    site: str | None = None
+    """That of all rows, for a file that has no column to say so."""
     labelled: bool = True
     """Whether the file must have labels."""
     regression: bool = False
@@ -87,6 +100,7 @@ class ReadOptions:
     def asked_for(self) -> list[str]:
         """The columns that the settings or the model give a role, or that are to be copied."""
         names = [self.target, self.weights, self.exposure, *self.offset, *self.features, *self.drop, *self.keep]
+        names += [self.time, self.cluster, self.sites]
         if self.trained:
             roles = self.trained.roles
             names += [roles.weights, roles.exposure, *roles.offset, *roles.features]

@@ -1,6 +1,7 @@
 """Which rows, or which columns, each agent gets."""
 
 import math
+import warnings
 
 import numpy as np
 
@@ -8,6 +9,25 @@ from dtrain.errors import InputError, unknown
 
 _PARTITIONS = ("iid", "by-label", "dirichlet:0.5", "features")
 _MOST_CLASSES = 1000  # more distinct labels than this are a regression target
+
+
+def deal_rows(
+    labels: np.ndarray, sites: np.ndarray | None, clusters: np.ndarray | None, agents: int, partition: str, seed: int
+) -> list[np.ndarray]:
+    """Each agent's rows: those of its site, or else what `split_rows` gives, with each cluster dealt as one row."""
+    if sites is not None:
+        if clusters is not None and len(np.unique([sites, clusters], axis=1).T) > len(np.unique(clusters)):
+            warnings.warn("some ID of --cluster occurs at several sites, and counts as a cluster at each", stacklevel=2)
+        return _by_owner(sites)
+    if clusters is None:
+        return split_rows(labels, agents, partition, seed)
+    _, firsts, cluster_of_row = np.unique(clusters, return_index=True, return_inverse=True)
+    if agents > len(firsts):
+        raise InputError(f"there are more agents ({agents}) than clusters ({len(firsts)}): use fewer agents")
+    owners = np.empty(len(firsts), int)
+    for agent, own in enumerate(split_rows(labels[firsts], agents, partition, seed)):
+        owners[own] = agent
+    return _by_owner(owners[cluster_of_row])
 
 
 def split_rows(labels: np.ndarray, agents: int, partition: str, seed: int) -> list[np.ndarray]:
@@ -55,4 +75,8 @@ def _dirichlet(
         own = classes == each
         owners[own] = rng.choice(agents, own.sum(), p=rng.dirichlet(np.full(agents, alpha)))
     owners[order[:agents]] = np.arange(agents)
+    return _by_owner(owners)
+
+
+def _by_owner(owners: np.ndarray) -> list[np.ndarray]:
     return np.split(np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners))[:-1])

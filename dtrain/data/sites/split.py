@@ -11,7 +11,7 @@ from scipy import sparse
 from dtrain.data.columns.table import SiteTable
 from dtrain.data.encoding.schema import Schema
 from dtrain.data.formats.libsvm import format_libsvm
-from dtrain.data.sites.partition import split_columns, split_rows
+from dtrain.data.sites.partition import deal_rows, split_columns
 from dtrain.data.text.numbers import is_number
 from dtrain.data.text.spreadsheet import csv_text
 from dtrain.data.text.words import label_text
@@ -34,20 +34,20 @@ def write_sites(table: SiteTable, schema: Schema, pattern: str, agents: int, par
     features = table.features if table.roles else schema.features(table)
     if not delimiter:
         has_words = labels.dtype.kind == "U" and not all(map(is_number, np.unique(labels)))
-        if has_words or table.levels or (table.roles and np.isnan(features).any()):
+        if has_words or table.levels or table.copied or (table.roles and np.isnan(features).any()):
             raise InputError("LIBSVM files cannot hold words, categories or gaps: end the name of --out in .csv")
-    if table.roles and (
-        codes := [table.roles.features[c] for c, own in table.levels.items() if any(map(is_number, own))]
-    ):
+    names = table.roles.features if table.roles else []
+    if codes := [names[column] for column, levels in table.levels.items() if any(map(is_number, levels))]:
         warnings.warn(f"a CSV file has no types: train on these with --categorical {','.join(codes)}", stacklevel=2)
-    shards = [*_shards(features.shape, schema.labels(table), agents, partition, seed)]
+    shards = [*_shards(table, features.shape, schema.labels(table), agents, partition, seed)]
     for path, (rows, columns, has_labels) in zip(paths, shards, strict=True):
         own = features[rows][:, columns.start : columns.stop]
         if delimiter:
             cells = _cells(
                 table, own.toarray() if sparse.issparse(own) else own, columns, labels[rows] if has_labels else None
             )
-            content = csv_text(zip(*cells, strict=True), delimiter).encode()
+            copies = ([name, *(own_cells[row] for row in rows)] for name, own_cells in table.copied.items())
+            content = csv_text(zip(*copies, *cells, strict=True), delimiter).encode()
         else:
             own_labels = labels[rows].astype(float) * has_labels
             content = format_libsvm(sparse.csr_array(own), own_labels, schema.index_base + columns.start)
@@ -57,14 +57,14 @@ def write_sites(table: SiteTable, schema: Schema, pattern: str, agents: int, par
 
 
 def _shards(
-    shape: tuple[int, ...], codes: np.ndarray, agents: int, partition: str, seed: int
+    table: SiteTable, shape: tuple[int, ...], codes: np.ndarray, agents: int, partition: str, seed: int
 ) -> Iterator[tuple[np.ndarray, range, bool]]:
     """Each site's rows and columns, and whether it has the labels."""
     if partition == "features":
         for agent, columns in enumerate(split_columns(shape[1], agents)):
             yield np.arange(shape[0]), columns, not agent
     else:
-        for rows in split_rows(codes, agents, partition, seed):
+        for rows in deal_rows(codes, table.site_numbers(), table.clusters, agents, partition, seed):
             yield rows, range(shape[1]), True
 
 

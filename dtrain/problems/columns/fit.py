@@ -121,7 +121,7 @@ class ColumnFit(Fit):
             error = whole - problem.reference
             row["relative_error"] = relative(error.square().sum(), problem.reference.square().sum())
         is_free = problem.loss_kind.classifies and not (config.l1 or config.l2 or config.box)
-        obstacle = no_optimum(problem.loss_kind) if is_free and not at_labels["misses"] else self._rounding
+        obstacle = no_optimum(self.problem.config) if is_free and not at_labels["misses"] else self._rounding
         return self._reporter.completed(Measurement(row, model, obstacle), sums, request)
 
     def _data_term(self, scores: Tensor) -> dict[str, Tensor]:

@@ -73,8 +73,7 @@ class RowFit(Fit):
     def mean_loss(self, measurement: Measurement, weights: Tensor) -> float:
         """That of the last measured model over all ranks' rows, under other weights for them: a collective."""
         with torch.no_grad():
-            by_row = self.module.pointwise(self.module.scores(self._everywhere(measurement)), self.module.targets)
-        losses = weights @ by_row.double().where(weights > 0, 0)
+            losses = self.module.held_out_total(self._everywhere(measurement), weights)
         sums = summed(self.problem.transport, losses=losses, weights=weights.sum())
         return float(sums["losses"] / sums["weights"])
 

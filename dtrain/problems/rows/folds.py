@@ -23,22 +23,34 @@ _SHRUNK = 100  # an l2 weight of this many times a column's curvature leaves it 
 
 
 def draw_folds(problem: RowProblem, folds: int) -> list[np.ndarray]:
-    """For each local agent, its rows' folds: dealt out in a seeded order, class by class. A collective."""
-    dataset, drawn, classes = problem.dataset, [], problem.dataset.schema.classes
+    """For each local agent, its rows' folds: dealt out in a seeded order, class by class.
+
+    A cluster is dealt as its first row. A collective.
+    """
+    dataset = problem.dataset
+    classes = dataset.schema.classes
     rows = sum(len(shard.labels) for shard in dataset.shards)
     needed = _FOLD_BYTES * folds * rows * problem.outputs
     problem.transport.locally(lambda: check_memory(needed, f"{folds:,} folds of {rows:,} rows", "lower --folds"))
-    counts = np.zeros((len(classes or [0]), folds))
+    has_kinds = bool(classes) or dataset.schema.has_times
+    counts = np.zeros((len(classes) if classes else 1 + has_kinds, folds))
+    drawn = []
     for agent, shard in zip(problem.network.agents, dataset.shards, strict=True):
-        kinds = shard.labels if classes else np.zeros(len(shard.labels), int)
-        order = np.random.default_rng([problem.config.seed, agent, 6]).permutation(len(kinds))
+        kinds = shard.labels.astype(int) if has_kinds else np.zeros(len(shard.labels), int)
+        clusters = shard.cluster_numbers()
+        _, firsts = np.unique(clusters, return_index=True)
+        order = np.random.default_rng([problem.config.seed, agent, 6]).permutation(len(firsts))
+        turns = np.argsort(order[np.argsort(kinds[firsts][order], kind="stable")])
         # Each site begins at another fold, or the rows of small ones would all be in the first.
-        drawn.append((np.argsort(order[np.argsort(kinds[order], kind="stable")]) + agent) % folds)
+        drawn.append((turns[clusters] + agent) % folds)
         np.add.at(counts, (kinds, drawn[-1]), 1)
     counts = problem.transport.reduce(torch.from_numpy(counts)).numpy()
     if not counts.sum(0).all():
-        raise InputError(f"the sites have too few rows to fill {folds} folds: lower --folds")
-    for place in np.flatnonzero(np.count_nonzero(counts, axis=1) < 2):
+        units = "clusters" if problem.config.cluster else "rows"
+        raise InputError(f"the sites have too few {units} to fill {folds} folds: lower --folds")
+    if dataset.schema.has_times and np.count_nonzero(counts[1]) < 2:
+        raise InputError("all events are in one fold, so a fit without it would see none: give the penalty a number")
+    for place in np.flatnonzero(np.count_nonzero(counts, axis=1) < 2) if classes else ():
         raise InputError(
             f"all rows of the class {label_text((classes or [])[place])!r} are in one fold, so a fit without it would "
             "never see the class: merge it with another, or leave it out"

@@ -27,7 +27,8 @@ class BaseMonitor:
         self.yardstick = problem.yardstick(support.centring, slope, curvature)
         self._rounding = problem.check_rounding(self.yardstick)
         self._reporter = Reporter(problem, moments.mean_target)
-        self._may_be_endless = not (problem.config.l2 or problem.config.penalties.keys() - {"nonnegative"})
+        is_bounded = problem.config.l2 or problem.config.penalties.keys() - {"nonnegative"} or problem.estimable
+        self._may_be_endless = not is_bounded
 
     def _setbacks(self, x: Tensor, earlier: Tensor) -> Tensor:
         """`LinearLoss.setbacks` of the model and of its last move, as far as no penalty stands in their way."""
@@ -42,7 +43,7 @@ class BaseMonitor:
 
     def _obstacle(self, setbacks: Tensor, objective: float) -> Obstacle | None:
         if is_endless(setbacks):
-            return no_optimum(type(self._loss))
+            return no_optimum(self._problem.config)
         hindrance = self._loss.hindrance(objective)
         return Obstacle(hindrance) if hindrance else self._rounding
 

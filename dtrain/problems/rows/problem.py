@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dtrain.answers.coefficients import Uncertainty
-from dtrain.answers.model import Model
-from dtrain.answers.standard_errors import Likelihood
+from dtrain.answers.standard_errors import Estimable
 from dtrain.data.rows import Rows, stacked
+from dtrain.errors import InputError
 from dtrain.limits import check_memory
 from dtrain.losses.linear import LinearLoss
 from dtrain.network.network import Network
@@ -44,6 +43,10 @@ class RowProblem(LinearProblem):
     """That of the local agents."""
     threshold: Threshold | None
     """What the penalty balances at 0. None where a working set is of no use."""
+    estimable: Estimable | None = None
+    """For standard errors."""
+    start: Parameters | None = None
+    """The model to start from, where a solver is to leave some coefficients as they are in it."""
 
     @classmethod
     def of(cls, config: Config, dataset: Dataset, network: Network) -> Self:
@@ -53,7 +56,10 @@ class RowProblem(LinearProblem):
         nearest_feasible(torch.zeros(entries).double(), config)  # refuses an empty set
         check_model_memory(_VECTORS * 8 * entries, dataset, network)
         _check_score_memory(config, dataset, network)
-        return cls(config, dataset, network, dataset.moments(network.transport), penalty, threshold)
+        moments = dataset.moments(network.transport)
+        if dataset.schema.has_times and not moments.mean_target:
+            raise InputError("no row has an event: write 1 for one, or name it with --positive")
+        return cls(config, dataset, network, moments, penalty, threshold)
 
     @property
     def outputs(self) -> int:
@@ -93,9 +99,11 @@ class RowProblem(LinearProblem):
 
     def first_weight(self, loss: LinearLoss, centring: Centring, intercept_for: Callable[[float], float]) -> Tensor:
         """One agent's weights for a cold start, with the `intercept_for` the target's mean: a collective."""
+        if self.start:
+            return self.weight_of(self.start, centring, loss)
         width = self.dataset.schema.width
         weight = torch.zeros(width + self.config.intercept, *loss.outputs(), dtype=torch.float64)
-        if self.config.center:
+        if self.config.center and self.config.intercept:
             weight[width:] = intercept_for(self.moments.mean_target) / centring.intercept_scale
         return weight
 
@@ -112,20 +120,6 @@ class RowProblem(LinearProblem):
         shards = self.dataset.shards if columns == slice(None) else _columns_of(self.dataset.shards, columns)
         return self._one_block(shards, centring), centring
 
-    def check_columns(self) -> None:
-        """Refuse columns that would leave no standard errors: a collective."""
-        self._likelihood().check_columns()
-
-    def with_uncertainty(self, model: Model, hessian: Tensor | None) -> tuple[Model, Uncertainty]:
-        """The standard errors at the optimum, by the fit's `last_hessian` if it has one: a collective."""
-        likelihood = self._likelihood()
-        weight = self.weight_of(model.parameters, self.dense_centring(), likelihood.loss)
-        return likelihood.with_uncertainty(model, weight, hessian)
-
-    def _likelihood(self) -> Likelihood:
-        loss, centring = self.exact_loss()
-        return Likelihood(loss, centring.columns, self.dataset.schema, self.network, self.moments.rows)
-
     def _full_centring(self) -> Centring:
         dense = self.dense_centring()
         if self.has_working_set or self.solver_kind.sums_over_tree:
@@ -140,7 +134,7 @@ class RowProblem(LinearProblem):
         agents = len(self.network.graph)
         penalty = self.transport.locally(lambda: pooled_penalty(self.config, self.dataset.schema.width, agents))
         loss, centring = self.exact_loss()
-        pooled = PooledProblem(loss, penalty, self.network)
+        pooled = PooledProblem(loss, penalty, self.network, self.config.advice_to_add_l2)
         x = pooled.solve(self.first_weight(loss, centring, loss.null_intercept))
         return pooled.optimum(x, loss.canonical(centring.to_file(x[None]))[0], centring.columns)
 

@@ -43,7 +43,7 @@ class TreeFit(SelfMeasuringFit):
         self._monitor = TreeMonitor(problem, loss, centring, self.solver, held_out)
         self._method = method_of(self.solver)
         self._method.monitors.append(self._monitor)
-        if problem.config.standard_errors:  # they need the Hessian of the very last point
+        if problem.config.has_standard_errors:  # they need the Hessian of the very last point
             self._method.reuses_hessian = False
 
     @classmethod

@@ -48,8 +48,7 @@ class TreeMonitor(BaseMonitor, Stateful):
         if self._may_be_endless:
             sums["setbacks"] = self._setbacks(method.trial, method.x)
         if self._held_out is not None:
-            by_row = self._loss.pointwise(self._loss.scores(self._everywhere(method.trial)), self._loss.targets)
-            losses = self._held_out @ by_row.double().where(self._held_out > 0, 0)
+            losses = self._loss.held_out_total(self._everywhere(method.trial), self._held_out)
             sums["held_out"] = torch.stack([losses, self._held_out.sum()])
         return sums
 

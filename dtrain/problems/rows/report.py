@@ -1,0 +1,122 @@
+"""What a statistician is told of a finished linear fit, by the command line and by the estimators alike."""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from dtrain.answers.coefficients import Uncertainty, coefficient_table
+from dtrain.answers.model import Model
+from dtrain.answers.standard_errors import Likelihood
+from dtrain.errors import InputError, listing
+from dtrain.losses.linear import LinearLoss
+from dtrain.optim.summed.state import WHOLE
+from dtrain.problems.fit import Fit
+from dtrain.problems.measurement import Measurement
+from dtrain.problems.rows.estimable import dependent_columns, without_estimate
+from dtrain.problems.rows.problem import RowProblem
+from dtrain.problems.solvers import solver_options
+from dtrain.settings.config import Config, flag
+
+
+class Report(NamedTuple):
+    model: Model
+    """With standard errors, softmax's coefficients are differences from those of the first class."""
+    has_intercept: bool
+    ratio: str | None
+    uncertainty: Uncertainty | None
+    results: dict[str, Any]
+    """For `result.json`."""
+
+    def coefficients(self) -> list[dict[str, Any]]:
+        return coefficient_table(self.model, self.has_intercept, self.uncertainty, self.ratio)
+
+
+def check_settings(config: Config) -> None:
+    """Refuse standard errors where the Hessian would not give them."""
+    asked = flag(config.standard_errors_setting)
+    if penalties := ["l2", *config.penalties] if config.l2 else [*config.penalties]:
+        hint = "" if "data" in config.model_fields_set else " (pass --l2 0 for the bundled data)"
+        raise InputError(
+            f"a penalty biases the coefficients, so their standard errors would mislead: drop {asked}, or "
+            f"{listing(map(flag, penalties))}{hint}"
+        )
+    if not config.loss_kind.is_likelihood:
+        raise InputError(f"the {config.loss} loss is no likelihood: {asked} needs another --loss")
+    if config.class_weight:
+        raise InputError(f"class weights do not count rows, so standard errors would mislead: drop them, or {asked}")
+
+
+def report(fit: Fit, last: Measurement, is_converged: bool) -> Report:
+    """A collective."""
+    problem = fit.problem
+    config = problem.config
+    model = last.model
+    uncertainty = None
+    results: dict[str, Any] = {}
+    if isinstance(problem, RowProblem) and is_converged:
+        results |= _likelihood(fit, problem, last.row["objective"])
+    if isinstance(problem, RowProblem) and is_converged and problem.estimable:
+        uncertainty = _uncertainty(fit, problem, model)
+        model = _as_reported(model, problem)
+        kind = "clustered" if config.cluster else "robust" if config.robust else "plain"
+        results |= {"standard_errors": kind, "no_estimate": without_estimate(problem)}
+    elif config.has_standard_errors:
+        warnings.warn("there are no standard errors, since they hold only at the optimum", stacklevel=2)
+    has_reference = not problem.loss_kind.is_of_differences or uncertainty is not None
+    return Report(model, config.intercept, problem.loss_kind.ratio if has_reference else None, uncertainty, results)
+
+
+def _as_reported(model: Model, problem: RowProblem) -> Model:
+    """With exactly 0 for a column that is left out, and for softmax's first class."""
+    assert problem.estimable
+    is_used = problem.estimable.is_free.reshape(-1, problem.outputs)[: problem.dataset.schema.width].any(1)
+    parameters = {"coef": np.where(is_used, model.coef, 0), "intercept": model.intercept}
+    if problem.loss_kind.is_of_differences:
+        parameters = {name: values - values[0] for name, values in parameters.items()}
+    return replace(model, parameters=parameters)
+
+
+def _uncertainty(fit: Fit, problem: RowProblem, model: Model) -> Uncertainty:
+    assert problem.estimable
+    config = problem.config
+    loss, centring = problem.exact_loss()
+    likelihood = Likelihood(loss, problem.estimable, problem.transport, problem.moments.rows)
+    units = problem.dataset.units(config.cluster is not None) if config.has_sandwich else None
+    return likelihood.uncertainty(problem.weight_of(model.parameters, centring, loss), fit.last_hessian(), units)
+
+
+def _likelihood(fit: Fit, problem: RowProblem, objective: float) -> dict[str, float]:
+    """The log-likelihood and the AIC, where the objective is a likelihood of the rows."""
+    config = problem.config
+    has_sampling_weights = config.has_sandwich and config.weights and not problem.dataset.binomial
+    if config.l2 or config.penalties or config.class_weight or has_sampling_weights:
+        return {}
+    if not problem.loss_kind.is_likelihood:
+        return {}
+    loss = fit.module
+    assert isinstance(loss, LinearLoss)
+    total = problem.moments.rows * loss.mean_log_likelihood(objective)
+    if problem.dataset.binomial:
+        own = torch.tensor(problem.dataset.binomial.log_coefficients, dtype=torch.float64)
+        total += float(problem.transport.reduce(own))
+    if not math.isfinite(total):
+        return {}
+    parameters = _parameters(problem, loss)
+    return {"log_likelihood": total} | ({} if parameters is None else {"aic": 2 * (parameters - total)})
+
+
+def _parameters(problem: RowProblem, loss: LinearLoss) -> int | None:
+    """How many are free. Counting them takes the Gram matrix, so it is left undone where the run shares none."""
+    if problem.estimable:
+        return int(problem.estimable.is_free.sum())
+    options = solver_options(problem.config)
+    if options.get("matrices", "diagonal") == "diagonal" or loss.weight[0].numel() > WHOLE:
+        return None
+    if problem.dtype != torch.float64:  # its rounding would hide that columns depend on each other
+        return None
+    columns = int((~dependent_columns(loss, problem.config.intercept, problem.network)).sum())
+    return columns * (problem.outputs - loss.is_of_differences)
