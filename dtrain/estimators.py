@@ -17,10 +17,11 @@ from dtrain.answers.model import Model, no_probabilities
 from dtrain.data.encoding.schema import Schema
 from dtrain.errors import DtrainError, InputError
 from dtrain.network.transport import Transport
+from dtrain.problems.adjusting import adjusted
 from dtrain.problems.agreement import check_classes
-from dtrain.problems.dataset import adjusted, partitioned
 from dtrain.problems.given import COLUMN_OPTIONS, SPELLING_OPTIONS, check_options, checked_weights, encoded, is_frame
 from dtrain.problems.kinds import build_problem, cold_fit
+from dtrain.problems.loading import partitioned
 from dtrain.problems.problem import Problem
 from dtrain.problems.rows.estimable import estimable_problem
 from dtrain.problems.rows.report import check_settings, report

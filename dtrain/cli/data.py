@@ -15,7 +15,7 @@ from dtrain.data.formats.options import ReadOptions
 from dtrain.data.formats.sources import BUNDLED
 from dtrain.data.sites.split import write_sites
 from dtrain.errors import InputError, printable
-from dtrain.problems.sites import agreed_count
+from dtrain.problems.loading import agreed_count
 from dtrain.settings.config import Config
 
 

@@ -17,7 +17,7 @@ from dtrain.data.formats.options import ReadOptions
 from dtrain.data.rows import Rows
 from dtrain.errors import InputError, listing
 from dtrain.problems.agreement import coding_of
-from dtrain.problems.dataset import check_roles
+from dtrain.problems.loading import check_roles
 from dtrain.problems.solvers import unused_settings
 from dtrain.settings.config import Config
 from dtrain.settings.fields import Group

@@ -11,8 +11,7 @@ from dtrain.data.formats.structure import read_graph
 from dtrain.errors import InputError
 from dtrain.network.graphs import is_named, named_graph, numbered
 from dtrain.network.launcher import job_size, local_store
-from dtrain.problems.dataset import read_site_names
-from dtrain.problems.sites import agreed_count
+from dtrain.problems.loading import agreed_count, read_site_names
 from dtrain.settings.config import Config
 
 DEFAULT_AGENTS = 10

@@ -10,8 +10,8 @@ from dtrain.errors import InputError
 from dtrain.network.gloo import world
 from dtrain.network.launcher import job_rank, job_size
 from dtrain.network.transport import Transport
-from dtrain.problems.dataset import read_tables
 from dtrain.problems.kinds import cold_fit
+from dtrain.problems.loading import read_tables
 from dtrain.problems.topology import load_graph
 from dtrain.runs import job
 from dtrain.runs.path import placeholder

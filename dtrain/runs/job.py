@@ -10,9 +10,9 @@ from typing import Any
 from dtrain import __version__
 from dtrain.errors import InputError, InterruptedRunError, PeerLostError, StorageError, listing
 from dtrain.network.transport import Transport
-from dtrain.problems.dataset import load_dataset
 from dtrain.problems.fit import Fit
 from dtrain.problems.kinds import build_problem, cold_fit
+from dtrain.problems.loading import load_dataset
 from dtrain.problems.problem import Problem
 from dtrain.problems.rows.estimable import estimable_problem
 from dtrain.problems.rows.report import check_settings

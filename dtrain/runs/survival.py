@@ -26,9 +26,10 @@ from dtrain.network.launcher import job_rank, job_size
 from dtrain.network.membership import FinalLossError, Membership
 from dtrain.network.transport import Transport
 from dtrain.optim.start import Counters
-from dtrain.problems.dataset import Dataset, load_dataset
+from dtrain.problems.dataset import Dataset
 from dtrain.problems.fit import Fit
 from dtrain.problems.kinds import build_problem, cold_fit, warm_fit
+from dtrain.problems.loading import load_dataset
 from dtrain.problems.measurement import COUNTS, SHARED_COUNTS, Measurement
 from dtrain.problems.rows.estimable import examined, warn_of_missing_estimates
 from dtrain.problems.rows.problem import RowProblem

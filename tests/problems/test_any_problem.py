@@ -18,8 +18,9 @@ from dtrain.data.encoding.schema import Schema
 from dtrain.data.rows import Rows
 from dtrain.network.faults import DELAY, LINK_FAILURE, SLEEP
 from dtrain.network.transport import Transport
-from dtrain.problems.dataset import adjusted, partitioned
+from dtrain.problems.adjusting import adjusted
 from dtrain.problems.kinds import build_problem, cold_fit
+from dtrain.problems.loading import partitioned
 from dtrain.problems.topology import load_graph
 from dtrain.runs.loop import train
 from dtrain.settings.choices import BUILT_IN
