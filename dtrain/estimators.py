@@ -13,8 +13,12 @@ from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
+from dtrain.answers.concordance import concordance_sums
 from dtrain.answers.model import Model, no_probabilities
+from dtrain.data.columns.reading import read_in_memory
 from dtrain.data.encoding.schema import Schema
+from dtrain.data.formats.options import ReadOptions
+from dtrain.data.rows import Rows
 from dtrain.errors import DtrainError, InputError
 from dtrain.network.transport import Transport
 from dtrain.problems.adjusting import adjusted
@@ -256,3 +260,18 @@ class DecentralizedRegressor(RegressorMixin, _Decentralized):  # type: ignore[mi
     def predict(self, X: Any) -> np.ndarray:
         scores = self._scores(X)
         return np.exp(scores) if self._link == "log" else scores
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R squared; or for survival times the concordance, within the sites of the option `sites` if it is given."""
+        check_is_fitted(self)
+        if not (self._model and self._model.schema.has_times):
+            return float(super().score(X, y, sample_weight))
+        roles = self._model.schema.encoder.roles
+        options = ReadOptions(time=roles.time, sites=roles.sites, features=[roles.time or ""], labelled=False)
+        table = read_in_memory(X, options)
+        events = np.asarray(y, dtype=np.float64)
+        rows = Rows(
+            table.features, events, checked_weights(sample_weight, events), None, table.times, table.site_numbers()
+        )
+        comparable, concordant = concordance_sums(rows, self.predict(X))
+        return float(concordant / comparable)

@@ -134,6 +134,11 @@ def test_the_regressor_fits_survival_times():
     by_option = DecentralizedRegressor(loss="cox", options={"time": "time", "sites": "hospital"})
     for fitted in by_argument.fit(x, frame.cox, frame.hospital), by_option.fit(x, frame.cox):
         np.testing.assert_allclose(fitted.coef_, hazards(frame).params, atol=1e-6)
+    scores = by_option.predict(x)
+    times = frame.time.to_numpy()
+    sites = frame.hospital.to_numpy()
+    pairs = (times > times[:, None]) & (sites == sites[:, None]) & (frame.cox.to_numpy()[:, None] == 1)
+    assert by_option.score(x, frame.cox) == pytest.approx(np.mean((scores[:, None] > scores)[pairs]))
 
 
 @pytest.mark.parametrize(

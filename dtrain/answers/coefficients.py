@@ -18,8 +18,6 @@ class Uncertainty(NamedTuple):
     """By class or for the one score, then by column, the intercept's last. NaN where there is none."""
     freedom: float
     """The degrees of freedom of Student's t; infinite for the normal distribution."""
-    has_no_estimate: np.ndarray
-    """In the shape of `errors`. Softmax's first class has the estimate 0, and no error."""
 
 
 def column_name(schema: Schema, column: int) -> str:
@@ -27,9 +25,16 @@ def column_name(schema: Schema, column: int) -> str:
 
 
 def coefficient_table(
-    model: Model, has_intercept: bool, uncertainty: Uncertainty | None = None, ratio: str | None = None
+    model: Model,
+    has_intercept: bool,
+    ratio: str | None = None,
+    has_no_estimate: np.ndarray | None = None,
+    uncertainty: Uncertainty | None = None,
 ) -> list[dict[str, Any]]:
-    """`ratio` names the exponential of a coefficient, if that has a meaning. A cell without a value is None."""
+    """A cell without a value is None.
+
+    `ratio` names the exponential of a coefficient, if that has a meaning. `has_no_estimate` is shaped as the errors.
+    """
     schema = model.schema
     coef = np.atleast_2d(model.coef)
     whole = np.c_[coef, model.intercept] if has_intercept else coef
@@ -39,10 +44,11 @@ def coefficient_table(
     if len(whole) > 1:
         table["class"] = np.array([*map(label_text, schema.classes or ())])[outputs].tolist()
     values = whole[outputs, columns]
+    if has_no_estimate is not None:
+        values = np.where(has_no_estimate[outputs, columns], np.nan, values)
     numbers = {"coefficient": values}
     with np.errstate(all="ignore"):
         if uncertainty:
-            values = np.where(uncertainty.has_no_estimate[outputs, columns], np.nan, values)
             numbers = _with_errors(values, uncertainty.errors[outputs, columns], uncertainty.freedom)
         if ratio:
             logs = {ratio: values} | {f"{ratio}_{end}": numbers[end] for end in ("lower_95", "upper_95") if uncertainty}

@@ -38,10 +38,12 @@ def plot_forest(table: Sequence[Mapping[str, Any]], ratio: str | None, errors: s
             numbers.append("no estimate")
             continue
         numbers.append(f"{value:#.3g} ({lower:#.3g} to {upper:#.3g})")
+        marker = "s"
         if ratio:
-            value, lower, upper = (min(max(each, 1e-300), 1e300) for each in (value, lower, upper))
+            marker = ">" if value > _WIDEST_RATIO else "<" if value < 1 / _WIDEST_RATIO else marker
+            value, lower, upper = (min(max(each, 1 / _WIDEST_RATIO), _WIDEST_RATIO) for each in (value, lower, upper))
         axes.plot([lower, upper], [position, position], color="C0", linewidth=1.5)
-        axes.plot(value, position, "s", color="C0", markersize=5)
+        axes.plot(value, position, marker, color="C0", markersize=5, clip_on=False)
     axes.set_yticks(range(len(rows)), [_name(row) for row in rows])
     axes.set_ylim(len(rows) - 0.5, -0.5)
     beside = axes.secondary_yaxis("right")
@@ -58,7 +60,7 @@ def plot_forest(table: Sequence[Mapping[str, Any]], ratio: str | None, errors: s
 
 def _is_reference(row: Mapping[str, Any]) -> bool:
     """Softmax's first class."""
-    return row["coefficient"] is not None and row["standard_error"] is None
+    return bool(row["coefficient"] == 0 and row["standard_error"] is None)
 
 
 def _name(row: Mapping[str, Any]) -> str:

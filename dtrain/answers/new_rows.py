@@ -13,10 +13,10 @@ from dtrain.data.columns.reading import read_in_memory, read_source
 from dtrain.data.columns.table import SiteTable
 from dtrain.data.encoding.schema import Schema
 from dtrain.data.formats.arrays import finite
-from dtrain.data.formats.options import ReadOptions
+from dtrain.data.formats.options import SITE, ReadOptions
 from dtrain.data.formats.raw import IN_MEMORY, RawMatrix
 from dtrain.data.rows import Features
-from dtrain.errors import InputError, LocalWarning
+from dtrain.errors import InputError, LocalWarning, unknown
 from dtrain.settings.config import Config
 
 
@@ -27,15 +27,13 @@ def read_new_rows(
 
     `reading` holds the settings of `dtrain predict`.
     """
-    site = reading.get("site")
-    if site is not None and not schema.encoder.roles.adds_site:
-        raise InputError("--site is for a model with --site-effects that was trained on site files: drop it")
+    site = None if reading.get("site") is None else _known_site(str(reading["site"]), schema)
     config = Config.of({key: value for key, value in reading.items() if key != "site"})
     options = ReadOptions.of(
         config,
         target=config.target or target,
         keep=keep,
-        site=None if site is None else str(site),
+        site=site,
         labelled=False,
         keeps_empty_rows=True,
         recall=lambda: schema.encoder.trained,
@@ -56,6 +54,15 @@ def read_new_rows(
     if refuses:
         unusable_rows(table, "refuse")
     return table
+
+
+def _known_site(site: str, schema: Schema) -> str:
+    if not (schema.table and schema.table.roles.adds_site):
+        raise InputError("--site is for a model with --site-effects that was trained on site files: drop it")
+    sites = schema.table.trained.levels[SITE]
+    if site not in sites:
+        raise unknown("site", site, sites)
+    return site
 
 
 def _as_model_columns(data: Any, schema: Schema) -> Features | None:

@@ -1,5 +1,6 @@
 """Standard errors, from sums over all sites: the Hessian, and for a sandwich the products of the rows' gradients."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,9 @@ from torch import Tensor
 from dtrain.answers.coefficients import Uncertainty
 from dtrain.losses.linear import LinearLoss
 from dtrain.network.transport import Transport
+
+_SINGULAR = 1e-13  # an eigenvalue of a Hessian with a diagonal of ones that is below this is rounding
+_UNMOVED = 1e-6  # a coefficient with a smaller share in such a direction does not depend on it
 
 
 @dataclass(frozen=True)
@@ -24,8 +28,8 @@ class Estimable:
     """Columns that span the directions of the free entries in which the loss falls for ever."""
     stiffness: np.ndarray
     """A curvature along those directions alone. Added to a Hessian, it makes that invertible."""
-    has_estimate: np.ndarray
-    """For each entry: whether it is free, and stays finite as the loss falls."""
+    is_separating: np.ndarray
+    """For each entry, whether it grows without end along those directions."""
 
 
 @dataclass(frozen=True)
@@ -56,19 +60,28 @@ class Likelihood:
         x = weight.expand_as(self.loss.weight)
         hessian = self._mean(self.loss.hessians(x)[0]) if known is None else known
         free = hessian.numpy()[np.ix_(estimable.is_free, estimable.is_free)] + estimable.stiffness
-        roots = np.sqrt(free.diagonal())
+        roots = np.sqrt(np.where(free.diagonal() > 0, free.diagonal(), 1))
+        values, vectors = np.linalg.eigh(free / roots / roots[:, None])
+        is_singular = values < _SINGULAR
+        along = estimable.to_file / roots @ vectors
+        is_lost = np.linalg.norm(along[:, is_singular], axis=1) > _UNMOVED * np.linalg.norm(along, axis=1)
         # How each coefficient answers to a change in the gradient of the summed loss.
-        responses = np.linalg.solve(free / roots / roots[:, None], (estimable.to_file / roots).T).T / roots / self.rows
+        responses = along / np.where(is_singular, np.inf, values) @ vectors.T / roots / self.rows
         if units:
             middle, freedom = self._sandwich(x, units)
             variances = (responses @ middle * responses).sum(1)
         else:
             dispersion, freedom = self._dispersion(x)
             variances = dispersion * (responses * estimable.to_file).sum(1)
-        errors = np.where(estimable.has_estimate, np.sqrt(variances.clip(0)), np.nan)
-        is_reference = np.arange(len(errors)) % weight[0].numel() == 0 if weight.ndim > 1 else False
-        is_missing = ~estimable.has_estimate & ~np.asarray(is_reference)
-        return Uncertainty(errors.reshape(len(weight), -1).T, freedom, is_missing.reshape(len(weight), -1).T)
+        has_estimate = estimable.is_free & ~estimable.is_separating
+        if (has_estimate & is_lost).any():
+            warnings.warn(
+                "some coefficients have no standard error, since the Hessian is singular to rounding: leave out "
+                "columns that nearly depend on each other or nearly separate the rows",
+                stacklevel=2,
+            )
+        errors = np.where(has_estimate & ~is_lost, np.sqrt(variances.clip(0)), np.nan)
+        return Uncertainty(errors.reshape(len(weight), -1).T, freedom)
 
     def _dispersion(self, x: Tensor) -> tuple[float, float]:
         """The variance of an error, and the degrees of freedom of its estimate."""

@@ -21,7 +21,8 @@ class Cox(LinearLoss):
 
     A shard's labels have two columns: the time, and 1 for an event or 0 for censoring. Each shard is a stratum with a
     baseline hazard of its own, and a third column of labels may divide it into several. There is no intercept.
-    With `counts_rows`, a whole weight stands for so many rows with tied times; without, weights are sampling weights.
+    With `counts_rows`, a weight stands for so many rows with tied times, in each stratum whose weights are all whole.
+    Otherwise weights are sampling weights.
     The other arguments are those of `LinearLoss`.
     """
 
@@ -56,7 +57,8 @@ class Cox(LinearLoss):
         firsts = np.cumsum([0, *(own.max(initial=0) + 1 for own in strata[:-1])])
         self._strata = np.concatenate([first + own for first, own in zip(firsts, strata, strict=True)])
         self._times = np.concatenate([own[:, 0] for own in labels])
-        self._counts_rows = counts_rows
+        with_fractions = self._strata[self._row_weights().numpy() % 1 != 0]
+        self._counted = np.setdiff1d(self._strata, with_fractions) if counts_rows else np.zeros(0, int)
         self._sets = self._risk_sets(self.weights)
 
     def reweighted(self, weights: Tensor | None, share: float) -> Self:
@@ -158,7 +160,7 @@ class Cox(LinearLoss):
     def _risk_sets(self, weights: Tensor | None) -> RiskSets:
         counts = np.ones(len(self._times)) if weights is None else weights.double().cpu().numpy()
         events = self.targets.double().cpu().numpy()
-        return RiskSets(self._times, events, self._strata, counts, self._counts_rows)
+        return RiskSets(self._times, events, self._strata, counts, self._counted)
 
     def _row_weights(self) -> Tensor:
         return self._weighed(torch.ones(len(self.targets), dtype=torch.float64))

@@ -11,16 +11,19 @@ from scipy import sparse
 from scipy.linalg.lapack import dtbtrs
 
 from dtrain.data.rows import Features
+from dtrain.limits import check_memory
+
+_TERM_BYTES = 64  # for each event, in the arrays of Efron's rule
 
 
 class RiskSets:
-    """Who is at risk at each event. With `counts_rows`, a whole weight stands for so many tied rows.
+    """Who is at risk at each event. In the `counted` strata, a weight stands for so many tied rows.
 
-    Other weights are shared out evenly among the rows of a tie, as R does. Each stratum is judged by its own weights.
+    In the others, the weights are shared out evenly among the rows of a tie, as R does.
     """
 
     def __init__(
-        self, times: np.ndarray, events: np.ndarray, strata: np.ndarray, weights: np.ndarray, counts_rows: bool
+        self, times: np.ndarray, events: np.ndarray, strata: np.ndarray, weights: np.ndarray, counted: np.ndarray
     ) -> None:
         self.size = len(times)
         # Among equal times the censored rows come first, since they are at risk at that time's events.
@@ -46,8 +49,10 @@ class RiskSets:
         self.continues: np.ndarray = np.diff(self.strata, prepend=np.nan) == 0
         """Whether a tie is in the stratum of the one before it."""
 
-        is_counted = counts_rows & ~np.isin(self.strata, strata[weights % 1 != 0])
-        terms = np.where(is_counted, self.tie_weights, self.by_tie(self.events)).astype(int)
+        terms = np.where(np.isin(self.strata, counted), self.tie_weights, self.by_tie(self.events))
+        fix = "if they are sampling weights, use --robust; else divide them by a common factor"
+        check_memory(_TERM_BYTES * terms.sum(), f"weights that count as {terms.sum():,.0f} events", fix)
+        terms = terms.astype(int)
         # Efron's rule: a tie of d events has d terms, and the k-th lacks the share k / d of these events' risk.
         self.term_ties = np.repeat(np.arange(self.count), terms)
         self.term_shares = (np.arange(terms.sum()) - (terms.cumsum() - terms)[self.term_ties]) / terms[self.term_ties]

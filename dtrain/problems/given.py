@@ -78,6 +78,8 @@ def encoded(X: Any, y: np.ndarray, sites: Any, weights: np.ndarray | None, confi
         kept = slice(None) if weights is None or weights.all() else np.flatnonzero(weights)
         given = Given(rows if isinstance(kept, slice) else rows.take(kept), Schema(X.shape[1]), [])
     if sites is None:
+        if config.time and not config.sites and config.agents != 1:
+            raise InputError(f"the {config.loss} loss compares rows within each site: pass sites to fit, or agents=1")
         return given
     if config.sites:
         raise InputError("the sites are given twice: keep the argument of fit, or the option")

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 from dtrain.data.encoding.schema import Schema
 from dtrain.data.formats.arrays import read_matrix
 from dtrain.data.formats.structure import read_groups
-from dtrain.data.rows import Rows
+from dtrain.data.rows import Features, Rows
 from dtrain.errors import InputError
 from dtrain.losses.linear import LinearLoss
 from dtrain.network.agreement import fingerprint
@@ -24,12 +24,21 @@ from dtrain.penalties.splitting import Pooled
 from dtrain.settings.config import Config, flag
 
 
+class _Shard(NamedTuple):
+    """As a loss takes it."""
+
+    features: Features
+    labels: np.ndarray
+    weights: np.ndarray | None
+    offsets: np.ndarray | None
+
+
 def build_loss(config: Config, shards: Sequence[Rows], **options: Any) -> LinearLoss:
     choice = config.table.losses[config.loss]
     kind: type[LinearLoss] = choice.kind
     if kind.is_of_times:
         options["counts_rows"] = not config.has_sandwich
-    plain = [(rows.features, _labels(rows), rows.weights, rows.offsets) for rows in shards]
+    plain = [_Shard(rows.features, _labels(rows), rows.weights, rows.offsets) for rows in shards]
     return kind(plain, l2=config.l2, intercept=config.intercept, **config.arguments(choice), **options)
 
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -181,7 +182,8 @@ class RunFolder(Observer):
             from dtrain.answers.forest_plot import plot_forest  # matplotlib is slow to import, and only rank 0 draws
 
             figure = plot_forest(table, answers.ratio, answers.results["standard_errors"])
-            with atomic(self.path / "forest.png") as file:
+            with atomic(self.path / "forest.png") as file, warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Glyph")  # a letter that the font lacks is drawn as a box
                 figure.savefig(file, format="png", dpi=110)
         else:  # that of a run before it was resumed
             (self.path / "forest.png").unlink(missing_ok=True)

@@ -26,6 +26,7 @@ _RESUMES_EVERY = 5  # weights, side by side: as many checkpoints as the folds ha
 # A fall of the held-out loss from one strength to the next counts if it exceeds either of these shares:
 _OF_ERROR = 1e-3  # of its standard error,
 _OF_WHOLE_FALL = 1e-5  # or of its fall along the whole path. That is about the accuracy of the fits.
+_ROUNDING = 1e-8  # a smaller share of the whole fall never counts, or a loss that tends to 0 would not end
 _EXTENSION = 10  # so many strengths are added at a time to a default grid that is too short,
 _LONGEST = 90  # up to so many in all, which is nine powers of ten for l1
 _FOLLOWED = 200  # the most coefficients that are kept along the path
@@ -56,6 +57,8 @@ class Path:
     last_coefs: np.ndarray = field(default_factory=lambda: np.zeros(0))
     last_intercepts: np.ndarray = field(default_factory=lambda: np.zeros(0))
     """Where they take turns, each one's last model."""
+    is_default_grid: np.ndarray = field(default_factory=lambda: np.array(False))
+    """Only such a one is extended. A checkpoint of format 2 lacks this, and so ends at the strength that it chose."""
 
     @property
     def rounds_by_weight(self) -> np.ndarray:
@@ -74,15 +77,17 @@ class Path:
     def still_falls(self) -> bool:
         """Whether the held-out loss is least at the last strength, and has not levelled off there."""
         means = self.means
-        negligible = min(_OF_ERROR * self.errors[-1], _OF_WHOLE_FALL * (means[0] - means[-1]))
+        whole_fall = means[0] - means[-1]
+        negligible = max(min(_OF_ERROR * self.errors[-1], _OF_WHOLE_FALL * whole_fall), _ROUNDING * whole_fall)
         return bool(means.argmin() == len(means) - 1 and means[-2] - means[-1] > negligible)
 
     def chosen(self, rule: str) -> int:
+        """The index of the strength. Where a default grid has levelled off, the last but one is as good as the last."""
         best = int(self.means.argmin())
         if rule == "1se":
             return int((self.means <= self.means[best] + self.errors[best]).argmax())
-        is_level = best == len(self.weights) - 1 and not self.still_falls
-        return best - 1 if is_level else best
+        has_levelled_off = self.is_default_grid and best == len(self.weights) - 1 and not self.still_falls
+        return best - 1 if has_levelled_off else best
 
     def extend(self, count: int) -> None:
         """By so many more strengths, at the same ratio."""
@@ -126,13 +131,12 @@ def cross_validate(fit: Fit, config: Config, observers: Sequence[PathObserver] =
     assert isinstance(fit, RowFit | TreeFit)
     folds = draw_folds(fit.problem, config.folds)
     path = past or _empty(fit, config)
-    is_default = config.path_ratio is None and config.path_length == type(config).model_fields["path_length"].default
     while True:
         if isinstance(fit, TreeFit):
             _side_by_side(fit, folds, config, path, observers)
         else:
             _in_turn(fit.problem, folds, config, path, observers)
-        if not (is_default and path.still_falls and len(path.weights) < _LONGEST):
+        if not (path.is_default_grid and path.still_falls and len(path.weights) < _LONGEST):
             break
         path.extend(_EXTENSION)
     _warn(path, config)
@@ -149,6 +153,10 @@ def settled(fit: Fit, config: Config, path: Path) -> Fit:
     return fit.moved_to(problem, {"coef": path.coef, "intercept": path.intercept})
 
 
+def _is_default_grid(config: Config) -> bool:
+    return config.path_ratio is None and config.path_length == type(config).model_fields["path_length"].default
+
+
 def _empty(fit: RowFit | TreeFit, config: Config) -> Path:
     weights, promises, intercept = grid(fit.problem, fit.curvatures, config)
     entries, shape = np.sort(np.argsort(-promises, kind="stable")[:_FOLLOWED]), (config.folds + 1, len(weights))
@@ -163,6 +171,7 @@ def _empty(fit: RowFit | TreeFit, config: Config) -> Path:
         first_intercept=intercept,
         coef=np.zeros(0),
         intercept=intercept,
+        is_default_grid=np.array(_is_default_grid(config)),
     )
 
 

@@ -126,7 +126,8 @@ class Config(Fields):
 
     @property
     def standard_errors_setting(self) -> str:
-        return "robust" if self.robust else "standard_errors"
+        """The one that has asked for them."""
+        return next((key for key in ("robust", "standard_errors") if getattr(self, key)), "cluster")
 
     @property
     def advice_to_add_l2(self) -> str:

@@ -50,6 +50,7 @@ def test_site_files_get_their_number_as_a_category(has_header, train, dtrain):
     np.testing.assert_allclose(np.array(dtrain("predict run --data s2.csv --site 2").out.split(), float), expected)
     with_column = parts[2].assign(Site=2)[["Site", "ward", "age", "dose"]]
     np.testing.assert_allclose(package.load("run").predict(with_column), expected)
+    assert "unknown site '7'" in dtrain("predict run --data s2.csv --site 7").err
     assert "pass that number to predict as --site" in dtrain("predict run --data s2.csv").err
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import special
+from scipy.optimize import linprog
 
 import dtrain as package
 from tests.ranks import Ranks, command
@@ -173,7 +174,7 @@ def test_an_outlier_is_no_separation(outlier, train):
 def test_complete_separation_names_the_column_and_gives_advice_that_works(train):
     frame = FRAME.assign(leak=FRAME.logistic + FRAME.dose / 100)
     result, _, said = fit(frame, "logistic", "--robust", train, f"{FEATURES},leak")
-    assert result["status"] == "stalled" and "most of all 'leak'" in said
+    assert result["status"] == "stalled" and "most of all by 'leak'" in said
     assert said.count("add --l2") == said.count("drop --robust and add --l2") > 0
 
 
@@ -203,7 +204,7 @@ def test_proportions_with_their_trials(kind, train):
 def test_proportions_without_trials_and_two_proportions_are_explained(dtrain):
     FRAME.assign(two=np.where(FRAME.logistic, 0.7, 0.2)).to_csv("d.csv", index=False)
     assert "name the column of the trials with --weights" in dtrain(f"train --data d.csv --target share {FEATURES}").err
-    assert "are taken for two classes" in dtrain(f"train --data d.csv --target two --weights n {FEATURES}").err
+    assert "are taken for proportions" in dtrain(f"train --data d.csv --target two --weights n {FEATURES}").err
 
 
 @pytest.mark.parametrize(("loss", "ratio"), [("logistic", "odds_ratio"), ("poisson", "rate_ratio"), ("squared", None)])
@@ -237,3 +238,61 @@ def test_the_hospitals_with_text_columns_and_missing_levels(real_data, train):
     result = train(f"--data s{{agent}}.csv {flags}").result
     assert result["no_estimate"]["separating"] == ["7=(missing)"]
     assert table_of().standard_error.count() == len(table_of()) - 1
+
+
+@pytest.mark.parametrize("loss", ["logistic", "cox"])
+@pytest.mark.parametrize("features", ["ward", "site,ward"], ids=["alone", "beside a dependent level"])
+def test_a_separated_first_level_gives_way(features, loss, train):
+    rare = FRAME.index[(FRAME[loss] == 0) & (FRAME.time > 0.5)][:3]
+    frame = FRAME.assign(ward=FRAME.ward.mask(FRAME.ward == "c").mask(FRAME.index.isin(rare), "A"))
+    frame.insert(0, "site", frame.ward.isna())
+    result, _, said = fit(frame, loss, "--standard-errors", train, f"--features {features}")
+    assert result["no_estimate"]["separating"] == ["ward=A"] and "the baseline of 'ward' is 'a'" in said
+    expected = oracle(FRAME.drop(rare), loss, ["ward"])
+    np.testing.assert_allclose(table_of().standard_error["ward=b"], np.asarray(expected.bse)[-2], atol=1e-6)
+
+
+def test_a_run_that_stops_early_gives_no_value_for_what_has_no_estimate(train):
+    frame = FRAME.assign(ward=FRAME.ward.mask((FRAME.logistic == 1) & (FRAME.age < 25), "z"), twice=2 * FRAME.age)
+    result = fit(frame, "logistic", "--robust --solver dipgm --max-rounds 1 --tol 0", train, f"{FEATURES},twice").result
+    assert result["no_estimate"] == {"dependent": ["twice"], "separating": ["ward=z"]}
+    assert table_of().query("coefficient.isna()").index.tolist() == ["ward=z", "twice"]
+
+
+def test_a_sandwich_that_is_too_small_gets_a_warning(train):
+    frame = FRAME.assign(ward=FRAME.ward.mask(FRAME.index == 0))
+    assert "'ward=(missing)' is 0 in all but one row" in fit(frame, "squared", "--robust", train).err
+    assert "with only 5 clusters" in fit(FRAME, "squared", "--cluster n", train).err
+
+
+def test_two_rows_of_proportions_give_the_odds_ratio(train):
+    Path("d.csv").write_text("treated,share,n\n0,0.2,50\n1,0.5,40\n")
+    train("--data d.csv --target share --weights n --agents 1 --standard-errors")
+    expected = [4, np.sqrt(1 / 10 + 1 / 40 + 1 / 20 + 1 / 20)]
+    np.testing.assert_allclose(table_of().loc["treated", ["odds_ratio", "standard_error"]], expected)
+
+
+def test_a_baseline_that_is_never_at_risk_gets_a_warning(train):
+    frame = FRAME.assign(ward=FRAME.ward.mask(FRAME.index < 2, "A"))
+    frame.loc[:1, ["time", "cox"]] = 0
+    assert "the other levels are measured against 'ward=c'" in fit(frame, "cox", "--standard-errors", train).err
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_on_tiny_tables_the_estimates_are_those_that_a_linear_program_allows(seed, train):
+    """A coefficient is finite if no direction that worsens no row's loss changes it."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"x": rng.normal(10, 1, 24), "a": rng.choice([*"abcd"], 24), "b": rng.choice([*"uvw"], 24)})
+    frame["softmax"] = np.argmax(np.outer(frame.x - 10, [0, 2, -1]) + rng.gumbel(size=(24, 3)), 1)
+    result = fit(frame, "softmax", "--standard-errors --baseline a=a,b=u", train, "--features x,a,b").result
+    x = design(frame, ["x", "a", "b"]).to_numpy()
+    classes = np.eye(3)[:, 1:]
+    worsening = [np.kron(other - classes[y], row) for row, y in zip(x, frame.softmax, strict=True) for other in classes]
+    is_finite = [
+        all(linprog(sign * entry, worsening, np.zeros(72), bounds=(-1, 1)).fun > -1e-7 for sign in (1, -1))
+        for entry in np.eye(2 * x.shape[1])
+    ]
+    if result["status"] == "converged":
+        assert table_of().query("`class` != '0'").standard_error.notna().tolist() == is_finite
+    else:
+        assert not any(is_finite)

@@ -97,6 +97,14 @@ def test_a_model_of_typed_columns_in_format_2_predicts_as_it_did(suffix):
     np.testing.assert_allclose(predicted, np.loadtxt(folder / f"{suffix}.txt"), rtol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:.*has no column site")
+@pytest.mark.parametrize("name", ["cox", "site-effects"])
+def test_a_model_with_times_or_site_effects_in_format_3_predicts_as_it_did(name):
+    folder = FIXTURES / "version-3/studies"
+    predicted = dtrain.load(folder / f"{name}.npz").predict(folder / "new.csv")
+    np.testing.assert_allclose(predicted, np.loadtxt(folder / f"{name}.txt"), rtol=1e-12)
+
+
 def test_a_centred_run_on_sparse_rows_in_format_3_goes_on_in_its_coordinates(train):
     shutil.copytree(FIXTURES / "version-3/sparse", ".", dirs_exist_ok=True)
     model = train("recipe.toml --max-rounds 30 --resume", "halfway").model

@@ -164,3 +164,9 @@ def test_a_default_grid_goes_on_while_the_held_out_loss_falls(solver, train):
     ]
     np.testing.assert_allclose(table.fold_1, expected, rtol=1e-2)
     assert "pass a --path-ratio below 1e-03" in train(f"{flags} --path-ratio 1e-3").err
+
+
+def test_a_default_grid_ends_on_separable_classes(train):
+    sites(np.c_[X, 10 * np.sign(X[:, 0])], 1 * (X[:, 0] > 0), True)
+    assert "smallest" not in train("--data s{agent}.csv --target y --l2 cv").err
+    assert len(pd.read_csv("run/path.csv")) < 90

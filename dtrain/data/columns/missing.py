@@ -14,8 +14,10 @@ def unusable_rows(table: SiteTable, missing: str) -> np.ndarray:
     if not table.roles:
         return np.zeros(0, int)
     unlabelled = np.zeros(table.rows, bool) if table.labels is None else is_unlabelled(table.labels)
-    lacking = "without a label" if table.times is None else "without an event or a time"
-    _warn(table, unlabelled, lacking, "; if its spelling is a class, name the true gaps with --na")
+    if table.times is None:
+        _warn(table, unlabelled, "without a label", "; if its spelling is a class, name the true gaps with --na")
+    else:
+        _warn(table, unlabelled, "without an event or a time", "")
     unused = unlabelled if table.weights is None else unlabelled | (table.weights == 0)
     if missing == "mean":
         return np.flatnonzero(unused)

@@ -30,18 +30,18 @@ def agree_on_labels(files: Sequence[Sequence[Any]]) -> list[Any]:
 
 
 def are_proportions(files: Sequence[Sequence[Any]]) -> bool:
-    """For labels that have weights. Any two numbers are two classes, unless there is a third."""
+    """For labels that have weights."""
     words = {label_text(label) for own in files for label in own}
     numbers = {parse(word, ".") for word in words}
     if not all(number is not None and 0 <= number <= 1 for number in numbers) or numbers <= {0, 1}:
         return False
     if len(numbers) == 2:
         warnings.warn(
-            f"the labels {listing(sorted(words))} are taken for two classes; if they are proportions, write each row "
-            "as two, with the labels 1 and 0 and their counts as weights",
+            f"the labels {listing(sorted(words))} are taken for proportions; "
+            "if they are classes, name one with --positive",
             stacklevel=2,
         )
-    return len(numbers) > 2
+    return True
 
 
 def indices_among(known: Sequence[Any], labels: Sequence[Any], source: str | None) -> list[int]:

@@ -34,7 +34,9 @@ def write_sites(table: SiteTable, schema: Schema, pattern: str, agents: int, par
     features = table.features if table.roles else schema.features(table)
     if not delimiter:
         has_words = labels.dtype.kind == "U" and not all(map(is_number, np.unique(labels)))
-        if has_words or table.levels or table.copied or (table.roles and np.isnan(features).any()):
+        if table.copied:
+            raise InputError("LIBSVM files cannot hold the column of --cluster: end the name of --out in .csv")
+        if has_words or table.levels or (table.roles and np.isnan(features).any()):
             raise InputError("LIBSVM files cannot hold words, categories or gaps: end the name of --out in .csv")
     names = table.roles.features if table.roles else []
     if codes := [names[column] for column, levels in table.levels.items() if any(map(is_number, levels))]:

@@ -10,7 +10,6 @@ from scipy import sparse
 
 from dtrain.answers.coefficients import column_name
 from dtrain.answers.standard_errors import Estimable
-from dtrain.data.encoding.encoder import MISSING_LEVEL
 from dtrain.data.rows import Rows
 from dtrain.data.text.words import label_text
 from dtrain.errors import InputError, listing
@@ -18,7 +17,9 @@ from dtrain.losses.linear import LinearLoss
 from dtrain.network.network import Network
 from dtrain.problems.centring import Centring
 from dtrain.problems.problem import Problem
+from dtrain.problems.rows.baselines import better_baselines
 from dtrain.problems.rows.problem import RowProblem
+from dtrain.problems.rows.samples import check_sample
 from dtrain.problems.rows.separation import Separation, find_separation
 from dtrain.settings.config import Config
 
@@ -36,7 +37,7 @@ def estimable_problem(build: Callable[[Config], Problem], config: Config) -> Pro
     if not config.has_standard_errors:
         return problem
     problem = examined(problem)
-    if baselines := _better_baselines(problem):
+    if baselines := better_baselines(problem):
         for column, level in baselines.items():
             warnings.warn(
                 f"the baseline of {column!r} is {level!r}, since the rows of its first level are separated",
@@ -66,16 +67,16 @@ def examined(problem: Problem) -> RowProblem:
     # Adding one vector to all classes of softmax changes nothing, so the first class stays at 0.
     is_free_class = np.arange(problem.outputs) >= (1 if loss.is_of_differences else 0)
     is_free = np.outer(~is_dependent, is_free_class).ravel()
-    _check_rows(problem, int(is_free.sum()))
+    check_sample(problem, int(is_free.sum()))
 
     start = problem.first_weight(loss, centring, loss.null_intercept) * torch.from_numpy(is_free).view_as(
         loss.weight[0]
     )
     separation = find_separation(loss.reweighted(None, 1), start, is_free, problem.network)
+    if separation.directions.shape[1] == is_free.sum():
+        _warn_of_complete_separation(problem, separation)
+        return problem
     estimable = _estimable(problem, centring, is_free, separation)
-    if not estimable.has_estimate.any():
-        _warn_of_complete_separation(problem, estimable, separation)
-        return replace(problem, estimable=None)
     if separation.directions.size:
         start = separation.x
     elif not is_dependent.any():
@@ -107,9 +108,8 @@ def without_estimate(problem: RowProblem) -> dict[str, list[str]]:
     assert problem.estimable
     schema = problem.dataset.schema
     is_free = problem.estimable.is_free.reshape(-1, problem.outputs)
-    is_unbounded = is_free & ~problem.estimable.has_estimate.reshape(is_free.shape)
     separating = []
-    for column, output in np.argwhere(is_unbounded).tolist():
+    for column, output in np.argwhere(problem.estimable.is_separating.reshape(is_free.shape)).tolist():
         of_class = f" (class {label_text((schema.classes or [])[output])})" if problem.outputs > 1 else ""
         separating.append(column_name(schema, column) + of_class)
     dependent = [column_name(schema, column) for column in np.flatnonzero(~is_free.any(1)).tolist()]
@@ -127,12 +127,28 @@ def warn_of_missing_estimates(problem: RowProblem) -> None:
             "before it, so it is left out and has no estimate",
             stacklevel=2,
         )
+        _warn_of_last_levels(problem, {*names["dependent"]})
+    if names["separating"] and problem.dtype != torch.float64:
+        warnings.warn("rounding may keep the run from the limit of separated rows: use --dtype float64", stacklevel=2)
     if names["separating"]:
         warnings.warn(
             f"the coefficient of {listing(map(repr, names['separating']), most=30)} grows without end, since "
             f"{problem.loss_kind.unbounded}. It has no estimate, and the others are given at their limits",
             stacklevel=2,
         )
+
+
+def _warn_of_last_levels(problem: RowProblem, dependent: set[str]) -> None:
+    """A category's last level is left out if its baseline is, in effect, a column that depends on others."""
+    encoder = problem.dataset.schema.table
+    for category in encoder.inputs if encoder else ():
+        used = [name for name in category.names if name not in dependent]
+        if category.levels and category.has_baseline and used and category.names[-1] in dependent:
+            warnings.warn(
+                f"if the baseline {category.levels[0]!r} of {category.name!r} cannot be told from other columns or "
+                f"from a site, the other levels are measured against {category.names[-1]!r}: --baseline names another",
+                stacklevel=2,
+            )
 
 
 def _emptied(shard: Rows, is_dependent: np.ndarray) -> Rows:
@@ -144,39 +160,6 @@ def _emptied(shard: Rows, is_dependent: np.ndarray) -> Rows:
     return shard._replace(features=features)
 
 
-def _check_rows(problem: RowProblem, coefficients: int) -> None:
-    """Refuse too few rows or clusters, and warn of weights that cannot be counts: a collective."""
-    config = problem.config
-    units = problem.dataset.units(config.cluster is not None)
-    has_fractions = problem.dataset.has_fractional_weights
-    local = torch.tensor([units.observations, units.of_rows.max() + 1, has_fractions], dtype=torch.float64)
-    rows, clusters, fractions = problem.transport.reduce(local).tolist()
-    if config.cluster and clusters < 2:
-        raise InputError(f"the column {config.cluster!r} has one cluster, and its errors need several: drop --cluster")
-    if config.cluster and clusters <= coefficients:
-        warnings.warn(
-            f"{clusters:.0f} clusters are too few for reliable errors of {coefficients} coefficients", stacklevel=2
-        )
-    needs_spare_rows = problem.loss_kind.is_quadratic or config.cluster
-    if needs_spare_rows and rows <= coefficients and (config.has_sandwich or problem.moments.rows <= coefficients):
-        raise InputError(
-            f"{rows:g} rows leave no error to estimate beside {coefficients} coefficients: use fewer columns"
-        )
-    if config.has_sandwich or not fractions:
-        return
-    advice = "for sampling weights, use --robust"
-    if problem.loss_kind.is_quadratic and problem.moments.rows <= coefficients:
-        raise InputError(
-            f"the weights count as {problem.moments.rows:.3g} rows, which leave no error to estimate beside "
-            f"{coefficients} coefficients: {advice}"
-        )
-    warnings.warn(
-        f"some weights are not whole numbers, but the standard errors count them as {problem.moments.rows:,.6g} rows "
-        f"in all; {advice}",
-        stacklevel=2,
-    )
-
-
 def _estimable(problem: RowProblem, centring: Centring, is_free: np.ndarray, separation: Separation) -> Estimable:
     schema = problem.dataset.schema
     scales = np.ones(schema.width + problem.config.intercept)
@@ -184,11 +167,13 @@ def _estimable(problem: RowProblem, centring: Centring, is_free: np.ndarray, sep
     by_column = np.diag(1 / scales)
     by_column[-1, : schema.width] -= centring.columns
     to_file = np.kron(by_column, np.eye(problem.outputs))[:, is_free]
-    has_estimate = is_free.copy()
+    is_moved = np.zeros(len(is_free))
     if separation.directions.size:
-        has_estimate &= ~_is_moved(to_file @ separation.directions, _reach(to_file, separation.curvature))
+        moves = np.linalg.norm(to_file @ separation.directions, axis=1)
+        is_moved[:] = moves > _UNMOVED * _reach(to_file, separation.curvature)
+        is_moved = problem.transport.reduce(torch.from_numpy(is_moved), "max").numpy()  # the ranks must agree
     forces = separation.curvature @ separation.directions
-    return Estimable(is_free, to_file, separation.directions, forces @ forces.T, has_estimate)
+    return Estimable(is_free, to_file, separation.directions, forces @ forces.T, is_free & (is_moved > 0))
 
 
 def _reach(to_file: np.ndarray, curvature: np.ndarray) -> np.ndarray:
@@ -198,48 +183,13 @@ def _reach(to_file: np.ndarray, curvature: np.ndarray) -> np.ndarray:
     return np.asarray(np.sqrt((scaled * np.linalg.solve(curvature / roots / roots[:, None], scaled.T).T).sum(1)))
 
 
-def _is_moved(changes: np.ndarray, reach: np.ndarray | float) -> np.ndarray:
-    """`changes` has a row for each coefficient, and a column for each direction."""
-    return np.asarray(np.linalg.norm(changes, axis=-1) > _UNMOVED * reach)
-
-
-def _warn_of_complete_separation(problem: RowProblem, estimable: Estimable, separation: Separation) -> None:
+def _warn_of_complete_separation(problem: RowProblem, separation: Separation) -> None:
     schema = problem.dataset.schema
     sizes = separation.x.abs().reshape(len(separation.x), -1).amax(1).numpy()
     effects = sizes[: schema.width] * problem.moments.deviations[:-1]
     names = [schema.name_of(column) for column in np.argsort(-effects) if effects[column] >= _NAMED * effects.max()]
     warnings.warn(
-        f"no coefficient has an estimate, since the columns separate all rows, most of all "
+        f"no coefficient has an estimate, since {problem.loss_kind.unbounded}, most of all by "
         f"{listing(map(repr, names))}: leave that out with --drop, or {problem.config.advice_to_add_l2}",
         stacklevel=2,
     )
-
-
-def _better_baselines(problem: RowProblem) -> dict[str, str]:
-    """For each category whose baseline is separated, a level against which more coefficients are finite."""
-    encoder = problem.dataset.schema.table
-    estimable = problem.estimable
-    if not (encoder and estimable and estimable.unbounded.size):
-        return {}
-    # By column, how the directions change its coefficients.
-    changes = (estimable.to_file @ estimable.unbounded).reshape(len(estimable.is_free) // problem.outputs, -1)
-    is_free = np.asarray(estimable.is_free.reshape(len(changes), -1).any(1))
-    better = {}
-    stop = 0
-    for category in encoder.inputs:
-        columns = slice(stop, stop + len(category.names))
-        stop = columns.stop
-        if not (category.levels and category.has_baseline and is_free[columns].all()) or category.is_baseline_named:
-            continue
-        by_level = np.vstack([np.zeros(changes.shape[1]), changes[columns]])
-        size = abs(by_level).max()
-        if estimable.has_estimate.reshape(len(changes), -1)[columns, problem.outputs > 1 :].all():
-            continue
-        counts = []
-        for own in by_level:
-            against_it = np.vstack([by_level - own, changes[-1] + own]) if problem.config.intercept else by_level - own
-            counts.append(np.count_nonzero(_is_moved(against_it, size)))
-        best = int(np.argmin(counts))
-        if best and category.levels[best] != MISSING_LEVEL:
-            better[category.name] = category.levels[best]
-    return better

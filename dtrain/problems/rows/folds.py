@@ -50,10 +50,11 @@ def draw_folds(problem: RowProblem, folds: int) -> list[np.ndarray]:
         raise InputError(f"the sites have too few {units} to fill {folds} folds: lower --folds")
     if dataset.schema.has_times and np.count_nonzero(counts[1]) < 2:
         raise InputError("all events are in one fold, so a fit without it would see none: give the penalty a number")
-    for place in np.flatnonzero(np.count_nonzero(counts, axis=1) < 2) if classes else ():
+    in_one_fold = np.count_nonzero(counts, axis=1) < 2
+    if classes and in_one_fold.any():
         raise InputError(
-            f"all rows of the class {label_text((classes or [])[place])!r} are in one fold, so a fit without it would "
-            "never see the class: merge it with another, or leave it out"
+            f"all rows of the class {label_text(classes[in_one_fold.argmax()])!r} are in one fold, so a fit without it "
+            "would never see the class: merge it with another, or leave it out"
         )
     return drawn
 

@@ -27,12 +27,13 @@ class Report(NamedTuple):
     """With standard errors, softmax's coefficients are differences from those of the first class."""
     has_intercept: bool
     ratio: str | None
+    has_no_estimate: np.ndarray | None
     uncertainty: Uncertainty | None
     results: dict[str, Any]
     """For `result.json`."""
 
     def coefficients(self) -> list[dict[str, Any]]:
-        return coefficient_table(self.model, self.has_intercept, self.uncertainty, self.ratio)
+        return coefficient_table(self.model, self.has_intercept, self.ratio, self.has_no_estimate, self.uncertainty)
 
 
 def check_settings(config: Config) -> None:
@@ -54,20 +55,29 @@ def report(fit: Fit, last: Measurement, is_converged: bool) -> Report:
     """A collective."""
     problem = fit.problem
     config = problem.config
-    model = last.model
-    uncertainty = None
-    results: dict[str, Any] = {}
-    if isinstance(problem, RowProblem) and is_converged:
-        results |= _likelihood(fit, problem, last.row["objective"])
-    if isinstance(problem, RowProblem) and is_converged and problem.estimable:
-        uncertainty = _uncertainty(fit, problem, model)
-        model = _as_reported(model, problem)
-        kind = "clustered" if config.cluster else "robust" if config.robust else "plain"
-        results |= {"standard_errors": kind, "no_estimate": without_estimate(problem)}
-    elif config.has_standard_errors:
+    ratio = problem.loss_kind.ratio
+    # Softmax's coefficients are log odds only as differences from the first class.
+    answers = Report(
+        last.model, config.intercept, None if problem.loss_kind.is_of_differences else ratio, None, None, {}
+    )
+    if not isinstance(problem, RowProblem):
+        return answers
+    if is_converged:
+        answers.results.update(_likelihood(fit, problem, last.row["objective"]))
+    if config.has_standard_errors and not (is_converged and problem.estimable):
         warnings.warn("there are no standard errors, since they hold only at the optimum", stacklevel=2)
-    has_reference = not problem.loss_kind.is_of_differences or uncertainty is not None
-    return Report(model, config.intercept, problem.loss_kind.ratio if has_reference else None, uncertainty, results)
+    if not problem.estimable:
+        return answers
+    answers.results["no_estimate"] = without_estimate(problem)
+    is_free = problem.estimable.is_free.reshape(-1, problem.outputs)
+    is_dependent = is_free.sum(1, keepdims=True) == 0
+    has_no_estimate = problem.estimable.is_separating.reshape(is_free.shape) | is_dependent
+    answers = answers._replace(has_no_estimate=has_no_estimate.T)
+    if not is_converged:
+        return answers
+    answers.results["standard_errors"] = "clustered" if config.cluster else "robust" if config.robust else "plain"
+    uncertainty = _uncertainty(fit, problem, last.model)
+    return answers._replace(model=_as_reported(last.model, problem), ratio=ratio, uncertainty=uncertainty)
 
 
 def _as_reported(model: Model, problem: RowProblem) -> Model:

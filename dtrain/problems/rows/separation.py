@@ -20,8 +20,8 @@ _SETTLED = 0.1  # a whole step that moves the scores by less than this shows tha
 _FAR = 60  # after so many steps, a separated row's loss is below rounding
 _FLAT = 1e-9  # a curvature of this share of that at the start is none
 _EXACT = 1e-10  # a direction must raise the rows' losses by less than this share of its size; an outlier's does not
-_RIDGE = 1e-15
-_HALVINGS = 40
+_RIDGE = 1e-15  # it keeps a matrix invertible in spite of rounding
+_HALVINGS = 40  # after so many, a step is too short to matter
 _NOISE = 1e-13  # a relative rise of the loss that rounding may explain
 
 
@@ -36,6 +36,8 @@ class Separation(NamedTuple):
 
 def find_separation(loss: LinearLoss, start: Tensor, is_free: np.ndarray, network: Network) -> Separation:
     """`loss` has one block and weights of 1, and only the free entries of `start` move. A collective."""
+    if loss.is_quadratic:
+        return Separation(start, np.zeros((is_free.sum(), 0)), np.zeros((is_free.sum(),) * 2))
     return _Search(loss, start, is_free, network.without_faults()).run()
 
 
@@ -55,17 +57,18 @@ class _Search:
     def run(self) -> Separation:
         u = np.zeros(len(self._basis))
         flat = np.zeros((len(u), 0))
-        for _ in range(0 if self._loss.is_quadratic else _MOST_STEPS):
+        for _ in range(_MOST_STEPS):
             value, step = self._newton_step(u, flat)
             setbacks = self._setbacks(step)
             if not setbacks[1] > _SETTLED**2:
                 break
             direction = self._endless_part(u, step) if is_endless(setbacks[None]) else None
-            if direction is None:
-                u = self._line_search(u, step, value)
-            else:
-                u = u + _FAR * direction
+            u = self._line_search(u, step, value) if direction is None else u + _FAR * direction
+            # Later steps may move separated rows back a little, so further directions show only by their curvature.
+            if direction is not None or flat.size:
                 flat = self._flat_at(u)
+        else:
+            flat = self._flat_at(u)
         return Separation(self._start + self._move(u), self._basis @ flat, self._curvature)
 
     def _newton_step(self, u: np.ndarray, flat: np.ndarray) -> tuple[float, np.ndarray]:
