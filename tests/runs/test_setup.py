@@ -10,7 +10,7 @@ import torch.distributed as dist
 
 from dtrain.network import gloo
 from dtrain.optim import CurvatureADMM
-from dtrain.problems import dataset
+from dtrain.problems import loading
 from dtrain.problems.rows import problem
 from dtrain.runs import job
 from tests.ranks import Ranks, command, on_ranks
@@ -84,8 +84,8 @@ def test_another_graph_is_named_before_the_errors_that_it_causes(rows):
 
 
 def arranging_slowly(line):
-    split = dataset.partitioned
-    with mock.patch.object(dataset, "partitioned", lambda *arguments: time.sleep(6) or split(*arguments)):
+    split = loading.partitioned
+    with mock.patch.object(loading, "partitioned", lambda *arguments: time.sleep(6) or split(*arguments)):
         command(line)
 
 

@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from dtrain.problems import dataset
+from dtrain.problems import loading
 from dtrain.runs import job
 from tests.ranks import Ranks, command
 from tests.samples import save_libsvm
@@ -80,8 +80,8 @@ def test_a_bad_file_at_one_site_stops_all_ranks(hosts):
 
 
 def loading_slowly(*arguments):
-    read = dataset.read_source
-    with mock.patch.object(dataset, "read_source", lambda *a, **k: time.sleep(3) or read(*a, **k)):
+    read = loading.read_source
+    with mock.patch.object(loading, "read_source", lambda *a, **k: time.sleep(3) or read(*a, **k)):
         command(*arguments)
 
 

@@ -24,9 +24,8 @@ from dtrain.problems.rows.separation import Separation, find_separation
 from dtrain.settings.config import Config
 
 _LARGEST = 4096  # entries, for a dense Hessian
-_DEPENDENT = (
-    1e-11  # a column is one if the earlier ones leave less than this share of its square; rounding leaves 1e-13
-)
+# A column is dependent if the earlier ones leave less than this share of its square. Rounding leaves about 1e-13.
+_DEPENDENT = 1e-11
 _UNMOVED = 1e-6  # a direction that changes a coefficient by less than this share of what it could leaves it finite
 _NAMED = 0.3  # under complete separation, the columns with this share of the largest effect are named
 
@@ -69,9 +68,8 @@ def examined(problem: Problem) -> RowProblem:
     is_free = np.outer(~is_dependent, is_free_class).ravel()
     check_sample(problem, int(is_free.sum()))
 
-    start = problem.first_weight(loss, centring, loss.null_intercept) * torch.from_numpy(is_free).view_as(
-        loss.weight[0]
-    )
+    start = problem.first_weight(loss, centring, loss.null_intercept)
+    start *= torch.from_numpy(is_free).view_as(start)
     separation = find_separation(loss.reweighted(None, 1), start, is_free, problem.network)
     if separation.directions.shape[1] == is_free.sum():
         _warn_of_complete_separation(problem, separation)
