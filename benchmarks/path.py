@@ -1,6 +1,6 @@
 """Cross-validation
 
-`--l1 cv` on a9a with an intercept, no l2 and 10 agents: five folds and all rows at 30 strengths, and the last fit.
+`--l1 cv` on a9a with an intercept, no l2 and 10 agents: five folds and all rows on the default grid, and the last fit.
 Seconds are those of the estimator's `fit` on one thread, as medians of 3 turns after a warm-up. glum's
 `GeneralizedLinearRegressorCV` gets the pooled rows, the same folds and grid, and the same tolerance of 1e-5.
 """

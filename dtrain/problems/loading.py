@@ -1,5 +1,6 @@
 """From settings to a dataset: each rank reads its own files, and all agree on how to read them."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ from dtrain.data.formats.options import ReadOptions
 from dtrain.data.formats.sources import has_test_split
 from dtrain.data.rows import Rows
 from dtrain.data.sites.partition import deal_rows, split_columns
+from dtrain.data.text.words import alike
 from dtrain.errors import InputError, listing
 from dtrain.network.launcher import local_store
 from dtrain.network.transport import Transport
@@ -99,6 +101,13 @@ def read_site_names(config: Config) -> list[str]:
 
 
 def agreed_count(config: Config, names: Sequence[str]) -> int:
+    """The number of agents, for sites of these names."""
+    for group in alike(names):
+        warnings.warn(
+            f"the sites {listing(map(repr, group))} differ only in spelling, and count apart; write them alike if "
+            "they are one",
+            stacklevel=2,
+        )
     if config.agents not in (None, len(names)):
         raise InputError(f"there are {len(names)} sites ({listing(names)}), not {config.agents}: drop --agents")
     return len(names)

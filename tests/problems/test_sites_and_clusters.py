@@ -82,3 +82,8 @@ def test_a_cluster_lies_in_one_fold(solver, train):
     fits = [Lasso(strength, tol=1e-12, max_iter=10**6).fit(x[folds != 0], y[folds != 0]) for strength in path.l1]
     expected = [np.mean((each.predict(x) - y)[folds == 0] ** 2) / 2 for each in fits]
     np.testing.assert_allclose(path.fold_1, expected, rtol=1e-3)
+
+
+def test_sites_that_differ_only_in_spelling_get_a_warning(train):
+    FRAME.replace({"Bergen": "oslo"}).to_csv("d.csv", index=False)
+    assert "the sites 'Oslo', 'oslo' differ only in" in train(f"--data d.csv --sites hospital {FIT} {FEATURES}").err
