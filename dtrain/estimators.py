@@ -153,9 +153,7 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
             warnings.warn(f"{config.solver} {message}", ConvergenceWarning, stacklevel=4)
         answers = report(fit, outcome.last, is_converged=outcome.status == "converged")
         model = answers.model
-        self.coefficients_ = [
-            {name: np.nan if cell is None else cell for name, cell in row.items()} for row in answers.coefficients()
-        ]
+        self._report = answers
         self.coef_ = model.coef
         self.intercept_ = model.intercept[()]
         self._link = model.link
@@ -174,6 +172,12 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         schema = self._model.schema if self._model else Schema(self.n_features_in_)
         return np.array([schema.name_of(column) for column in range(schema.width)], dtype=object)
+
+    @property
+    def coefficients_(self) -> list[dict[str, Any]]:
+        """The rows that `coefficients.csv` would have, as `pandas.DataFrame` takes them. A missing number is NaN."""
+        table = self._report.coefficients()
+        return [{name: np.nan if cell is None else cell for name, cell in row.items()} for row in table]
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)

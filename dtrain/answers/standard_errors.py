@@ -13,7 +13,8 @@ from dtrain.losses.linear import LinearLoss
 from dtrain.network.transport import Transport
 
 _SINGULAR = 1e-13  # an eigenvalue of a Hessian with a diagonal of ones that is below this is rounding
-_UNMOVED = 1e-6  # a coefficient with a smaller share in such a direction does not depend on it
+UNMOVED = 1e-6
+"""A direction that changes a coefficient by less than this share of what it could does not move it."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,18 @@ class Estimable:
     """A curvature along those directions alone. Added to a Hessian, it makes that invertible."""
     is_separating: np.ndarray
     """For each entry, whether it grows without end along those directions."""
+    outputs: int
+    """How many entries a column has."""
+
+    @property
+    def is_dependent(self) -> np.ndarray:
+        """For each column, whether it is left out."""
+        return np.asarray(~self.is_free.reshape(-1, self.outputs).any(1))
+
+    @property
+    def separating_by_column(self) -> np.ndarray:
+        """`is_separating`, with a row for each column."""
+        return self.is_separating.reshape(-1, self.outputs)
 
 
 @dataclass(frozen=True)
@@ -58,13 +71,13 @@ class Likelihood:
         """`weight` is the model as `loss` holds it, and `known` the Hessian of the mean loss there, if it is."""
         estimable = self.estimable
         x = weight.expand_as(self.loss.weight)
-        hessian = self._mean(self.loss.hessians(x)[0]) if known is None else known
+        hessian = self.transport.mean(self.loss.hessians(x)[0]) if known is None else known
         free = hessian.numpy()[np.ix_(estimable.is_free, estimable.is_free)] + estimable.stiffness
         roots = np.sqrt(np.where(free.diagonal() > 0, free.diagonal(), 1))
         values, vectors = np.linalg.eigh(free / roots / roots[:, None])
         is_singular = values < _SINGULAR
         along = estimable.to_file / roots @ vectors
-        is_lost = np.linalg.norm(along[:, is_singular], axis=1) > _UNMOVED * np.linalg.norm(along, axis=1)
+        is_lost = np.linalg.norm(along[:, is_singular], axis=1) > UNMOVED * np.linalg.norm(along, axis=1)
         # How each coefficient answers to a change in the gradient of the summed loss.
         responses = along / np.where(is_singular, np.inf, values) @ vectors.T / roots / self.rows
         if units:
@@ -88,7 +101,7 @@ class Likelihood:
         if not self.loss.is_quadratic:
             return 1.0, np.inf
         freedom = self.rows - int(self.estimable.is_free.sum())
-        return 2 * float(self._mean(self.loss.total(x))) * self.rows / freedom, freedom
+        return 2 * float(self.transport.mean(self.loss.total(x))) * self.rows / freedom, freedom
 
     def _sandwich(self, x: Tensor, units: Units) -> tuple[np.ndarray, float]:
         """The sum of the units' gradients times themselves, corrected for a small sample; the degrees of freedom."""
@@ -109,6 +122,3 @@ class Likelihood:
             correction = count / (count - 1) * (observations - 1) / spare
             return correction * middle, count - 1 if self.loss.is_quadratic else np.inf
         return (observations / spare * middle, spare) if self.loss.is_quadratic else (middle, np.inf)
-
-    def _mean(self, local: Tensor) -> Tensor:
-        return self.transport.reduce(local) / self.transport.size

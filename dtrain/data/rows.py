@@ -54,10 +54,10 @@ def stacked(shards: Sequence[Rows]) -> Rows:
         return shards[0]
     blocks, *others = zip(*shards, strict=True)
     vectors = [None if parts[0] is None else np.concatenate(parts) for parts in others]
-    return Rows(_stacked_features(blocks), *vectors)  # type: ignore[arg-type]
+    return Rows(stacked_features(blocks), *vectors)  # type: ignore[arg-type]
 
 
-def _stacked_features(blocks: Sequence[Features]) -> Features:
+def stacked_features(blocks: Sequence[Features]) -> Features:
     dense = [block for block in blocks if isinstance(block, np.ndarray)]
     if len(dense) < len(blocks):
         return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")

@@ -9,7 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from dtrain.blocks import align, to_scipy
-from dtrain.data.rows import DENSE, Features
+from dtrain.data.rows import DENSE, Features, stacked_features
 from dtrain.errors import InputError
 from dtrain.losses.linear import LinearLoss, Shards
 from dtrain.losses.risk_sets import PartialLikelihood, RiskSets
@@ -96,7 +96,7 @@ class Cox(LinearLoss):
     def hessians(self, x: Tensor, caution: float = 0.0) -> Tensor:
         x = x.detach()
         likelihood = self._likelihood(self.scores(x))
-        weights, _ = self._row_hessians(x, caution)
+        weights = self._diagonal_weights(likelihood, caution)
         hessians = self.data.grams(weights, torch.float64)
         starts = self.data.starts.tolist()
         for hessian, block, start in zip(hessians, self._blocks(), starts, strict=False):
@@ -108,7 +108,7 @@ class Cox(LinearLoss):
         """The diagonal is a bound on the true one, which would cost a pass over the risk sets for each column."""
         x = x.detach()
         likelihood = self._likelihood(self.scores(x))
-        weights, _ = self._row_hessians(x, caution)
+        weights = self._diagonal_weights(likelihood, caution)
         data = self.data
         ridge = align(self._ridge[None], x)
         kept = self._share * (1 - caution)
@@ -124,11 +124,11 @@ class Cox(LinearLoss):
         """Only differences within a risk set count."""
         at_risk = PartialLikelihood(self._sets, np.zeros(len(self.targets)))
         gram = self.data.grams(self._weighed(_like(at_risk.expected_events(), self.weight)), torch.float64).sum(0)
-        coupling = at_risk.coupling(_stacked(self._blocks()), range(len(self.targets)))
+        coupling = at_risk.coupling(stacked_features(self._blocks()), range(len(self.targets)))
         return gram - _like(coupling, gram), gram.diagonal().clone()
 
     def row_gradients(self, x: Tensor) -> Features:
-        features = _stacked(self._blocks())
+        features = stacked_features(self._blocks())
         dense = features if isinstance(features, np.ndarray) else features.toarray()
         residuals = self._likelihood(self.scores(x)).score_residuals(dense)
         return np.asarray(self._row_weights().numpy()[:, None] * residuals)
@@ -152,6 +152,11 @@ class Cox(LinearLoss):
 
     def _slopes(self, z: Tensor) -> Tensor:
         return _like(self._likelihood(z).expected_events(), z) - self.targets
+
+    def _diagonal_weights(self, likelihood: PartialLikelihood, caution: float) -> Tensor:
+        """The diagonal part of the Hessian in the scores, moved by the share `caution` towards a safe curvature."""
+        expected = _like(likelihood.expected_events(), self.weight)
+        return self._weighed(expected.lerp(expected.maximum(self.targets), caution)) * self._share
 
     def _likelihood(self, z: Tensor) -> PartialLikelihood:
         with np.errstate(all="ignore"):  # a diverging run has infinite scores
@@ -197,10 +202,6 @@ def _centred(features: Any, strata: np.ndarray) -> Features:
         return np.asarray(matrix - (averager @ matrix)[strata])
     is_filled = (averager @ (matrix != 0)) > 0.5
     return sparse.csr_array(matrix - member @ (averager @ matrix).multiply(is_filled))
-
-
-def _stacked(blocks: Sequence[Features]) -> Features:
-    return np.concatenate(blocks) if isinstance(blocks[0], np.ndarray) else sparse.vstack(blocks, format="csr")
 
 
 def _like(values: np.ndarray, like: Tensor) -> Tensor:

@@ -39,6 +39,10 @@ class Transport:
         """The entrywise sum or maximum over all ranks."""
         return tensor
 
+    def mean(self, tensor: Tensor) -> Tensor:
+        """The entrywise mean over all ranks."""
+        return self.reduce(tensor) / self.size
+
     def gather(self, value: Any) -> list[Any]:
         """Every rank's value, which must be what JSON can hold."""
         return [value]

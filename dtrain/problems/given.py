@@ -13,7 +13,7 @@ from dtrain.data.columns.reading import read_in_memory
 from dtrain.data.encoding.agreement import one_below_another
 from dtrain.data.encoding.schema import Schema
 from dtrain.data.encoding.summary import SiteSummary
-from dtrain.data.formats.options import ReadOptions
+from dtrain.data.formats.options import COLUMN_SETTINGS, ReadOptions
 from dtrain.data.rows import Rows
 from dtrain.errors import InputError, listing
 from dtrain.problems.agreement import coding_of
@@ -24,11 +24,7 @@ from dtrain.settings.fields import Group
 
 SPELLING_OPTIONS = ("decimal", "encoding")
 """The model does not store these, so an estimator repeats them for new rows."""
-COLUMN_OPTIONS = (
-    *("drop", "features", "categorical", "baseline", "missing", "na"),
-    *("weights", "offset", "exposure", "time", "cluster", "sites", "site_effects"),
-    *SPELLING_OPTIONS,
-)
+COLUMN_OPTIONS = (*COLUMN_SETTINGS, "baseline", "missing", "na", *SPELLING_OPTIONS)
 """Those that make the estimator read X as a table."""
 _NO_FILES = "an estimator reads no files"
 _NO_FOLDER = "an estimator writes no files, and keeps all agents in its own process; use dtrain.train"

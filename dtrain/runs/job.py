@@ -98,12 +98,19 @@ def settle(config: Config, name: str, transport: Transport) -> Config:
 
 def prepare(config: Config, transport: Transport) -> tuple[Problem, Facts]:
     """The problem, and the facts about its files that ranks and checkpoints must share."""
-    problem = estimable_problem(lambda config: read_problem(config, transport), config)
-    return problem, file_facts(config, problem.network.graph, problem.dataset, transport)
+    facts: Facts = {}
+
+    def build(config: Config) -> Problem:
+        nonlocal facts
+        problem, facts = read_problem(config, transport)
+        return problem
+
+    problem = estimable_problem(build, config)
+    return problem, facts
 
 
-def read_problem(config: Config, transport: Transport) -> Problem:
-    """With all columns, whatever standard errors would need."""
+def read_problem(config: Config, transport: Transport) -> tuple[Problem, Facts]:
+    """As `prepare`, but with all columns, whatever standard errors would need."""
     with transport.confirming():
         if config.has_standard_errors:
             check_settings(config)
@@ -116,7 +123,7 @@ def read_problem(config: Config, transport: Transport) -> Problem:
         facts = transport.locally(lambda: file_facts(config, graph, dataset, transport))
         own = {"data", "lasso_matrix"} if "{agent}" in (config.lasso_matrix or "") else {"data"}
         transport.insist_on_same(phrased({key: fact for key, fact in facts.items() if key not in own}))
-        return build_problem(config, graph, dataset, transport)
+        return build_problem(config, graph, dataset, transport), facts
 
 
 def with_solver(problem: Problem, config: Config, path: Path, display: Display) -> Problem:

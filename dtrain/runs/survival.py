@@ -72,8 +72,7 @@ def train(config: Config, transport: Transport, display: Display) -> Run:
     """From the start, or with `--resume` from the newest checkpoint that any rank has."""
     given, config = job.agreed_facts(config, "train"), config.resolved()
     check_free(path := Path(config.out or ""), config, transport)
-    problem = job.read_problem(config, transport)
-    facts = file_facts(config, problem.network.graph, problem.dataset, transport)
+    problem, facts = job.read_problem(config, transport)
     problem = job.with_solver(problem, config, path, display)
     cold_fit(problem)  # a solver that cannot run says so before the folder is cleared
     site = _Site(problem.config, problem.network.graph, problem.dataset, facts, display)

@@ -12,15 +12,10 @@ from dtrain.data.columns.names import Header, Names, empty_columns, numbered, re
 from dtrain.data.columns.roles import fits_by_position, scoring_roles, training_roles
 from dtrain.data.columns.table import SiteTable, is_unlabelled, rows_with_content
 from dtrain.data.formats.frames import read_frame
-from dtrain.data.formats.options import SITE, ReadOptions, Roles
+from dtrain.data.formats.options import COLUMN_SETTINGS, SITE, ReadOptions, Roles
 from dtrain.data.formats.raw import Batch, Cells, RawColumn, RawMatrix, RawTable, no_rows
 from dtrain.data.formats.sources import open_source
 from dtrain.errors import InputError
-
-_OF_TRAINING = (
-    *("drop", "features", "categorical"),
-    *("weights", "offset", "exposure", "time", "cluster", "sites", "site_effects"),
-)
 
 
 def read_source(source: str, options: ReadOptions, *, test: bool = False) -> SiteTable:
@@ -40,7 +35,7 @@ def read_in_memory(data: Any, options: ReadOptions) -> SiteTable:
 
 
 def _read_matrix(raw: RawMatrix, options: ReadOptions) -> SiteTable:
-    for key in ("keep",) if options.recall else _OF_TRAINING:
+    for key in ("keep",) if options.recall else COLUMN_SETTINGS:
         if getattr(options, key):
             flag = "--" + key.replace("_", "-")
             raise InputError(

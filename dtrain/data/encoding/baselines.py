@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from dtrain.data.columns.names import Names
 from dtrain.data.encoding.classes import indices_among
-from dtrain.data.encoding.encoder import Encoder, Input
+from dtrain.data.encoding.encoder import Encoder, Input, level_name
 from dtrain.data.text.words import tidy
 from dtrain.errors import InputError, unknown
 
@@ -48,7 +48,7 @@ def _with_baseline(category: Input, level: str) -> Input:
         raise InputError(f"--baseline needs levels, and {category.name!r} has numbers: add it to --categorical")
     if category.is_baseline_named:
         raise InputError(f"--baseline names the column {category.name!r} twice: keep one level")
-    known = [each or "(missing)" for each in category.levels]
+    known = [level_name(each) for each in category.levels]
     (index,) = indices_among(known, [level], None)
     if index < 0:
         raise unknown(f"level of {category.name!r} in --baseline", level, known)

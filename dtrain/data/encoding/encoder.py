@@ -19,6 +19,10 @@ from dtrain.errors import InputError, LocalWarning, listing
 MISSING_LEVEL = ""
 
 
+def level_name(level: str) -> str:
+    return level or "(missing)"
+
+
 @dataclass(frozen=True)
 class Input:
     """A column of the table that the model uses."""
@@ -36,7 +40,7 @@ class Input:
         """Those of its columns in the model."""
         if self.levels is None:
             return [self.name]
-        return [f"{self.name}={level or '(missing)'}" for level in self.levels[self.has_baseline :]]
+        return [f"{self.name}={level_name(level)}" for level in self.levels[self.has_baseline :]]
 
 
 @dataclass(frozen=True)
@@ -132,7 +136,7 @@ def _level_codes(category: Input, codes: np.ndarray, words: list[str], source: s
     known = {level: index - category.has_baseline for index, level in enumerate(category.levels or ())}
     codes = np.nan_to_num(codes, nan=len(words)).astype(int)
     words = [*words, MISSING_LEVEL]
-    if new := [words[code] or "(missing)" for code in np.flatnonzero(np.bincount(codes)) if words[code] not in known]:
+    if new := [level_name(words[code]) for code in np.flatnonzero(np.bincount(codes)) if words[code] not in known]:
         baseline = f", like {next(iter(known))!r}" if category.has_baseline else ""
         warnings.warn(
             f"{source}, column {category.name!r}: training never had the level {listing(map(repr, new))}, so it "

@@ -99,7 +99,6 @@ class _Body:
         self._first = first
         self._width = width
         self._expected_rows = expected_rows
-        self._has_quotes = False  # below the header; `_suits_arrow` finds out
 
     def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
         done = 0
@@ -175,13 +174,18 @@ class _Body:
         with self._open() as file:
             if file.read(len(b"sep=")) == b"sep=":
                 return False
+        if not self._has_quotes:
+            return True
+        return not any(b' "' in piece and quote_after_blanks.search(b"\n" + piece) for piece in self._pieces())
+
+    @cached_property
+    def _has_quotes(self) -> bool:
+        return any(b'"' in piece for piece in self._pieces())
+
+    def _pieces(self) -> Iterator[bytes]:
         with self._open() as file:
             while piece := file.read(PIECE) + file.readline(PIECE):
-                if b'"' in piece:
-                    self._has_quotes = True
-                    if b' "' in piece and quote_after_blanks.search(b"\n" + piece):
-                        return False
-        return True
+                yield piece
 
     def _arrow_batches(self, positions: Sequence[int]) -> Generator[Batch, None, tuple[int, bool]]:
         """Return the number of rows that were given, and whether they are all."""

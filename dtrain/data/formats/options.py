@@ -6,11 +6,12 @@ from functools import cached_property
 from typing import Any, Self
 
 SITE = "site"
-_SETTINGS = (
-    *("encoding", "decimal", "header", "sheet", "na"),
-    *("target", "drop", "features", "categorical", "weights", "offset", "exposure"),
-    *("time", "cluster", "sites", "site_effects"),
+COLUMN_SETTINGS = (
+    *("drop", "features", "categorical"),
+    *("weights", "offset", "exposure", "time", "cluster", "sites", "site_effects"),
 )
+"""Those that need the columns of a table."""
+_SETTINGS = ("target", "encoding", "decimal", "header", "sheet", "na", *COLUMN_SETTINGS)
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,9 @@
 
 import numpy as np
 
+from dtrain.answers.standard_errors import UNMOVED
 from dtrain.data.encoding.encoder import MISSING_LEVEL
 from dtrain.problems.rows.problem import RowProblem
-
-_UNMOVED = 1e-6  # two levels that a direction moves alike, to this share, have a finite difference
 
 
 def better_baselines(problem: RowProblem) -> dict[str, str]:
@@ -14,10 +13,9 @@ def better_baselines(problem: RowProblem) -> dict[str, str]:
     estimable = problem.estimable
     if not (encoder and estimable and estimable.unbounded.size):
         return {}
-    columns = len(estimable.is_free) // problem.outputs
-    moves = (estimable.to_file @ estimable.unbounded).reshape(columns, -1)
-    is_used = estimable.is_free.reshape(columns, -1).sum(1) > 0
-    is_separating = estimable.is_separating.reshape(columns, -1).sum(1) > 0
+    is_used = ~estimable.is_dependent
+    moves = (estimable.to_file @ estimable.unbounded).reshape(len(is_used), -1)
+    is_separating = estimable.separating_by_column
     intercept = moves[-1] if problem.config.intercept else None
     better = {}
     stop = 0
@@ -43,6 +41,6 @@ def _best_level(by_level: dict[str, np.ndarray], intercept: np.ndarray | None) -
         against_it = moves - by_level[level]
         if intercept is not None:
             against_it = np.vstack([against_it, intercept + by_level[level]])
-        return int((np.linalg.norm(against_it, axis=1) > _UNMOVED * abs(moves).max()).sum())
+        return int((np.linalg.norm(against_it, axis=1) > UNMOVED * abs(moves).max()).sum())
 
     return min((level for level in by_level if level != MISSING_LEVEL), key=moving)

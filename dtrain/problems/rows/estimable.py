@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 
 from dtrain.answers.coefficients import column_name
-from dtrain.answers.standard_errors import Estimable
+from dtrain.answers.standard_errors import UNMOVED, Estimable
 from dtrain.data.rows import Rows
 from dtrain.data.text.words import label_text
 from dtrain.errors import InputError, listing
@@ -26,7 +26,6 @@ from dtrain.settings.config import Config
 _LARGEST = 4096  # entries, for a dense Hessian
 # A column is dependent if the earlier ones leave less than this share of its square. Rounding leaves about 1e-13.
 _DEPENDENT = 1e-11
-_UNMOVED = 1e-6  # a direction that changes a coefficient by less than this share of what it could leaves it finite
 _NAMED = 0.3  # under complete separation, the columns with this share of the largest effect are named
 
 
@@ -105,12 +104,11 @@ def without_estimate(problem: RowProblem) -> dict[str, list[str]]:
     """The names of the coefficients that have none, by the reason."""
     assert problem.estimable
     schema = problem.dataset.schema
-    is_free = problem.estimable.is_free.reshape(-1, problem.outputs)
     separating = []
-    for column, output in np.argwhere(problem.estimable.is_separating.reshape(is_free.shape)).tolist():
+    for column, output in np.argwhere(problem.estimable.separating_by_column).tolist():
         of_class = f" (class {label_text((schema.classes or [])[output])})" if problem.outputs > 1 else ""
         separating.append(column_name(schema, column) + of_class)
-    dependent = [column_name(schema, column) for column in np.flatnonzero(~is_free.any(1)).tolist()]
+    dependent = [column_name(schema, column) for column in np.flatnonzero(problem.estimable.is_dependent).tolist()]
     return {"dependent": dependent, "separating": separating}
 
 
@@ -168,10 +166,12 @@ def _estimable(problem: RowProblem, centring: Centring, is_free: np.ndarray, sep
     is_moved = np.zeros(len(is_free))
     if separation.directions.size:
         moves = np.linalg.norm(to_file @ separation.directions, axis=1)
-        is_moved[:] = moves > _UNMOVED * _reach(to_file, separation.curvature)
+        is_moved[:] = moves > UNMOVED * _reach(to_file, separation.curvature)
         is_moved = problem.transport.reduce(torch.from_numpy(is_moved), "max").numpy()  # the ranks must agree
     forces = separation.curvature @ separation.directions
-    return Estimable(is_free, to_file, separation.directions, forces @ forces.T, is_free & (is_moved > 0))
+    return Estimable(
+        is_free, to_file, separation.directions, forces @ forces.T, is_free & (is_moved > 0), problem.outputs
+    )
 
 
 def _reach(to_file: np.ndarray, curvature: np.ndarray) -> np.ndarray:

@@ -108,5 +108,5 @@ def _at_the_intercept(problem: RowProblem) -> tuple[Tensor, Tensor]:
         x = PooledProblem(loss, None, problem.network).solve(start)[None]
     by_row = loss.slopes(x).split([len(shard.labels) for shard in problem.dataset.shards])
     own = sum(shard.features.T @ slopes.numpy() for shard, slopes in zip(problem.dataset.shards, by_row, strict=True))
-    slopes = problem.transport.reduce(torch.from_numpy(np.asarray(own))) / problem.transport.size
+    slopes = problem.transport.mean(torch.from_numpy(np.asarray(own)))
     return x[0].sum(0).flatten() + centring.target, slopes

@@ -201,7 +201,7 @@ def _known_count(config: Config, rows_per_agent: float) -> dict[str, float]:
 
 
 def _outputs(config: Config, dataset: Dataset) -> int:
-    has_one_score = config.table.losses[config.loss].kind.has_one_score()
+    has_one_score = config.loss_kind.has_one_score()
     return 1 if has_one_score or not dataset.schema.classes else len(dataset.schema.classes)
 
 

@@ -69,9 +69,7 @@ def report(fit: Fit, last: Measurement, is_converged: bool) -> Report:
     if not problem.estimable:
         return answers
     answers.results["no_estimate"] = without_estimate(problem)
-    is_free = problem.estimable.is_free.reshape(-1, problem.outputs)
-    is_dependent = is_free.sum(1, keepdims=True) == 0
-    has_no_estimate = problem.estimable.is_separating.reshape(is_free.shape) | is_dependent
+    has_no_estimate = problem.estimable.separating_by_column | problem.estimable.is_dependent[:, None]
     answers = answers._replace(has_no_estimate=has_no_estimate.T)
     if not is_converged:
         return answers
@@ -83,8 +81,8 @@ def report(fit: Fit, last: Measurement, is_converged: bool) -> Report:
 def _as_reported(model: Model, problem: RowProblem) -> Model:
     """With exactly 0 for a column that is left out, and for softmax's first class."""
     assert problem.estimable
-    is_used = problem.estimable.is_free.reshape(-1, problem.outputs)[: problem.dataset.schema.width].any(1)
-    parameters = {"coef": np.where(is_used, model.coef, 0), "intercept": model.intercept}
+    is_dependent = problem.estimable.is_dependent[: problem.dataset.schema.width]
+    parameters = {"coef": np.where(is_dependent, 0, model.coef), "intercept": model.intercept}
     if problem.loss_kind.is_of_differences:
         parameters = {name: values - values[0] for name, values in parameters.items()}
     return replace(model, parameters=parameters)

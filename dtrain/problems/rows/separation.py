@@ -1,7 +1,8 @@
 """Whether the loss of an unpenalised model falls for ever, and in which directions.
 
 Plain Newton steps find out. Where there is an optimum they shrink quickly. Otherwise each step goes on moving the
-separated rows' scores by about 1, and the others' by less and less.
+separated rows' scores by about 1, and the others' by less and less. The solver's steps would not
+show this, since it damps them and reuses its Hessians.
 """
 
 from typing import NamedTuple
@@ -75,7 +76,7 @@ class _Search:
         """The loss at `u`, and the step beside the directions that are known to be `flat`."""
         x = self._start + self._move(u)
         value, gradient = self._loss.precise_value_and_gradient(x[None])
-        means = self._mean(torch.cat([value.reshape(1), gradient.flatten()])).numpy()
+        means = self._network.transport.mean(torch.cat([value.reshape(1), gradient.flatten()])).numpy()
         matrix = self._hessian_at(u) + flat @ flat.T + _RIDGE * np.eye(len(u))
         return float(means[0]), self._from_root(-np.linalg.solve(matrix, means[1:][self._is_free] @ self._basis))
 
@@ -89,7 +90,7 @@ class _Search:
     def _line_search(self, u: np.ndarray, step: np.ndarray, value: float) -> np.ndarray:
         for _ in range(_HALVINGS):
             trial = self._start + self._move(u + step)
-            if float(self._mean(self._loss.total(trial[None]))) <= value + _NOISE * abs(value):
+            if float(self._network.transport.mean(self._loss.total(trial[None]))) <= value + _NOISE * abs(value):
                 break
             step = step / 2
         return np.asarray(u + step)
@@ -107,7 +108,7 @@ class _Search:
         return np.asarray(self._basis.T @ self._free_hessian(self._start + self._move(u)) @ self._basis)
 
     def _free_hessian(self, x: Tensor) -> np.ndarray:
-        hessian = self._mean(self._loss.hessians(x[None])[0]).numpy()
+        hessian = self._network.transport.mean(self._loss.hessians(x[None])[0]).numpy()
         return np.asarray(hessian[np.ix_(self._is_free, self._is_free)])
 
     def _setbacks(self, step: np.ndarray) -> Tensor:
@@ -117,9 +118,6 @@ class _Search:
         entries = np.zeros(len(self._is_free))
         entries[self._is_free] = self._basis @ u
         return torch.from_numpy(entries).view_as(self._start)
-
-    def _mean(self, local: Tensor) -> Tensor:
-        return self._network.transport.reduce(local) / self._network.transport.size
 
     def _from_root(self, values: np.ndarray) -> np.ndarray:
         """The ranks' libraries may round differently, and all must take the same turns."""
