@@ -9,13 +9,17 @@ BIN := .venv/bin
 # The tests start many processes, each of which would otherwise compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint docs test-vision test-text test-oldest bench
+.PHONY: demo test test-gpu test-slow lint docs test-vision test-text test-oldest bench
 
 demo: .venv/installed
 	$(BIN)/dtrain compare recipes/demo.toml
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m 'not slow'
+	$(BIN)/pytest -n 2 --dist worksteal tests/device
+
+test-gpu: .venv/installed-dev
+	DTRAIN_TEST_DEVICE=cuda $(BIN)/pytest -n 4 --dist worksteal tests/device
 
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
