@@ -53,6 +53,7 @@ _PARAMETERS = {
     "link_failure": "the probability that a link is down in a round.",
     "delay": "the maximum number of rounds by which a message is late.",
     "seed": "the seed of the graph, the partition, the folds and the simulated faults.",
+    "device": 'where the rows and the rounds are, such as "cuda". The fitted estimator predicts on the CPU.',
     "options": 'any other flag of `dtrain train` by name, as in `{"standardize": True}`. One that would have no effect '
     "is refused.",
 }
@@ -97,6 +98,7 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
     link_failure: float = 0.0
     delay: int = 0
     seed: int = 0
+    device: str = "cpu"
     options: dict[str, Any] | None = None
 
     _model: Model | None = field(default=None, init=False)
@@ -119,6 +121,8 @@ class _Decentralized(BaseEstimator):  # type: ignore[misc]
         # `get_params` has only those that a subclass names in its own `__init__`.
         settings = {each.name: getattr(self, each.name) for each in fields(self) if each.init}
         settings |= self.get_params(deep=False)
+        if settings["device"] == "cpu":  # A plug-in may have a setting of this name, with another default.
+            del settings["device"]
         given_options = settings.pop("options") or {}
         options = {key.replace("-", "_"): value for key, value in given_options.items()}
         fit_intercept = settings.pop("fit_intercept")

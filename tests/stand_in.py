@@ -106,7 +106,7 @@ def _run(op, *args, **kwargs):
     tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
     device = _device_of_result(op, tensors, kwargs.get("device"))
     _refuse_what_cuda_does(op, args, kwargs, tensors)
-    if _state.is_counting and _has_to_wait(op, args, tensors, device):
+    if _state.is_counting and _has_to_wait(op, args, kwargs, tensors, device):
         warnings.warn(_WAIT, stacklevel=3)
     cpu_args, cpu_kwargs = tree_map_only(OnStandIn, lambda each: each.on_cpu, (args, kwargs))
     if "device" in kwargs:
@@ -146,9 +146,11 @@ def _refuse_what_cuda_does(op, args, kwargs, tensors):
         raise RuntimeError(f"{op} expected all tensors to be on the same device")
 
 
-def _has_to_wait(op, args, tensors, device):
+def _has_to_wait(op, args, kwargs, tensors, device):
     if op.overloadpacket in _COPIES:
-        return tensors[-1].device != device and tensors[-1].numel() > 0
+        source = tensors[-1]
+        is_non_blocking = kwargs.get("non_blocking") or args[-1] is True
+        return source.device != device and source.numel() > 0 and not (source.is_cpu and is_non_blocking)
     if op.overloadpacket in _INDEXING:
         return any(each.is_cpu or each.dtype == torch.bool for each in args[1] if each is not None)
     return op.overloadpacket in _WAITING

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, eigsh
 from torch import Tensor, nn
 
 from dtrain.algebra.grams import SplitColumns, gram
+from dtrain.devices import beside
 
 Matrix: TypeAlias = Any
 """Two dimensions of numbers: a NumPy array, a SciPy sparse matrix, a tensor or nested lists."""
@@ -22,7 +23,7 @@ DENSE_EIGENVALUES = 400  # Up to this order, a full eigendecomposition is faster
 def align(value: float | Tensor, x: Tensor) -> Tensor:
     """Make a number, or a tensor over the leading dimensions of `x`, broadcast against `x`."""
     if not (isinstance(value, Tensor) and value.dtype == x.dtype and value.device == x.device):
-        value = torch.as_tensor(value, dtype=x.dtype, device=x.device)
+        value = beside(torch.as_tensor(value, dtype=x.dtype), x)
     if value.ndim in (0, x.ndim):
         return value
     return value.reshape(value.shape + (1,) * (x.ndim - value.ndim))
@@ -50,7 +51,7 @@ def select(chosen: Tensor | None, new: Tensor, old: Tensor) -> Tensor:
     if chosen is None:
         return new
     singletons = [1] * (new.ndim - 1)
-    return torch.where(chosen.view(-1, *singletons), new, old)
+    return torch.where(beside(chosen, new).view(-1, *singletons), new, old)
 
 
 def to_scipy(matrix: Matrix) -> sparse.csr_array:

@@ -1,6 +1,7 @@
 """One run of a comparison, and the process that does such runs for `--jobs`."""
 
 import dataclasses
+import os
 import pickle
 import select
 import time
@@ -97,7 +98,7 @@ class _Relay(Display):
 def serve_workers(*descriptors: int) -> int:
     """In the fork server, start a worker for each connection to the parent, and wait for them."""
     connections = [Connection(descriptor) for descriptor in descriptors]
-    workers = forks.fork(_work, [(connection, connections) for connection in connections])
+    workers = forks.fork(_work, [(number, connections) for number in range(len(connections))])
     for connection in connections:
         connection.close()
     for worker in workers:
@@ -105,8 +106,10 @@ def serve_workers(*descriptors: int) -> int:
     return 0
 
 
-def _work(connection: Connection, all_connections: list[Connection]) -> int:
-    """Do the runs that arrive over the connection, until it closes or a signal comes."""
+def _work(number: int, all_connections: list[Connection]) -> int:
+    """Do the runs that arrive over this worker's connection, until it closes or a signal comes."""
+    os.environ["LOCAL_RANK"] = str(number)  # The workers take the devices in turn, as local ranks do.
+    connection = all_connections[number]
     for each in all_connections:
         if each is not connection:  # The parent notices a worker's end only if no other process holds its connection.
             each.close()

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dtrain.devices import beside
 from dtrain.network.network import Network
 from dtrain.transport.gloo import Gloo
 from dtrain.transport.mailbox import Mailbox
@@ -33,7 +34,7 @@ class AsynchronousDelivery:
     def send_ahead(self, messages: Tensor) -> None:
         """Send to the other ranks. The next `exchange` sends to them again only if its messages differ."""
         self._ahead = messages
-        self._mailbox.send({rank: messages.index_select(0, leaving) for rank, (leaving, _) in self._routes.items()})
+        self._mailbox.send({rank: messages[leaving] for rank, (leaving, _) in self._routes.items()})
 
     def exchange(self, messages: Tensor, is_sending: bool) -> tuple[Tensor, Tensor]:
         """Send along all edges or none. Return what `Mail.exchange` does."""
@@ -52,7 +53,7 @@ class AsynchronousDelivery:
             sizes[leaving.numpy()] = messages[0].nbytes
         for rank, content in incoming.items():
             _, arriving = self._routes[rank]
-            inbox.index_copy_(0, arriving, content.view(messages.dtype).view(-1, *messages.shape[1:]))
+            inbox[arriving] = beside(content, inbox).view(messages.dtype).view(-1, *messages.shape[1:])
             has_arrived[arriving.numpy()] = True
         for rank, size in sent.items():
             leaving, _ = self._routes[rank]

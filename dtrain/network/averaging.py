@@ -1,6 +1,5 @@
 """The mixing step `x = W x`, and other weighted sums over an agent's neighbours."""
 
-from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import NamedTuple
@@ -11,6 +10,7 @@ from scipy import sparse
 from torch import Tensor
 
 from dtrain.algebra.blocks import align, to_torch
+from dtrain.devices import beside
 from dtrain.errors import InputError
 from dtrain.network.faults import CHANGE, LINK_FAILURE, ONE_WAY, Faults
 from dtrain.network.halo import Halo
@@ -43,7 +43,7 @@ class Averaging(Halo):
     mixing: Mixing
     faults: Faults
     weights: Tensor
-    _mixing_laplacians: dict[tuple[torch.dtype, bool], Laplacian]
+    _mixing_laplacians: dict[tuple[torch.dtype, torch.device, bool], Laplacian]
 
     @property
     def is_doubly_stochastic(self) -> bool:
@@ -55,18 +55,9 @@ class Averaging(Halo):
 
         With `compact`, an `x_i` that is mostly zeros is sent as indices and values.
         """
-        tails = self.tails.numpy()
-        values = weights.cpu().numpy()
-        # In the row of its tail, each edge adds its weight in the tail's column and subtracts it in the head's column.
-        rows = np.tile(tails, 2)
-        columns = np.concatenate([tails + self.own_rows.start, self._halo_heads.numpy()])
-        entries = np.concatenate([values, -values])
-        shape = (len(self.agents), self._halo_size)
-        matrix = to_torch(sparse.csr_array((entries, (rows, columns)), shape)).to(weights.device)
-        dense_threshold = _DENSE_SHARE * len(self.agents) * self._halo_size
-        if dense_threshold > _MIN_DENSE_EDGES and len(values) > dense_threshold:
-            matrix = matrix.to_dense()
-        return Laplacian(matrix, self._sparse_halo if compact else self._halo, weights)
+        weights_on_host = weights.cpu()
+        matrix = self._matrix_of(weights_on_host, weights)
+        return Laplacian(matrix, self._sparse_halo if compact else self._halo, weights_on_host)
 
     def in_round(self, laplacian: Laplacian, round: int) -> Laplacian:
         """Return the Laplacian without the links that fail in a round. Nothing is counted on those."""
@@ -74,8 +65,9 @@ class Averaging(Halo):
             return laplacian
         assert laplacian.weights is not None
         working = self.faults.working(round)
-        weights = laplacian.weights * working[self._edge_links].to(laplacian.weights)
-        return replace(self.laplacian(weights), halo=partial(laplacian.halo, sending=working[self._sent_links]))
+        weights = laplacian.weights * working[self._edge_links]
+        halo = partial(laplacian.halo, sending=working[self._sent_links])
+        return Laplacian(self._matrix_of(weights, laplacian.matrix), halo, weights)
 
     def average(self, x: Tensor, round: int, *, compact: bool = False) -> None:
         """Set `x = W x` in place, with the mixing matrix of a round. This is one exchange.
@@ -145,14 +137,31 @@ class Averaging(Halo):
         halo = (self._sparse_halo if compact else self._halo)(x, sending=working[self._sent_links])
         edges = working[self._edge_links]
         kept, weights = self._entries(round)
-        rows = halo[self._halo_heads[edges]]
-        return Heard(self.tails[edges], self._heads[edges], weights[edges].to(x), rows, kept.to(x))
+        rows = halo[beside(self._halo_heads[edges], x)]
+        weights, kept = (beside(each.to(x.dtype), x) for each in (weights[edges], kept))
+        return Heard(self.tails[edges], self._heads[edges], weights, rows, kept)
+
+    def _matrix_of(self, weights: Tensor, like: Tensor) -> Tensor:
+        """Return the matrix of the Laplacian with these weights, on the device of `like`."""
+        tails = self.tails.numpy()
+        values = weights.numpy()
+        # In the row of its tail, each edge adds its weight in the tail's column and subtracts it in the head's column.
+        rows = np.tile(tails, 2)
+        columns = np.concatenate([tails + self.own_rows.start, self._halo_heads.numpy()])
+        entries = np.concatenate([values, -values])
+        shape = (len(self.agents), self._halo_size)
+        matrix = to_torch(sparse.csr_array((entries, (rows, columns)), shape))
+        dense_threshold = _DENSE_SHARE * len(self.agents) * self._halo_size
+        if dense_threshold > _MIN_DENSE_EDGES and len(values) > dense_threshold:
+            matrix = matrix.to_dense()
+        return beside(matrix, like)
 
     def _laplacian_of_round(self, like: Tensor, round: int, compact: bool) -> Laplacian:
         """Return the Laplacian with the weights of a round's mixing matrix, for tensors such as `like`."""
-        if (like.dtype, compact) not in self._mixing_laplacians:
-            self._mixing_laplacians[like.dtype, compact] = self.laplacian(self.weights.to(like), compact=compact)
-        return self.in_round(self._mixing_laplacians[like.dtype, compact], round)
+        key = like.dtype, like.device, compact
+        if key not in self._mixing_laplacians:
+            self._mixing_laplacians[key] = self.laplacian(self.weights.to(like), compact=compact)
+        return self.in_round(self._mixing_laplacians[key], round)
 
     def _entries(self, round: int) -> tuple[Tensor, Tensor]:
         """Return the entries of a round's mixing matrix: that of each local agent, and that of each edge."""
@@ -169,6 +178,6 @@ class Averaging(Halo):
         receiving = (tails + shift) % self.size == self._heads
         self._count_rows(x.reshape(len(x), -1), sending, compact)
         theirs = torch.empty_like(x)
-        for edges, rows in self._deliver(lambda sent: x[self.tails[sent]], x, sending, receiving):
-            theirs[self.tails[edges]] = rows
+        for edges, rows in self._deliver(lambda sent: x[beside(self.tails[sent], x)], x, sending, receiving):
+            theirs[beside(self.tails[edges], x)] = rows
         return theirs

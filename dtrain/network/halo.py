@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dtrain.devices import beside
 from dtrain.network import sparse_rows
 from dtrain.network.traffic import Traffic
 from dtrain.transport.ledger import Kind
@@ -74,25 +75,29 @@ class Halo:
 
     def neighbours(self, x: Tensor) -> Tensor:
         """Return, for each edge, the row of `x` at its head. This is one exchange."""
-        return self._halo(x)[self._halo_heads]
+        return self._halo(x)[beside(self._halo_heads, x)]
+
+    def at_tails(self, x: Tensor) -> Tensor:
+        """Return, for each edge, the row of `x` at its tail."""
+        return x[beside(self.tails, x)]
 
     def larger_end(self, values: Tensor) -> Tensor:
         """Return, for each edge, the larger value of its two agents. This is for set-up, and is not counted."""
-        return torch.maximum(values[self.tails], self._halo(values, counted=False)[self._halo_heads])
+        return torch.maximum(self.at_tails(values), self._halo(values, counted=False)[self._halo_heads])
 
     def swap(self, messages: Tensor, inbox: Tensor, sending: Tensor, receiving: Tensor) -> Tensor:
         """Send a message along each `sending` edge. Return a copy of `inbox` with the `receiving` edges replaced."""
         message_bytes = messages.shape[1:].numel() * messages.element_size()
         self.traffic.count(sending * message_bytes)
         inbox = inbox.clone()
-        for edges, arrived in self._deliver(messages.__getitem__, messages, sending, receiving):
-            inbox[edges] = arrived
+        for edges, arrived in self._deliver(lambda sent: messages[beside(sent, inbox)], inbox, sending, receiving):
+            inbox[beside(edges, inbox)] = arrived
         return inbox
 
     def edge_sums(self, values: Tensor) -> Tensor:
         """For each local agent, the sum of `values` over its edges."""
         total = values.new_zeros(len(self.agents), *values.shape[1:])
-        return total.index_add_(0, self.tails.to(values.device), values)
+        return total.index_add_(0, beside(self.tails, values), values)
 
     def _own_arrows(self, arrows: np.ndarray, end: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the senders, receivers and links of the arrows with a local agent at one `end`, sorted by that end."""
@@ -101,12 +106,16 @@ class Halo:
         order = order[(own[order] >= self.agents.start) & (own[order] < self.agents.stop)]
         return arrows[order, 0], arrows[order, 1], order % max(len(self.links), 1)
 
-    def _count_rows(self, x: Tensor, sending: Tensor | None, compact: bool = False) -> np.ndarray | None:
-        """Count one exchange of `x` on the `sending` arrows, or on all. Return its `stored_counts` if it is compact."""
-        counts = sparse_rows.stored_counts(x) if compact and x.shape[1] >= _MIN_SPARSE_LENGTH else None
-        sizes = x.nbytes // len(x) if counts is None else sparse_rows.row_bytes(x, counts)[self._senders.numpy()]
-        self.traffic.count(sizes if sending is None else sizes * sending.numpy())
-        return counts
+    def _count_rows(self, x: Tensor, sending: Tensor | None, compact: bool = False) -> None:
+        """Count one exchange of `x` on the `sending` arrows, or on all."""
+
+        def as_counts(values: Tensor) -> sparse_rows.Counts:
+            return values.numpy() if x.is_cpu else beside(values, x)
+
+        sizes = sparse_rows.row_bytes(x) if compact and x.shape[1] >= _MIN_SPARSE_LENGTH else x.nbytes // len(x)
+        if not isinstance(sizes, int):
+            sizes = sizes[as_counts(self._senders)]
+        self.traffic.count(sizes if sending is None else sizes * as_counts(sending))
 
     # A pickled `Laplacian` refers to `_halo` or `_sparse_halo` by name, so these two names must stay.
     def _halo(self, x: Tensor, counted: bool = True, sending: Tensor | None = None) -> Tensor:
@@ -123,12 +132,11 @@ class Halo:
         """Do the same as `_halo`, but send rows that are mostly zeros as indices and values."""
         if x.ndim != 2:
             return self._sparse_halo(x.reshape(len(x), -1), sending).reshape(-1, *x.shape[1:])
-        counts = self._count_rows(x, sending, compact=True)
+        self._count_rows(x, sending, compact=True)
         if x.shape[1] < _MIN_SPARSE_LENGTH or not self._borders:
             return self._halo(x, counted=False)
         halo = x.new_empty(self._halo_size, x.shape[1])
-        row_counts = torch.as_tensor([sparse_rows.DENSE] * len(x) if counts is None else counts)
-        outgoing = {rank: sparse_rows.pack(x[border], row_counts[border]) for rank, border in self._borders.items()}
+        outgoing = {rank: sparse_rows.pack(x[border]) for rank, border in self._borders.items()}
         incoming = {rank: sparse_rows.buffer_for(rows) for rank, rows in self._remote_rows(halo).items()}
         self._agreed_transport.exchange(outgoing, incoming, kind=Kind.ITERATE)
         for rank, message in incoming.items():

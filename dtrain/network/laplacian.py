@@ -20,7 +20,7 @@ class Laplacian:
     halo: Callable[..., Tensor]
     """It fetches the rows of the halo, which is the local agents and their neighbours in sorted order."""
     weights: Tensor | None = None
-    """The weight of each edge. A pickle of release 0.3 or earlier lacks them."""
+    """The weight of each edge, on the host. A pickle of release 0.3 or earlier lacks them."""
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.of_halo(self.halo(x))

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from dtrain.algebra.blocks import select
+from dtrain.devices import beside
 from dtrain.limits import check_memory
 from dtrain.network.asynchronous import AsynchronousDelivery
 from dtrain.network.network import Network
@@ -71,15 +73,15 @@ class Mail(Stateful):
         if not slots:
             return receiving, messages
         slot = round % slots
-        self._letters[slot, receiving] = messages[receiving]
+        self._letters[slot] = select(receiving, messages, self._letters[slot])
         self._posted[slot, receiving] = round
         self._due[slot, receiving] = round + self._network.lateness(round)[receiving]
         # Of the messages that are due on an edge, the newest is delivered. All that were sent before it are dropped.
         is_due = self._due == round
         newest_round, newest_slot = torch.where(is_due, self._posted, 0).max(0)
         self._due[self._posted <= newest_round] = 0
-        edges = torch.arange(len(newest_slot))
-        return newest_round > 0, self._letters[newest_slot, edges]
+        edges = torch.arange(len(newest_slot), device=messages.device)
+        return newest_round > 0, self._letters[beside(newest_slot, messages), edges]
 
     def _leaves(self, prefix: str = "", is_fixed: bool = True) -> Iterator[tuple[str, Stateful, str, bool]]:
         # Without a delay there is no state, so a solver's older checkpoints, which have none of its mail, still fit.

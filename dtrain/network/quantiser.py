@@ -25,7 +25,7 @@ def pack(x: Tensor, bits: int, draws: Tensor) -> Tensor:
 
     largest = pad(x.abs(), (0, block_padding)).view(rows, -1, _BLOCK).amax(2).to(_SCALE_DTYPE)
     # The next larger float is positive, and is not below the true maximum even if the cast has rounded that down.
-    scales = largest.nextafter(largest.new_tensor(torch.inf))
+    scales = largest.nextafter(largest.new_full((), torch.inf))
     levels = x.double() / _by_entry(scales.double(), width) * top_level + draws
     levels.floor_().clamp_(-top_level, top_level)
     levels.add_(top_level)  # The levels are sent as unsigned integers.

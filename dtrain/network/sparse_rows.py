@@ -1,8 +1,12 @@
 """A message format in which rows that are mostly zeros are sent as indices and values."""
 
-import numpy as np
+from typing import Any, TypeAlias
+
 import torch
 from torch import Tensor
+
+Counts: TypeAlias = Any
+"""A whole number for each row: an array for rows on the CPU, and otherwise a tensor on their device."""
 
 DENSE = -1
 """It stands in place of the count of non-zeros for a row that is sent in full."""
@@ -10,23 +14,15 @@ _INDEX_DTYPE = torch.int32
 _COUNT_BYTES = torch.long.itemsize
 
 
-def stored_counts(x: Tensor) -> np.ndarray | None:
-    """Return each row's count of non-zeros, or `DENSE` for a row to be sent in full. Return None if all are dense."""
-    counts = (x.detach().cpu().numpy() != 0).sum(1)  # torch takes five times as long for this.
-    value_bytes = x.element_size()
-    # A row is sparse if that makes its message shorter, and fewer than half of its entries are non-zero.
-    cost_per_nonzero = max(value_bytes + _INDEX_DTYPE.itemsize, 2 * value_bytes)
-    is_sparse = counts * cost_per_nonzero < x.shape[1] * value_bytes
-    if not is_sparse.any():
-        return None
-    return np.where(is_sparse, counts, DENSE)
-
-
-def row_bytes(x: Tensor, counts: np.ndarray) -> np.ndarray:
-    """Return the bytes that each row's values and indices take in a message."""
+def row_bytes(x: Tensor) -> int | Counts:
+    """Return the bytes that each row's values and indices take in a message, or one number for all."""
+    nonzeros = _nonzeros(x)
+    is_sparse = _is_sparse(nonzeros, x)
     dense_bytes = x.shape[1] * x.element_size()
-    sparse_bytes = counts * (x.element_size() + _INDEX_DTYPE.itemsize)
-    return np.where(counts == DENSE, dense_bytes, sparse_bytes)
+    if x.is_cpu and not is_sparse.any():
+        return dense_bytes
+    sparse_bytes = nonzeros * (x.element_size() + _INDEX_DTYPE.itemsize)
+    return dense_bytes + is_sparse * (sparse_bytes - dense_bytes)
 
 
 def buffer_for(x: Tensor) -> Tensor:
@@ -34,9 +30,11 @@ def buffer_for(x: Tensor) -> Tensor:
     return x.new_empty(_COUNT_BYTES * len(x) + x.nbytes, dtype=torch.uint8)
 
 
-def pack(x: Tensor, counts: Tensor) -> Tensor:
+def pack(x: Tensor) -> Tensor:
     """Return the bytes of the counts, the dense rows, the sparse rows' values, and those values' column indices."""
-    is_dense = counts == DENSE
+    nonzeros = _nonzeros(x)
+    is_dense = torch.as_tensor(~_is_sparse(nonzeros, x))
+    counts = torch.as_tensor(nonzeros).masked_fill(is_dense, DENSE)
     sparse = x[~is_dense]
     rows, columns = sparse.nonzero().unbind(1)
     parts = [counts, x[is_dense].flatten(), sparse[rows, columns], columns.to(_INDEX_DTYPE)]
@@ -59,3 +57,15 @@ def unpack(message: Tensor, x: Tensor) -> None:
     x.zero_()
     x[is_dense] = values[:dense_entries].view(-1, x.shape[1])
     x[rows, columns] = values[dense_entries:]
+
+
+def _nonzeros(x: Tensor) -> Counts:
+    values = x.numpy(force=True) if x.is_cpu else x  # torch takes five times as long on the CPU.
+    return (values != 0).sum(1)
+
+
+def _is_sparse(nonzeros: Counts, x: Tensor) -> Counts:
+    """A row is sparse if that makes its message shorter, and fewer than half of its entries are non-zero."""
+    value_bytes = x.element_size()
+    cost_per_nonzero = max(value_bytes + _INDEX_DTYPE.itemsize, 2 * value_bytes)
+    return nonzeros * cost_per_nonzero < x.shape[1] * value_bytes

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from dtrain.devices import beside
 from dtrain.errors import InputError, unknown
 from dtrain.network import quantiser
 from dtrain.network.faults import LINK_FAILURE
@@ -109,7 +110,7 @@ class ProxLEAD(FirstOrder):
         # The whole graph shares one random stream, in which this process skips ahead to its own agents.
         stream = np.random.PCG64([self.network.seed, self.rounds, _ROUNDING_STREAM])
         stream.advance(self.network.agents.start * z.shape[1])
-        draws = torch.from_numpy(np.random.Generator(stream).random(z.shape)).to(z.device)
+        draws = beside(torch.from_numpy(np.random.Generator(stream).random(z.shape)), z)
         message = quantiser.pack(z - self._h[self.network.own_rows], self._bits, draws)
         q = quantiser.unpack(self._laplacian.halo(message), self._bits, z)
         e = self._laplacian.of_halo(self._h + q)

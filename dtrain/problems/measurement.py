@@ -174,13 +174,13 @@ class Reporter:
 
 
 def summed(transport: Transport, kind: Kind, **local: float | Tensor) -> dict[str, Tensor]:
-    """Sum numbers and tensors over the ranks, in float64 and in one collective."""
+    """Sum numbers and tensors over the ranks, in float64 and in one collective. The sums are on the host."""
     return result_of(summing(kind, **local), transport.sums)
 
 
 def summing(kind: Kind, **local: float | Tensor) -> Summing[dict[str, Tensor]]:
     """Do what `summed` does, but leave the waiting to the caller."""
-    parts = [torch.as_tensor(value, dtype=torch.float64) for value in local.values()]
+    parts = [torch.as_tensor(value, dtype=torch.float64, device="cpu") for value in local.values()]
     joined = yield Share(torch.cat([part.flatten() for part in parts]), kind)
     sums = joined.split([part.numel() for part in parts])
     return {name: total.view(part.shape) for name, total, part in zip(local, sums, parts, strict=True)}

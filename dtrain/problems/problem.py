@@ -3,10 +3,12 @@
 import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Self, TypeVar
 
 import torch
+from torch import nn
 
+from dtrain.devices import device_named, explaining_full
 from dtrain.losses.linear import LinearLoss
 from dtrain.network.network import Network
 from dtrain.optim.base import Solver
@@ -15,8 +17,11 @@ from dtrain.problems.disclosure import Disclosure, disclosure_of
 from dtrain.problems.objective import with_groups
 from dtrain.problems.optimum import Optimum
 from dtrain.problems.solvers import choose_solver
-from dtrain.settings.config import Config
+from dtrain.settings.config import Config, built_in_value
+from dtrain.transport.launcher import local_rank
 from dtrain.transport.transport import Transport
+
+ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
 _MANY_OPTIMA = (
     "the optimum is not unique, so the objective gap F - F* takes the place of the relative error; "
@@ -52,6 +57,22 @@ class Problem(ABC):
         return getattr(torch, self.config.dtype or "float64")  # type: ignore[no-any-return]
 
     @property
+    def device(self) -> torch.device:
+        return device_of(self.config)
+
+    def placed(self, module: ModuleT) -> ModuleT:
+        """Move a loss or a network to the run's dtype and device. All ranks call this, and learn if one's is full."""
+        module.to(self.dtype)
+        if self.device.type == "cpu":
+            return module
+
+        def move() -> ModuleT:
+            with explaining_full(self.device):
+                return module.to(self.device)
+
+        return self.transport.agreement.locally(move)
+
+    @property
     def loss_kind(self) -> type[LinearLoss]:
         return self.config.loss_kind
 
@@ -83,3 +104,9 @@ class Problem(ABC):
 
     @abstractmethod
     def _find_optimum(self) -> Optimum: ...
+
+
+def device_of(config: Config) -> torch.device:
+    """Return this process's device, or refuse one that its host lacks."""
+    name = built_in_value(config, "device")
+    return torch.device(name) if name == "cpu" else device_named(name, local_rank())

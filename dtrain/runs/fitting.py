@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Generic, NamedTuple, TypeVar
 
+from dtrain.devices import explaining_full
 from dtrain.problems.fit import Fit
 from dtrain.problems.kinds import cold_fit
 from dtrain.problems.problem import Problem
@@ -66,12 +67,13 @@ def with_solver(problem: Problem, config: Config, display: Display) -> Problem:
 
 def try_solver(problem: Problem, config: Config) -> Problem:
     """Do what `with_solver` does in silence, and build the solver, which refuses what it cannot run."""
-    return cold_fit(with_solver(problem, config, Display())).problem
+    with explaining_full(problem.device):
+        return cold_fit(with_solver(problem, config, Display())).problem
 
 
 def fit_model(problem: Problem, config: Config, keeper: Keeper[T], start: Fit | None = None) -> T:
     """Train to the end, from `start` if it is given. `config` is what `with_solver` has got. This is a collective."""
-    with suited_threads(problem):
+    with suited_threads(problem), explaining_full(problem.device):
         fit = start or _first_fit(problem, config, keeper)
         with keeper.open(fit) as training:
             outcome = loop(fit, *training)

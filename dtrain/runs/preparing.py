@@ -11,7 +11,7 @@ from dtrain.problems.adjusting import adjusted
 from dtrain.problems.disclosure import disclosure_of
 from dtrain.problems.kinds import build_problem
 from dtrain.problems.loading import Source, dealt_tables, source_of
-from dtrain.problems.problem import Problem
+from dtrain.problems.problem import Problem, device_of
 from dtrain.problems.rows.estimable import estimable_problem
 from dtrain.runs.checkpoints import Checkpoints
 from dtrain.runs.facts import RELEASED_ROWS, Facts, file_facts, graph_facts, phrased, shared_facts
@@ -47,6 +47,7 @@ def _read_problem(source: Source, transport: Transport) -> tuple[Problem, Facts]
     config = placeholder(source.config)
     with transport.agreement.confirming():
         refuse(problem_conflicts(config))
+        transport.agreement.locally(lambda: device_of(config))
         graph = _agreed_graph(source, transport)
         held = transport.share(len(graph))
         disclosure = disclosure_of(source.config)

@@ -22,6 +22,7 @@ _FREE_ON_RESUME = ("inner_cap",)  # The warning about this cap advises to raise 
 # Released plug-ins may have settings of their own with these names.
 _OPEN_TO_PLUGINS = {
     "asynchronous",
+    "device",
     "directed",
     "gradients",
     "hosts",

@@ -6,7 +6,16 @@ Each is a flag, a recipe key, a keyword of `dtrain.train`, and part of the store
 from enum import StrEnum, auto
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+)
 
 from dtrain.limits import MAX_AGENTS, MAX_CONDITION_NUMBER, MAX_DELAY, MAX_FOLDS, MAX_HETEROGENEITY, MAX_PATH_LENGTH
 from dtrain.settings.choices import ADAMW_RATE
@@ -347,6 +356,13 @@ class Fields(BaseModel):
     )
     processes: PositiveInt = setting(
         RUN, 1, "Start this many local processes, which communicate as gloo ranks.", NOTHING
+    )
+    device: Annotated[str, BeforeValidator(str)] = setting(
+        RUN,
+        "cpu",
+        "Where the rows and the rounds are: cpu, a GPU such as cuda:1, or cuda, with which local processes take the "
+        "GPUs in turn.",
+        NOTHING,
     )
     timeout: PositiveFloat = setting(
         RUN, 60.0, "The number of seconds after which a silent peer counts as lost.", NOTHING

@@ -12,6 +12,7 @@ from dtrain.transport.addresses import Address, read_hosts
 
 # srun sets this for its tasks. A batch script has SLURM_NTASKS and SLURM_PROCID too, although it runs only once.
 _TASKS = "SLURM_STEP_NUM_TASKS"
+_PRINTS = "DTRAIN_PRINTS_FOR_HOST"
 _ALONE = f"To train alone on purpose, put 'env -u {_TASKS}' before the command"
 
 
@@ -49,6 +50,11 @@ def job_rank() -> int:
     if launch := _launch():
         return launch.rank
     raise InputError("DTRAIN_HOSTS names a file of hosts, but nothing says which one this is: set RANK too")
+
+
+def local_rank() -> int:
+    """This process's number among those of its host. If no launcher tells it, its rank stands in."""
+    return int(os.environ["LOCAL_RANK"]) if _is_number("LOCAL_RANK") else job_rank()
 
 
 def local_store() -> str | None:
@@ -102,12 +108,13 @@ def check_may_start_ranks() -> None:
 
 def prints_for_host() -> bool:
     """Whether this process prints for its host. Only one does, so a message that all ranks have appears once."""
-    return not (_is_rank() or _task()) or os.environ.get("LOCAL_RANK", "0") == "0"
+    is_first = os.environ.get("LOCAL_RANK", "0") == "0"
+    return not (_is_rank() or _task()) or is_first or _PRINTS in os.environ
 
 
 def start_printing_for_host() -> None:
     """Make this process print for its host, in place of a rank that is lost."""
-    os.environ["LOCAL_RANK"] = "0"
+    os.environ[_PRINTS] = "1"
 
 
 def task_environment() -> AbstractContextManager[None]:

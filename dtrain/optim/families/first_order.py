@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from dtrain.devices import beside
 from dtrain.docstrings import with_defaults
 from dtrain.errors import InputError
 from dtrain.losses.base import Loss
@@ -66,7 +67,7 @@ class FirstOrder(Solver, StepsOnOverflow):
         steps = self._per_agent(lr)
         if not (steps.isfinite() & (steps > 0)).all():
             raise InputError(f"lr must be positive and finite, not {lr}")
-        self._steps = steps  # each local agent's step size at a factor of 1, in float64
+        self._steps = steps  # each local agent's step size at a factor of 1, in float64 and on the host
         self._lr = steps.to(self._solution)  # the same, in the dtype and on the device of the state
         largest = float(network.max(steps))
         self._unit = largest if torch.as_tensor(lr).ndim else float(lr)  # a group's "lr" at a factor of 1
@@ -225,14 +226,14 @@ class FirstOrder(Solver, StepsOnOverflow):
             factors = torch.cat([factors[part.group].expand(part.width) for part in parts])
         else:
             factors = factors[:1]
-        return factors if self._scaling is None else factors * self._scaling.flatten()
+        return factors if self._scaling is None else factors * beside(self._scaling, factors).flatten()
 
     def _dual(self, values: Tensor) -> Tensor:
         """Divide a dual step in place by the peak factor of the primal step, and return it."""
         return values if self._unscale is None else values.mul_(self._unscale)
 
     def _per_agent(self, lr: Any) -> Tensor:
-        steps = torch.as_tensor(lr, dtype=torch.float64).detach().flatten().clone()
+        steps = torch.as_tensor(lr, dtype=torch.float64).detach().flatten().to("cpu", copy=True)
         agents = len(self.network.agents)
         if len(steps) not in (1, agents):
             raise InputError(

@@ -248,7 +248,7 @@ class RowFit(Fit):
 
     def _at_every_agent(self, measurement: Measurement) -> Tensor:
         assert measurement.x is not None
-        return measurement.x.to(self.problem.dtype).expand_as(self.module.weight)
+        return measurement.x.to(self.module.weight).expand_as(self.module.weight)
 
 
 def _start_at(model: Parameters, problem: RowProblem, support: Support) -> Start:

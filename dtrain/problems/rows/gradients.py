@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,7 +42,7 @@ class Gradients:
     obstacle: Obstacle | None = None
 
     def __init__(self, loss: LinearLoss) -> None:
-        self._heights = loss._starts.diff().numpy()
+        self._heights = np.diff(loss.data.starts)
         self._held = len(loss.targets)
         self._evaluated = 0
 

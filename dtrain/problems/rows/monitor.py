@@ -73,7 +73,7 @@ class BaseMonitor(ABC):
         return problem.model_of(whole)
 
     def _at_every_agent(self, x: Tensor) -> Tensor:
-        return x.to(self._problem.dtype).expand_as(self._loss.weight)
+        return x.to(self._loss.weight).expand_as(self._loss.weight)
 
     def _in_file_units(self, x: Tensor) -> Tensor:
         support = self._support
@@ -82,11 +82,14 @@ class BaseMonitor(ABC):
 
 
 class Monitor(BaseMonitor):
-    """It measures a solver in which each agent has its own iterate. `first` is the iterate that they began at."""
+    """It measures a solver in which each agent has its own iterate. `first` is the iterate that they began at.
+
+    Only the loss is evaluated on the device. All else is on the host.
+    """
 
     def __init__(self, problem: RowProblem, support: Support, first: Tensor) -> None:
         super().__init__(problem, support)
-        self._first = first.detach().to(problem.dtype, copy=True).double()
+        self._first = first.detach().to("cpu", problem.dtype, copy=True).double()
         self._logged_names: list[str] = []
 
     def measure(self, solver: Solver, request: Request, **counts: Tensor) -> Summing[Measurement]:
@@ -96,7 +99,7 @@ class Monitor(BaseMonitor):
         round = solver.rounds
         status = self._reporter.status(solver, request)
         logged = solver._last_logged_values()
-        solution, subgradient, inner_steps = map(request.kept, solver.certificate())
+        solution, subgradient, inner_steps = (request.kept(each.cpu()) for each in solver.certificate())
         iterates = self._loss.canonical(solution.view_as(self._loss.weight))
         sums = yield from summing(
             Kind.MEASUREMENT,
@@ -185,11 +188,11 @@ class Monitor(BaseMonitor):
 
     def _objective(self, x: Tensor) -> Tensor:
         penalties = self._support.penalty_values(x.expand_as(self._loss.weight))
-        return self._loss.total(self._at_every_agent(x)) + penalties.sum()
+        return self._loss.total(self._at_every_agent(x)).cpu() + penalties.sum()
 
     def _gradient(self, mean: Tensor, subgradient: Tensor) -> Tensor:
         """Return the local sum of the losses' gradients at the mean and of the penalties' subgradients."""
-        gradients = self._loss._gradient_at(self._at_every_agent(mean))
+        gradients = self._loss._gradient_at(self._at_every_agent(mean)).cpu()
         return self._support.spread(gradients.add_(subgradient).sum(0, keepdim=True))[0]
 
     def _errors(self, iterates: Tensor, mean: Tensor) -> dict[str, float]:

@@ -94,7 +94,7 @@ class RowProblem(LinearProblem):
         """
         centring = self.centring()
         if self.solver_kind.sums_over_tree:  # One block holds all local rows, and only the solver needs the penalty.
-            return AllCoefficients(self._one_block(self.dataset.shards, centring).to(self.dtype), None, centring)
+            return AllCoefficients(self.placed(self._one_block(self.dataset.shards, centring)), None, centring)
         return self._working_set(centring) if self.has_working_set else self.all_coefficients(centring)
 
     def all_coefficients(self, centring: Centring) -> AllCoefficients:
@@ -102,7 +102,7 @@ class RowProblem(LinearProblem):
         coefficients = len(self.network.agents) * self.dataset.schema.width * self.outputs
         check_model_memory(_ITERATE_COPIES * self.dtype.itemsize * coefficients, self.dataset, self.network)
         loss = self._loss(self.dataset.shards, centring, self.solver_kind.needs_smoothness)
-        return AllCoefficients(loss.to(self.dtype), self.penalty, centring)
+        return AllCoefficients(self.placed(loss), self.penalty, centring)
 
     def first_weight(self, loss: LinearLoss, centring: Centring, intercept_for: Callable[[float], float]) -> Tensor:
         """Return one agent's iterate for a cold start. This is a collective.
@@ -157,7 +157,7 @@ class RowProblem(LinearProblem):
     def _working_set(self, centring: Centring) -> WorkingSet:
         assert self.threshold and self.penalty
         shards = [centring.rows(shard) for shard in self.dataset.shards]
-        loss = self._loss_without_columns(shards, needs_smoothness=False).to(self.dtype)
+        loss = self.placed(self._loss_without_columns(shards, needs_smoothness=False))
         rows = WideRows([shard.features for shard in shards], self.config.intercept)
         return WorkingSet(loss, rows, self.penalty, self.threshold, centring, self.network)
 

@@ -1,0 +1,57 @@
+"""The device that a run computes on, such as a GPU.
+
+The rows, the iterates and the solver's state live on it. All that steers a run stays on the host: the graph, the draws
+of faults and of rows, the counters, the measurements and the models.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from dtrain.errors import InputError
+
+
+def beside(values: Tensor, x: Tensor) -> Tensor:
+    """Return `values` on the device of `x`. A copy from the host does not wait for the device, as an index would."""
+    if values.device == x.device:
+        return values
+    return values.to(x.device, non_blocking=values.is_cpu)
+
+
+def device_named(name: str, turn: int) -> torch.device:
+    """Return a device of this host. If the name has no index, the processes take the devices in `turn`."""
+    try:
+        device = torch.device(name)
+        count = torch.get_device_module(device).device_count()
+    except RuntimeError:
+        raise InputError(
+            f"torch cannot compute on a device {name!r}: give cpu, cuda, or one GPU as in cuda:1"
+        ) from None
+    if device.type == "cpu":
+        return torch.device("cpu")
+    if not count:
+        raise InputError(
+            f"torch {torch.__version__} finds no {device.type} device on this host: check the driver and that this "
+            "build of torch supports it, or use --device cpu"
+        )
+    if device.index is None:
+        return torch.device(device.type, turn % count)
+    if device.index >= count:
+        raise InputError(f"this host has no {name}: its last is {device.type}:{count - 1}, so use that or a lower one")
+    return device
+
+
+@contextmanager
+def explaining_full(device: torch.device) -> Iterator[None]:
+    """Turn torch's error about a device that is too small into a message, which only this rank has."""
+    try:
+        yield
+    except torch.OutOfMemoryError as cause:
+        error = InputError(
+            f"the free memory of {device} is too small for this run: use --dtype float32, spread the agents over more "
+            "devices, or use --device cpu. With --resume, a run continues from its checkpoint on any device"
+        )
+        error.is_local = True
+        raise error from cause
