@@ -4,6 +4,8 @@ gloo sends nothing until the receiver has said that it is ready, which would cos
 channel keeps several receives posted ahead. Their buffers have a fixed size: a message starts with its length, and may
 fill only the start of one. torch does not promise that for gloo, so a test checks it. Of a longer message only the
 length goes into a buffer. Its body follows under a second tag, straight from one tensor into the other.
+
+gloo reads and writes only the host's memory. So the body of a tensor on a device passes through a `_Staging` buffer.
 """
 
 from collections import deque
@@ -27,8 +29,7 @@ class WrongSizeError(Exception):
 
 class _Buffer:
     def __init__(self) -> None:
-        with torch.inference_mode(False):  # A link may outlast a user's block in that mode.
-            self.whole = torch.empty(_HEADER_BYTES + BUFFER_BYTES, dtype=torch.uint8)
+        self.whole = _host_bytes(_HEADER_BYTES + BUFFER_BYTES)
         self.length = self.whole[:_HEADER_BYTES].numpy().view("<i8")
         self.message = self.whole[:_HEADER_BYTES]
         self._body = self.message[:0]
@@ -41,9 +42,22 @@ class _Buffer:
         return self._body
 
 
+class _Staging:
+    """Host memory for one long message at a time. It grows to the longest, and is pinned for faster copies by CUDA."""
+
+    def __init__(self) -> None:
+        self._memory: Tensor | None = None
+
+    def like(self, tensor: Tensor) -> Tensor:
+        if self._memory is None or len(self._memory) < tensor.nbytes:
+            self._memory = _host_bytes(tensor.nbytes, is_pinned=tensor.is_cuda)
+        return self._memory[: tensor.nbytes].view(tensor.dtype).view(tensor.shape)
+
+
 class Channel:
     """It uses the tags `tag` and `tag + 1` of a gloo `group`, in which the other end is `peer`.
 
+    Tensors may be on any device, and the two ends need not use the same.
     Each `send` and each `receive` must be finished before the next. All raise gloo's `RuntimeError` if the link fails.
     """
 
@@ -52,8 +66,10 @@ class Channel:
         self._peer = peer
         self._tag = tag
         self._outbox = _Buffer()
+        self._long_outbox = _Staging()
+        self._long_inbox = _Staging()
         self._sending: list[Any] = []
-        self._receiving: list[Any] = []
+        self._receiving: list[tuple[Any, Tensor, Tensor]] = []  # A handle, the body that it fills, and its target.
         self._posted: deque[tuple[Any, _Buffer]] = deque()
         self._failure: RuntimeError | None = None
         for _ in range(POSTED_AHEAD):
@@ -64,17 +80,22 @@ class Channel:
         outbox = self._outbox
         outbox.length[0] = tensor.nbytes
         if tensor.nbytes > BUFFER_BYTES:
-            self._sending.append(self._group.send([as_bytes(tensor.contiguous())], self._peer, self._tag + 1))
+            body = tensor.contiguous() if tensor.is_cpu else self._long_outbox.like(tensor).copy_(tensor.detach())
+            self._sending.append(self._group.send([as_bytes(body)], self._peer, self._tag + 1))
             message = outbox.whole[:_HEADER_BYTES]
         else:
             outbox.body_like(tensor).copy_(tensor.detach())
             message = outbox.message
         self._sending.append(self._group.send([message], self._peer, self._tag))
 
-    def send_copy(self, *parts: np.ndarray) -> list[Any]:
-        """Begin to send these bytes as one message, beside any earlier ones. The caller waits for the handles."""
-        length = sum(map(len, parts))
-        whole = np.concatenate([np.array([length], "<i8").view(np.uint8), *parts])
+    def send_copy(self, prefix: bytes, tensor: Tensor | None = None) -> list[Any]:
+        """Begin to send both as one message, beside any earlier ones. The caller waits for the handles."""
+        length = len(prefix) + (0 if tensor is None else tensor.nbytes)
+        start = length.to_bytes(_HEADER_BYTES, "little") + prefix
+        whole = np.empty(_HEADER_BYTES + length, np.uint8)
+        whole.data[: len(start)] = start
+        if tensor is not None:
+            torch.from_numpy(whole[len(start) :]).copy_(as_bytes(tensor))
         if length <= BUFFER_BYTES:
             return [self._group.send([torch.from_numpy(whole)], self._peer, self._tag)]
         header, body = map(torch.from_numpy, np.split(whole, [_HEADER_BYTES]))
@@ -83,7 +104,7 @@ class Channel:
     def receive(self, timeout: timedelta, into: Tensor | None = None) -> Tensor:
         """Wait for the next message, and return a tensor that holds it after `finish_receiving`.
 
-        That is `into` if the message fills it. Otherwise it is bytes, which are the start of `into` if that is given.
+        That is `into` if the message fills it. Otherwise it is bytes: the start of `into`, or else on the CPU.
         """
         if not self._posted:
             assert self._failure
@@ -92,13 +113,14 @@ class Channel:
         handle.wait(timeout)
         length = int(buffer.length[0])
         if into is None:
-            into = torch.empty(length, dtype=torch.uint8)
+            into = torch.empty(length, dtype=torch.uint8, device="cpu")
         elif length > into.nbytes:
             raise WrongSizeError
         elif length < into.nbytes:
             into = as_bytes(into)[:length]
         if length > BUFFER_BYTES:
-            self._receiving.append(self._group.recv([as_bytes(into)], self._peer, self._tag + 1))
+            body = into if into.is_cpu else self._long_inbox.like(into)
+            self._receiving.append((self._group.recv([as_bytes(body)], self._peer, self._tag + 1), body, into))
         else:
             into.copy_(buffer.body_like(into))
         self._post(buffer)
@@ -110,13 +132,21 @@ class Channel:
 
     def finish_receiving(self, timeout: timedelta) -> None:
         while self._receiving:
-            self._receiving.pop().wait(timeout)
+            handle, body, into = self._receiving.pop()
+            handle.wait(timeout)
+            if body is not into:
+                into.copy_(body)
 
     def _post(self, buffer: _Buffer) -> None:
         try:
             self._posted.append((self._group.recv([buffer.whole], self._peer, self._tag), buffer))
         except RuntimeError as error:  # The peer may have sent all that is needed of it before it ended.
             self._failure = error.with_traceback(None)
+
+
+def _host_bytes(size: int, is_pinned: bool = False) -> Tensor:
+    with torch.inference_mode(False):  # A link may outlast a user's block in that mode.
+        return torch.empty(size, dtype=torch.uint8, device="cpu", pin_memory=is_pinned)
 
 
 def as_bytes(tensor: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ class Link:
     def close(self) -> None:
         """Wake whoever waits at the other end. gloo has no call for that, but a timeout closes a group's sockets."""
         with suppress(RuntimeError):
-            self._group.recv([torch.empty(1)], self._peer, _UNUSED_TAG).wait(timedelta(milliseconds=1))
+            self._group.recv([torch.empty(1, device="cpu")], self._peer, _UNUSED_TAG).wait(timedelta(milliseconds=1))
         if self.line:
             self.line.join(_WAKING_SECONDS)
 
@@ -184,13 +184,18 @@ class Gloo(Links, ABC):
 
 
 class UsersGroup(Gloo):
-    """Links within a process group that the user has made. It has no heartbeats, and its own timeout applies."""
+    """Links between the members of a process group that the user has made. They have no heartbeats.
+
+    If the group carries CPU tensors, the links run within it, so its timeout applies and a dead rank shows at once.
+    Otherwise, as with NCCL, each is a gloo group of two, whose ends find each other through the group's store.
+    """
 
     # Receives stay posted in a group, so all who use it must share its links.
     _links_by_group: ClassVar[weakref.WeakKeyDictionary[Any, dict[int, Link]]] = weakref.WeakKeyDictionary()
 
     def __init__(self, ledger: Ledger, group: dist.ProcessGroup) -> None:
-        super().__init__(ledger, timeout=0)
+        self._has_cpu_backend = "cpu:" in dist.get_backend_config(group)
+        super().__init__(ledger, 0 if self._has_cpu_backend else dist.constants.default_pg_timeout.total_seconds())
         self.rank = dist.get_rank(group)
         self.size = self.job_size = dist.get_world_size(group)
         self.job_ranks = range(self.size)
@@ -200,7 +205,17 @@ class UsersGroup(Gloo):
 
     def _open(self, peers: list[int]) -> None:
         for peer in peers:
-            self._links[peer] = Link(weakref.proxy(self._group), peer)
+            try:
+                self._links[peer] = self._link_to(peer)
+            except RuntimeError as error:
+                self.fail(peer, error)
+
+    def _link_to(self, peer: int) -> Link:
+        if self._has_cpu_backend:
+            return Link(weakref.proxy(self._group), peer)
+        store = dist.PrefixStore(f"dtrain/{min(self.rank, peer)}/{max(self.rank, peer)}", self._group.get_group_store())
+        own_end = int(self.rank > peer)
+        return Link(dist.ProcessGroupGloo(store, own_end, 2, self._timeout), 1 - own_end)
 
     def _what_happened(self, peer: int) -> str:
         return f"lost touch with {self._name(peer)}, which has ended or has not come to the same step in time"

@@ -12,11 +12,10 @@ from contextlib import suppress
 from datetime import timedelta
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from dtrain.transport.channel import Channel, as_bytes
+from dtrain.transport.channel import Channel
 
 ARRIVAL = threading.Condition()
 """It guards all lines of this process, and is notified when anything happens on one."""
@@ -79,7 +78,7 @@ class Line:
         while self._unsent and self._sent - self._confirmed_there < _WINDOW:
             box = next(iter(self._unsent))
             message = self._unsent.pop(box)
-            self._send(box, as_bytes(message).numpy())
+            self._send(box, message)
             self._sent += 1
             sizes.append(message.nbytes)
         if self._unsent and self._confirmed_here < self._received:  # Or else two full windows would block each other.
@@ -114,10 +113,10 @@ class Line:
             self._send()
         self._finish(timeout)
 
-    def _send(self, box: int = _NO_BOX, *body: np.ndarray) -> None:
-        header = np.frombuffer(_HEADER.pack(box, self._received, self._collectives), np.uint8)
+    def _send(self, box: int = _NO_BOX, message: Tensor | None = None) -> None:
+        header = _HEADER.pack(box, self._received, self._collectives)
         self._confirmed_here = self._received
-        self._leaving.append((self._sent + 1, self._channel.send_copy(header, *body)))
+        self._leaving.append((self._sent + 1, self._channel.send_copy(header, message)))
 
     def _finish(self, timeout: timedelta) -> None:
         with suppress(IndexError):  # Both threads may do this at once.

@@ -92,8 +92,8 @@ class Masks:
         return self._fixed_point.limbs
 
     def hide(self, share: Tensor) -> Tensor:
-        """Return the share as masked integers. All ranks must hide their shares of the same sums in the same order."""
-        values = share.detach().double().flatten().numpy()
+        """Return the share as masked integers on the CPU. All ranks must hide the same sums in the same order."""
+        values = share.detach().cpu().double().flatten().numpy()
         is_in_range = bool((abs(values) < 2.0**_HIGHEST_BIT).all())
         limbs = self._fixed_point.encode(values if is_in_range else np.zeros_like(values))
         # In the total, the last entry counts the ranks whose shares are out of range, so that all ranks learn of it.
@@ -105,11 +105,11 @@ class Masks:
         return torch.from_numpy(hidden.view(np.int64))
 
     def reveal(self, total: Tensor, like: Tensor) -> Tensor:
-        """Decode the total of all ranks' hidden shares into a tensor with the shape and dtype of `like`."""
+        """Decode the total of all ranks' hidden shares into a tensor with the shape, dtype and device of `like`."""
         if total[-1]:
             raise OutOfRangeError
         values = self._fixed_point.decode(total[:-1].numpy().reshape(self.limbs, -1))
-        return torch.from_numpy(values).view(like.shape).to(like.dtype)
+        return torch.from_numpy(values).view(like.shape).to(like.device, like.dtype)
 
 
 def _stream(key: bytes, number: int, length: int) -> np.ndarray:

@@ -27,6 +27,8 @@ class Pending:
 
 
 class Sums:
+    """A total is on the device of the share that this rank has given."""
+
     def __init__(self, links: Links, tree: Tree, agreement: Agreement) -> None:
         self._links = links
         self._tree = tree
@@ -56,15 +58,20 @@ class Sums:
             self._under_way.append({})
         if total is not None:
             shares = self._under_way.popleft()
-            totals = self.reveal(total, _joined(shares)).split([share.numel() for share in shares.values()])
+            sizes = [share.numel() for share in shares.values()]
+            totals = self.reveal(total, total.new_empty(sum(sizes), dtype=torch.float64)).split(sizes)
             for (pending, share), each in zip(shares.items(), totals, strict=True):
-                pending.total = each.view(share.shape)
+                pending.total = each.view(share.shape).to(share.device)
 
     def in_background(self, tensor: Tensor, *, kind: Kind) -> Future[Tensor]:
         """Take a sum in a thread, for ranks that are not in step. The last one must have ended."""
-        share = self.hide(tensor)
+        share = self.hide(tensor.cpu())  # Another thread would not wait for the caller's CUDA stream.
         self._links.count(kind, share.nbytes, is_sum=True)
-        return self._links.in_background(lambda: self.reveal(self._tree.sum_beside_rounds(share), tensor))
+
+        def total() -> Tensor:
+            return self.reveal(self._tree.sum_beside_rounds(share), tensor).to(tensor.device)
+
+        return self._links.in_background(total)
 
     def reduce(self, tensor: Tensor, operation: Operation = "sum", *, kind: Kind = Kind.USERS_OWN) -> Tensor:
         """The entrywise sum or maximum over all ranks."""
@@ -96,8 +103,9 @@ class Sums:
         self._agreement.confirm()
         self._links.check_may_leave(kind)
         self._links.count(kind, vector.nbytes)
-        parts = self._tree.gather(vector.numpy().tobytes())
-        return torch.from_numpy(np.frombuffer(bytearray().join(parts), vector.numpy().dtype))
+        own = vector.cpu().numpy()
+        parts = self._tree.gather(own.tobytes())
+        return torch.from_numpy(np.frombuffer(bytearray().join(parts), own.dtype)).to(vector.device)
 
     @contextmanager
     def masking(self) -> Iterator[None]:
@@ -123,7 +131,7 @@ class Sums:
         return self._masks.hide(share) if self._masks else share
 
     def reveal(self, total: Tensor, like: Tensor) -> Tensor:
-        """Turn the total of all ranks' hidden shares into their sum, with the shape and dtype of `like`."""
+        """Turn the total of all ranks' hidden shares into their sum, which is a tensor such as `like`."""
         return self._masks.reveal(total, like) if self._masks else total
 
     def hidden_size(self, size: int) -> int:
@@ -132,4 +140,4 @@ class Sums:
 
 
 def _joined(shares: dict[Pending, Tensor]) -> Tensor:
-    return torch.cat([share.flatten() for share in shares.values()])
+    return torch.cat([share.flatten().cpu() for share in shares.values()])
