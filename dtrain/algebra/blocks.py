@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, eigsh
 from torch import Tensor, nn
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from dtrain.algebra.grams import SplitColumns, gram
 from dtrain.devices import beside
@@ -18,6 +19,9 @@ Matrix: TypeAlias = Any
 """Two dimensions of numbers: a NumPy array, a SciPy sparse matrix, a tensor or nested lists."""
 
 DENSE_EIGENVALUES = 400  # Up to this order, a full eigendecomposition is faster than Lanczos's method.
+DEVICE_CHUNK = 2**24  # A device forms a Gram matrix from pieces of this many entries, which are enough to keep it busy.
+
+_HOST_COPIES = WeakTensorKeyDictionary()  # type: ignore[no-untyped-call]
 
 
 def align(value: float | Tensor, x: Tensor) -> Tensor:
@@ -52,6 +56,15 @@ def select(chosen: Tensor | None, new: Tensor, old: Tensor) -> Tensor:
         return new
     singletons = [1] * (new.ndim - 1)
     return torch.where(beside(chosen, new).view(-1, *singletons), new, old)
+
+
+def on_host(constant: Tensor) -> Tensor:
+    """Return a tensor that never changes on the host. A device's is copied once, and the copy lasts as long as it."""
+    if constant.is_cpu:
+        return constant
+    if constant not in _HOST_COPIES:
+        _HOST_COPIES[constant] = constant.cpu()
+    return _HOST_COPIES[constant]  # type: ignore[no-any-return]
 
 
 def to_scipy(matrix: Matrix) -> sparse.csr_array:
@@ -163,12 +176,12 @@ class BlockMatrix(nn.Module):
 
     def grams(self, weights: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:
         """Return the dense `A_i' diag(weights) A_i` for each agent. There is one weight for every row."""
-        if self.agents > 1:
-            return self._tensor([gram(block, own) for block, own in self._weighted_blocks(weights)], dtype)
-        # Splitting off the dense columns is worth its cost for one large block, but not for many small ones.
-        if self._split is None:
-            self._split = SplitColumns(next(self._blocks()))
-        return self._tensor(self._split.gram(self._row_weights(weights))[None], dtype)
+        if self.matrix.is_cpu:
+            return self._grams_on_host(weights, dtype)
+        if weights is None:
+            weights = torch.ones(int(self.starts[-1]), dtype=torch.float64, device=self.matrix.device)
+        grams = self._grams_on_device(weights.double())
+        return ((grams + grams.mT) / 2).to(dtype or self.matrix.dtype)
 
     def dense(self) -> Tensor:
         """Return the blocks as one dense tensor. They must be of equal height."""
@@ -207,17 +220,39 @@ class BlockMatrix(nn.Module):
         """Whether `grams` is the quickest way to the norms, and needs less memory than the blocks themselves."""
         return False
 
+    def _grams_on_host(self, weights: Tensor | None, dtype: torch.dtype | None) -> Tensor:
+        if self.agents > 1:
+            return self._tensor([gram(block, own) for block, own in self._weighted_blocks(weights)], dtype)
+        # Splitting off the dense columns is worth its cost for one large block, but not for many small ones.
+        if self._split is None:
+            self._split = SplitColumns(next(self._blocks()))
+        return self._tensor(self._split.gram(self._row_weights(weights))[None], dtype)
+
+    def _grams_on_device(self, weights: Tensor) -> Tensor:
+        """Return the Gram matrices in float64. They are symmetric only up to rounding."""
+        return self._by_products(lambda columns: columns.mul_(weights.unsqueeze(1)))
+
+    def _by_products(self, middle: Callable[[Tensor], Tensor]) -> Tensor:
+        """Return each `A_i' middle(A_i)` in float64, by products with a few columns of the identity at a time."""
+        precise = self if self.matrix.dtype == torch.float64 else copy.deepcopy(self).double()
+        identity = torch.eye(self.width, dtype=torch.float64, device=self.matrix.device).expand(self.agents, -1, -1)
+        pieces = identity.split(DEVICE_CHUNK // max(int(self.starts[-1]), 1) + 1, 2)
+        return torch.cat([precise.columns(middle(precise.rows(piece.contiguous()))) for piece in pieces], 2)
+
     def _squared_norms_by_block(self, scaling: Tensor | None, weights: Tensor | None) -> Tensor:
         return self._tensor([_squared_norm(block) for block in self._scaled_blocks(scaling, weights)])
 
     def _by_column(self) -> sparse.csr_array:
         """Return the transpose in SciPy's form. On the CPU, that is a view."""
-        parts = self.transpose.values(), self.transpose.col_indices(), self.transpose.crow_indices()
-        return sparse.csr_array(tuple(part.cpu().numpy() for part in parts), tuple(self.transpose.shape))
+        transpose = on_host(self.transpose)
+        parts = transpose.values(), transpose.col_indices(), transpose.crow_indices()
+        return sparse.csr_array(tuple(part.numpy() for part in parts), tuple(transpose.shape))
 
     def _blocks(self) -> Iterator[Any]:
-        parts = self.matrix.crow_indices(), self.matrix.col_indices(), self.matrix.values()
-        starts, columns, values = (part.cpu().numpy() for part in parts)
+        matrix = on_host(self.matrix)
+        starts, columns, values = (
+            each.numpy() for each in (matrix.crow_indices(), matrix.col_indices(), matrix.values())
+        )
         for agent in range(self.agents):
             row_starts = starts[self.starts[agent] : self.starts[agent + 1] + 1]
             own = slice(row_starts[0], row_starts[-1])
@@ -227,7 +262,7 @@ class BlockMatrix(nn.Module):
             yield sparse.csr_array((own_values, own_columns, row_starts - row_starts[0]), shape)
 
     def _row_weights(self, weights: Tensor | None) -> np.ndarray:
-        return np.ones(self.starts[-1]) if weights is None else weights.cpu().numpy()
+        return np.ones(self.starts[-1]) if weights is None else weights.numpy()
 
     def _weighted_blocks(self, weights: Tensor | None) -> Iterator[tuple[Any, np.ndarray]]:
         return zip(self._blocks(), np.split(self._row_weights(weights), self.starts[1:-1]), strict=True)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from dtrain.algebra.blocks import dots, norms, select, times
+from dtrain.devices import beside
 from dtrain.inner.copies import Copies
 from dtrain.inner.loop import InnerLoop, State
 from dtrain.penalties.base import Penalty, Sum
@@ -127,7 +128,7 @@ class PenalisedQuadratic(Stateful):
         t = high
         searching = derivative(high) > tolerance
         if active is not None:
-            searching = searching & active
+            searching = searching & beside(active, searching)
         for _ in range(_MOST_BISECTIONS):
             if not searching.any():
                 break
@@ -143,10 +144,10 @@ class PenalisedQuadratic(Stateful):
         if point is not None:
             jacobians = self._copies.jacobians(point, self._S)
             for new, old in zip(jacobians, self._jacobians, strict=False):
-                self._stale |= (new != old).flatten(1).any(1)
+                self._stale |= (new != old).flatten(1).any(1).cpu()
             self._jacobians = jacobians
         if not len(self._factors):
-            self._factors = torch.eye(self._Q.shape[1]).to(self._Q).repeat(len(self._Q), 1, 1)
+            self._factors = torch.ones_like(self._Q[:, 0]).diag_embed()
         chosen = self._stale if active is None else self._stale & active
         if chosen.any():
             matrices = self._Q[chosen]

@@ -60,8 +60,8 @@ class Loss(nn.Module):
         return torch.full((len(self.weight),), torch.inf)
 
     def shaped(self, flat: Tensor) -> Tensor:
-        """Give rows of flat coefficients the shape and dtype of `weight`."""
-        return flat.reshape(-1, *self.weight.shape[1:]).to(self.weight.dtype)
+        """Give rows of flat coefficients the shape, the dtype and the device of `weight`."""
+        return flat.reshape(-1, *self.weight.shape[1:]).to(self.weight)
 
     def value(self, x: Tensor) -> Tensor:
         """Evaluate the loss. A subclass writes this.

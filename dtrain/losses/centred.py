@@ -42,8 +42,8 @@ class CentredMatrix(BlockMatrix):
         multiples = align(self._multiples[None], squares)
         return (squares - 2 * multiples * products_with_last + multiples.square() * squares[:, -1:]).clamp_(min=0)
 
-    def grams(self, weights: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:
-        centred_on_the_left = self.from_stored_columns(super().grams(weights, dtype))
+    def _grams_on_host(self, weights: Tensor | None, dtype: torch.dtype | None) -> Tensor:
+        centred_on_the_left = self.from_stored_columns(super()._grams_on_host(weights, dtype))
         return self.from_stored_columns(centred_on_the_left.mT).contiguous()
 
     def _squared_norms_by_block(self, scaling: Tensor | None, weights: Tensor | None) -> Tensor:

@@ -46,7 +46,7 @@ class WithCopies(RowSum):
         if self.data.agents == 1 or not self._is_sum_over_rows:
             return super().merged()
         copy = self._copy_sharing_rows()
-        copy.data = self.data.merged().to(self.weight.dtype)
+        copy.data = self.data.merged().to(self.weight)
         copy.weight = type(self.weight)(self.weight.detach()[:1].clone())
         copy._starts = self._starts[[0, -1]]
         copy._share = self._share / self.data.agents
@@ -55,7 +55,7 @@ class WithCopies(RowSum):
     def reweighted(self, weights: Tensor | None, share: float) -> Self:
         """Return a copy with other row weights, whose sum over all ranks is `share` times the present sum."""
         copy = self._copy_sharing_rows()
-        copy.weights = None if weights is None else weights.to(self.weight.dtype)
+        copy.weights = None if weights is None else weights.to(self.weight)
         copy._share = self._share / share
         return copy
 
@@ -69,5 +69,5 @@ class WithCopies(RowSum):
     def _copy_sharing_rows(self) -> Self:
         """Return a copy that shares the rows, and has its own `weight`, set to 0."""
         copy = shallow_copy(self)
-        copy.weight = type(self.weight)(torch.zeros(self.weight.shape, dtype=self.weight.dtype))
+        copy.weight = type(self.weight)(self.weight.detach().new_zeros(self.weight.shape))
         return copy

@@ -76,7 +76,7 @@ class Cox(LinearLoss):
 
     def held_out_total(self, x: Tensor, held_out: Tensor) -> Tensor:
         """Return what the held-out rows add to the loss of the others. A fold's own risk sets would be too small."""
-        all_weights = held_out + self._row_weights()
+        all_weights = held_out.cpu() + self._row_weights()
         scores = self.scores(x).double().cpu().numpy()
         of_all = PartialLikelihood(self._risk_sets(all_weights), scores).values()
         of_others = PartialLikelihood(self._sets, scores).values()
@@ -184,7 +184,10 @@ class Cox(LinearLoss):
         return RiskSets(self._times, events, self._strata, counts, self._counted)
 
     def _row_weights(self) -> Tensor:
-        return self._weighted(torch.ones(len(self.targets), dtype=torch.float64))
+        """Return each row's weight, in float64 and on the host, where the risk sets are."""
+        if self.weights is None:
+            return torch.ones(len(self.targets), dtype=torch.float64)
+        return self.weights.to("cpu", torch.float64)
 
     def _blocks(self) -> list[Features]:
         return self.data.chosen_columns(np.arange(self.data.width))

@@ -83,7 +83,7 @@ class WithCurvature(RowSum):
         The loss must have a single block, as that from `merged` has.
         """
         (features,) = self.data.chosen_columns(np.arange(self.data.width))
-        derivatives = self._weighted(self._derivatives(self.scores(x))).reshape(len(self.targets), -1).numpy()
+        derivatives = self._weighted(self._derivatives(self.scores(x))).reshape(len(self.targets), -1).cpu().numpy()
         return gradients_by_row(features, derivatives)
 
     def _row_hessians(self, x: Tensor, damping: float) -> tuple[Tensor, Tensor | None]:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dtrain.algebra.blocks import BlockMatrix
+from dtrain.algebra.blocks import DEVICE_CHUNK, BlockMatrix, on_host
 from dtrain.algebra.grams import gram
 from dtrain.data.rows import Features
 
@@ -114,18 +114,27 @@ class DenseBlocks(BlockMatrix):
         ]
         return _joined(parts).mT.reshape(self.agents, self.width, *weights.shape[1:])
 
-    def grams(self, weights: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:
-        return self._tensor([gram(block, own) for block, own in self._weighted_blocks(weights)], dtype)
-
     def merged(self) -> "DenseBlocks":
         return DenseBlocks([np.concatenate([*self._blocks()])], intercept=False, shifts=np.zeros(self.width))
 
     def chosen_columns(self, columns: np.ndarray) -> list[Any]:
         return [block[:, columns] for block in self._blocks()]
 
+    def _grams_on_host(self, weights: Tensor | None, dtype: torch.dtype | None) -> Tensor:
+        return self._tensor([gram(block, own) for block, own in self._weighted_blocks(weights)], dtype)
+
+    def _grams_on_device(self, weights: Tensor) -> Tensor:
+        grams = weights.new_zeros(self.agents, self.width, self.width)
+        for run in self._all_runs():
+            height = DEVICE_CHUNK // max(run.matrices.shape[:2].numel(), 1) + 1
+            for piece, own in zip(run.matrices.split(height, 2), run.own_rows(weights).split(height, 2), strict=True):
+                precise = piece.double()
+                grams[run.agents].baddbmm_(precise * own, precise.mT)
+        return grams
+
     def _all_runs(self) -> list[_Run]:
         viewed, runs = self._views
-        if viewed is not self.matrix:  # A change of dtype replaces the buffer.
+        if viewed is not self.matrix:  # A change of dtype or device replaces the buffer.
             runs = []
             first = 0
             for count, height in self._runs:
@@ -138,7 +147,7 @@ class DenseBlocks(BlockMatrix):
         return runs
 
     def _blocks(self) -> Iterator[np.ndarray]:
-        for own in self.matrix.cpu().tensor_split((self.starts[1:-1] * self.width).tolist()):
+        for own in on_host(self.matrix).tensor_split((self.starts[1:-1] * self.width).tolist()):
             yield own.view(self.width, -1).T.numpy()
 
 

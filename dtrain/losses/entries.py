@@ -1,6 +1,7 @@
 """The features of a softmax model that is restricted to some coefficients, each of one feature and one class."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -27,16 +28,19 @@ class EntryMatrix(BlockMatrix):
         super().__init__([self._row_per_class(block) for block in self._plain])
 
     def rows(self, x: Tensor) -> Tensor:
-        return super().rows(x).view(-1, self._outputs)
+        return super().rows(x).view(-1, self._outputs, *x.shape[2:])
 
     def columns(self, u: Tensor) -> Tensor:
-        return super().columns(u.flatten())
+        return super().columns(u.flatten(0, 1))
 
     def squared_columns(self, weights: Tensor | None = None) -> Tensor:
         return super().squared_columns(None if weights is None else weights.flatten())
 
     def hessians(self, weights: Tensor, coupling: Tensor | None) -> Tensor:
         """Return each agent's Hessian, where a row's Hessian in its scores is `diag(weights) - coupling coupling'`."""
+        if not self.matrix.is_cpu:
+            hessians = self._by_products(partial(_times_row_hessians, weights, coupling))
+            return (hessians + hessians.mT) / 2
         hessians = np.zeros((self.agents, self.width, self.width))
         classes = self._classes.numpy()
         stops = np.cumsum([block.shape[0] for block in self._plain])
@@ -63,3 +67,12 @@ class EntryMatrix(BlockMatrix):
         index_type = np.int32 if max(shape[0], block.nnz) < 2**31 else np.int64
         rows = block.indices.astype(index_type) * self._outputs + self._stored_classes(block)
         return sparse.csc_array((block.data, rows, block.indptr.astype(index_type)), shape)
+
+
+def _times_row_hessians(weights: Tensor, coupling: Tensor | None, scores: Tensor) -> Tensor:
+    """Multiply several vectors of scores, which are indexed by row, class and vector, by their row's Hessian."""
+    products = scores * weights.unsqueeze(2)
+    if coupling is None:
+        return products
+    column = coupling.unsqueeze(2)
+    return products.addcmul_(column, (scores * column).sum(1, keepdim=True), value=-1)

@@ -53,7 +53,7 @@ class SplitMatrix(BlockMatrix):
     def squared_columns(self, weights: Tensor | None = None) -> Tensor:
         return self._joined(super().squared_columns(weights), self._dense.squared_columns(weights))
 
-    def grams(self, weights: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:
+    def _grams_on_host(self, weights: Tensor | None, dtype: torch.dtype | None) -> Tensor:
         positions = self._positions
         grams = []
         for block, (dense, own) in zip(super()._blocks(), self._dense._weighted_blocks(weights), strict=True):

@@ -5,6 +5,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
+from dtrain.algebra.blocks import align
 from dtrain.losses.base import Loss
 from dtrain.network.network import Network
 from dtrain.optim.arguments import InnerOptions, with_solver_arguments
@@ -58,7 +59,7 @@ class DJPADMM(SubproblemSolver):
         rho_degrees = self._rho * network.degrees.clamp(min=1).to(smoothness)
         if proximal_weight is None:
             proximal_weight = self._default_proximal_weight(rho_degrees)
-        self._c = (rho_degrees + proximal_weight).unsqueeze(1)
+        self._c = (rho_degrees + align(proximal_weight, rho_degrees)).unsqueeze(1)
         self._laplacian = network.laplacian(smoothness.new_ones(len(network.tails)))
         self._mu = torch.zeros_like(self._solution)
         self._disagreement = torch.zeros_like(self._solution)  # sum_{j~i} (x_i - x_j)

@@ -137,7 +137,7 @@ class ProximalNewton(Solver):
         return self._method.is_at_rest
 
     def solution(self) -> list[Tensor]:
-        return [self._method.x.to(self._weight.dtype).expand_as(self._weight).clone()]
+        return [self._method.x.to(self._weight).expand_as(self._weight).clone()]
 
     def certificate(self) -> NoReturn:
         raise InputError("only the root of ProximalNewton's tree has a subgradient: use solution() and is_at_rest")
@@ -149,6 +149,7 @@ class ProximalNewton(Solver):
         return super().snapshot() | (self._guard.signature() if self._guard else {})
 
     def restore(self, state: Mapping[str, Tensor]) -> None:
+        state = {name: tensor.cpu() for name, tensor in state.items()}
         if self._guard:
             self._guard.check_signature(state)
         # The working set decides which parts there are, so it is restored first and the parts afterwards.

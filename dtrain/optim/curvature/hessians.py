@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from dtrain.algebra.blocks import dots, select, times
+from dtrain.devices import beside
 from dtrain.inner.loop import InnerLoop
 from dtrain.inner.products import ProductQuadratic
 from dtrain.inner.quadratic import PenalisedQuadratic
@@ -184,7 +185,7 @@ class HessianProducts(Hessian):
         _, model_curvature = self.curvatures(step)
         added_curvature = dots(step, change).minimum((_MAX_STIFFENING - 1) * model_curvature)
         factor = added_curvature / dots(step, profile * step)
-        self._stiffness = self._stiffness + factor.where(steep, 0).unsqueeze(1) * profile
+        self._stiffness = self._stiffness + factor.where(beside(steep, factor), 0).unsqueeze(1) * profile
 
     def rebuild(self) -> None:
         diagonal, self._product = self._loss.hessian_products(self._loss.shaped(self._anchor), float(self._caution))

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from dtrain.algebra.blocks import align, times
+from dtrain.devices import beside
 from dtrain.network.mail import Mail
 from dtrain.network.network import Network
 from dtrain.storage.state import Names, Stateful
@@ -53,9 +54,9 @@ class Matrices(Stateful, ABC):
         Return a mask of the edges on which a usable vector has arrived, and a vector for each edge. Only the vectors
         within that mask are meaningful.
         """
-        messages = torch.cat([2 * Mx - z, self._editions.unsqueeze(1)], 1)
+        messages = torch.cat([2 * Mx - z, beside(self._editions, z).unsqueeze(1)], 1)
         arrived, messages = self._vectors.exchange(round, messages, *self._network.live(round))
-        sender_is_current = messages[:, -1] == self._edition
+        sender_is_current = messages[:, -1].cpu() == self._edition
         receiver_is_current = self._editions == self._edition
         return arrived & sender_is_current & receiver_is_current, messages[:, :-1]
 
@@ -73,7 +74,7 @@ class CommonMatrix(Matrices):
         self._S = mean
 
     def times(self, x: Tensor) -> Tensor:
-        return times(self._S.expand(len(x), *self._S.shape), x).mul_(2 * self._rho)[self._network.tails]
+        return self._network.at_tails(times(self._S.expand(len(x), *self._S.shape), x).mul_(2 * self._rho))
 
     def totals(self) -> Tensor:
         return align(2 * self._rho * self._network.degrees, self._S[None]) * self._S
@@ -117,11 +118,11 @@ class LinkMatrices(Matrices):
 
     def times(self, x: Tensor) -> Tensor:
         # Both ends of a link add the same two terms, so that their rounding errors are the same.
-        tails = self._network.tails
-        return (times(self._own, x)[tails] + times(self._heard, x[tails])).mul_(self._rho)
+        at_tails = self._network.at_tails
+        return (at_tails(times(self._own, x)) + times(self._heard, at_tails(x))).mul_(self._rho)
 
     def totals(self) -> Tensor:
-        degrees = self._network.degrees.view(-1, 1, 1)
+        degrees = align(self._network.degrees, self._own)
         return self._network.edge_sums(self._heard).addcmul_(self._own, degrees).mul_(self._rho)
 
     def renew(self, hessians: Tensor, ridge: Tensor) -> None:
@@ -139,7 +140,7 @@ class LinkMatrices(Matrices):
         self._owed = self._owed & ~sending
         self._awaited = self._awaited & ~receiving
         self._heard[arrived] = _unpacked(messages[arrived], self._own.shape[1])
-        self._editions[arrived] = messages[arrived, -1].long()
+        self._editions[arrived] = messages[arrived, -1].long().cpu()
         return self._network.edge_sums(arrived.long()) > 0
 
     def _publish(self, hessians: Tensor, others: Tensor, ridge: Tensor) -> None:
@@ -206,13 +207,13 @@ def mean_matrix(matrices: Tensor, network: Network, *, counted: bool) -> Tensor:
 
 def _packed(symmetric: Tensor, edition: int) -> Tensor:
     """The lower triangles, each followed by the edition."""
-    rows, columns = torch.tril_indices(*symmetric.shape[1:])
+    rows, columns = torch.tril_indices(*symmetric.shape[1:], device=symmetric.device)
     return pad(symmetric[:, rows, columns], (0, 1), value=edition)
 
 
 def _unpacked(messages: Tensor, order: int) -> Tensor:
     """The symmetric matrices whose lower triangles `_packed` has put into these messages."""
-    rows, columns = torch.tril_indices(order, order)
-    positions = torch.empty(order, order, dtype=torch.long)
-    positions[rows, columns] = positions[columns, rows] = torch.arange(len(rows))
+    rows, columns = torch.tril_indices(order, order, device=messages.device)
+    positions = rows.new_empty(order, order)
+    positions[rows, columns] = positions[columns, rows] = torch.arange(len(rows), device=messages.device)
     return messages.index_select(1, positions.flatten()).view(-1, order, order)

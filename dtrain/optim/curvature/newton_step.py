@@ -37,7 +37,7 @@ class NewtonStep:
     def __init__(self, loss: Loss, hessian: Hessian) -> None:
         self._loss = loss
         self._hessian = hessian
-        empty = torch.empty(0)
+        empty = loss.weight.new_empty(0)
         self._last = _Point(empty, empty, empty)  # The last point at which the loss was evaluated.
         self.evaluations = 0
         """The number of gradient evaluations in the last step, summed over the local agents."""
@@ -93,7 +93,7 @@ class NewtonStep:
         # A convex loss cannot rise above its tangent by more than the secant, so any excess is rounding noise.
         observed = torch.maximum(secant, 2 * above_tangent.minimum(secant))
         allowed = _CURVATURE_ALLOWANCE * loss_curvature + (1 - _CURVATURE_ALLOWANCE / 2) * total_curvature
-        return observed > allowed
+        return (observed > allowed).cpu()
 
     def _evaluate(self, x: Tensor) -> _Point:
         value, gradient = self._loss.value_and_gradient(self._loss.shaped(x))

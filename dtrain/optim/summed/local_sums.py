@@ -30,6 +30,7 @@ class LocalSums(Stateful):
     """Follows the root's decisions, and computes this process's terms of the sums that they ask for.
 
     `loss` is the mean over the process's `blocks` of rows. `x` is a vector on the `chosen` coefficients.
+    Only the loss may be on a device: all else of proximal Newton is on the host.
     """
 
     saved = ("x", "points", "error_at_rest", "_chosen", "has_exact_matrix", "_damping", "_task")
@@ -72,7 +73,7 @@ class LocalSums(Stateful):
                 sums["observations"] = loss.observations().sum()
         if "matrix" in task:
             restricted_loss = self.selection.loss
-            sums["matrix"] = packed(restricted_loss.hessians(restricted_loss.shaped(point), self._damping)[0])
+            sums["matrix"] = packed(restricted_loss.hessians(restricted_loss.shaped(point), self._damping)[0].cpu())
         if "diagonal" in task:
             sums["diagonal"] = self._prepare_products(point)
         if "direction" in task:
@@ -146,6 +147,6 @@ def unpacked(triangle: Tensor, order: int) -> Tensor:
 
 
 def _weighted(value: Tensor, blocks: int) -> Tensor:
-    """Turn a mean over the process's blocks into their sum, flat and in float64."""
-    flat = value.detach().double().flatten()
+    """Turn a mean over the process's blocks into their sum, flat, in float64 and on the host."""
+    flat = value.detach().to("cpu", torch.float64).flatten()
     return flat if blocks == 1 else flat * blocks

@@ -76,7 +76,7 @@ class ParameterGuard:
     def _loss_at(self, x: Tensor) -> Tensor:
         weight = self._loss.weight
         with torch.no_grad():
-            return self._loss.value(x.to(weight).expand_as(weight)).double().sum()
+            return self._loss.value(x.to(weight).expand_as(weight)).double().sum().cpu()
 
     def _penalty_digest(self) -> Tensor:
         [digest] = fingerprints(self._penalty or Sum(), self._loss.penalised)
@@ -88,7 +88,7 @@ def agreed_start(loss: Loss, network: Network, penalty: Penalty | None) -> Tenso
 
     The start is the agents' coefficients if these are all equal, and otherwise their mean.
     """
-    weight = loss.weight.detach()
+    weight = loss.weight.detach().cpu()
     own = {
         "shape": f"{tuple(weight.shape[1:])} of {weight.dtype}",
         "penalties": fingerprints(penalty or Sum(), loss.penalised),
@@ -106,6 +106,6 @@ def agreed_start(loss: Loss, network: Network, penalty: Penalty | None) -> Tenso
 
 
 def _mean_weight(loss: Loss, network: Network) -> Tensor:
-    weight = loss.weight.detach().double()
+    weight = loss.weight.detach().to("cpu", torch.float64)
     sums = network.sum({"weight": weight.sum(0), "blocks": weight.new_tensor(len(weight))})
     return sums["weight"] / sums["blocks"]

@@ -49,7 +49,7 @@ class NewtonState(Stateful):
         """Start at one agent's coefficients, or at the nearest point that the penalty allows."""
         loss = self._loss
         penalty = self._penalty
-        weight = weight.detach().to(torch.float64, copy=True).view(loss.weight.shape)
+        weight = weight.detach().to("cpu", torch.float64, copy=True).view(loss.weight.shape)
         coefficients = weight[:, : loss.penalised]
         chosen = torch.zeros(0, dtype=torch.long)
         threshold = working_threshold(loss, penalty)

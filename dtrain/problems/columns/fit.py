@@ -23,7 +23,7 @@ class ColumnFit(Fit):
     """A fit in which each agent has the coefficients of its own columns.
 
     Every agent's variable is padded to one length: the most columns that any agent holds, one position for the
-    intercept, and a score for each row.
+    intercept, and a score for each row. The measurements are taken on the host.
     """
 
     problem: ColumnProblem
@@ -59,7 +59,7 @@ class ColumnFit(Fit):
             labels = self.centring.labels(dataset.shards[0]).labels
             # This is the `- z` of the coupling constraint.
             blocks[0] = blocks[0] - sparse.eye_array(self._rows, length, k=length - self._rows)
-        self.module = OwnTerms(problem.loss_kind, config.l2, self._penalised.double(), labels).to(dtype)
+        self.module = problem.placed(OwnTerms(problem.loss_kind, config.l2, self._penalised.double(), labels))
         curvature = self.module.bound / self._rows * self._data.squared_columns() + config.l2
         self._steps = 1 / curvature.where(curvature > 0, 1)
 
@@ -106,7 +106,7 @@ class ColumnFit(Fit):
         round = self.solver.rounds
         status = self._reporter.status(self.solver, request)
         # An agent that has not woken yet may be outside its box. A prox with a step of 0 projects it.
-        x = self._splitting.prox_r(request.kept(self.module.weight.detach()), self._steps.new_zeros(()))
+        x = self._splitting.prox_r(request.kept(self.module.weight.detach().cpu()), self._steps.new_zeros(()))
         sums = yield from summing(Kind.MEASUREMENT, coefficients=self._scattered(x), scores=self._data.times(x).sum(0))
         scores = sums["scores"].to(x)
         coefficients = self.centring.to_file(sums["coefficients"][None])[0]
@@ -149,6 +149,7 @@ class ColumnFit(Fit):
         """
         if not self._has_labels:
             return summing(Kind.MEASUREMENT, loss=0, derivatives=torch.zeros_like(scores), misclassified=0)
+        scores = scores.to(self.module.weight)
         loss, derivatives = torch.autograd.functional.vjp(self.module.data_term, scores)
         misclassified = self.module.misclassified(scores)
         return summing(Kind.MEASUREMENT, loss=loss, derivatives=derivatives, misclassified=misclassified)

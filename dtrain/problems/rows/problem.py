@@ -158,7 +158,7 @@ class RowProblem(LinearProblem):
         assert self.threshold and self.penalty
         shards = [centring.rows(shard) for shard in self.dataset.shards]
         loss = self.placed(self._loss_without_columns(shards, needs_smoothness=False))
-        rows = WideRows([shard.features for shard in shards], self.config.intercept)
+        rows = WideRows([shard.features for shard in shards], self.config.intercept, self.device)
         return WorkingSet(loss, rows, self.penalty, self.threshold, centring, self.network)
 
     def _loss_without_columns(self, shards: Sequence[Rows], needs_smoothness: bool) -> LinearLoss:

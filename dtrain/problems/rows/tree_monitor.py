@@ -46,10 +46,10 @@ class TreeMonitor(BaseMonitor, Stateful):
         if not method.evaluates:
             return sums
         if self._may_be_separated:
-            sums["setbacks"] = self._separation_statistics(method.trial, method.x)
+            sums["setbacks"] = self._separation_statistics(method.trial, method.x).cpu()
         if self._held_out is not None:
             losses = self._loss.held_out_total(self._at_every_agent(method.trial), self._held_out)
-            sums["held_out"] = torch.stack([losses, self._held_out.sum()])
+            sums["held_out"] = torch.stack([losses.cpu(), self._held_out.sum()])
         return sums
 
     def decide(self, sums: Message) -> Message:

@@ -144,6 +144,6 @@ class WorkingSet(Support):
         return scaled_residual.gradient(subgradient) + float(means["unwatched"])
 
     def _row_derivatives(self, x: Tensor) -> Tensor:
-        """Return the loss's derivative in each local row's scores, at the common iterate `x`."""
+        """Return the loss's derivative in each local row's scores, at the common iterate `x`, on its device."""
         at_every_agent = self.loss.shaped(x.expand(len(self.loss.weight), -1))
         return self.loss.slopes(at_every_agent).double()
