@@ -7,6 +7,7 @@ Importing this file makes it the accelerator of the whole process, so the other 
 import os
 import warnings
 from contextlib import contextmanager
+from functools import cache
 from types import SimpleNamespace
 
 import torch
@@ -51,6 +52,7 @@ def _count_waits(is_on):
 
 class OnStandIn(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
+    parameter_class = None
 
     def __new__(cls, on_cpu, device):
         strides = (on_cpu.stride(), on_cpu.storage_offset()) if on_cpu.layout == torch.strided else ()
@@ -63,9 +65,12 @@ class OnStandIn(torch.Tensor):
         return f"{self.on_cpu!r} on {self.device}"
 
     def __reduce_ex__(self, _):
-        return _unpickled, (self.on_cpu, self.device, self.requires_grad, isinstance(self, torch.nn.Parameter))
+        return _unpickled, (self.on_cpu, self.device, self.requires_grad, self.parameter_class)
 
-    # These two let `Module.to` and `deepcopy` handle the class.
+    def __deepcopy__(self, memo):
+        return _unpickled(self.on_cpu.clone(), self.device, self.requires_grad, self.parameter_class)
+
+    # With these two, `Module.to` swaps a parameter's content, and so keeps the object.
     def __tensor_flatten__(self):
         return ["on_cpu"], self.device
 
@@ -79,8 +84,16 @@ class OnStandIn(torch.Tensor):
 
     @data.setter
     def data(self, other):
-        torch.Tensor.data.__set__(self, other)
-        self.on_cpu = other.on_cpu
+        if isinstance(other, OnStandIn):
+            torch.Tensor.data.__set__(self, other)
+            self.on_cpu = other.on_cpu
+        else:
+            gradient, self.grad = self.grad, None
+            _swap_tensors(self, torch.nn.Parameter(other, self.requires_grad))
+            self.grad = None if gradient is None else gradient.to(other)
+
+    def data_ptr(self):
+        return self.on_cpu.data_ptr()
 
     def tolist(self):
         return self.cpu().tolist()
@@ -97,9 +110,34 @@ class OnStandIn(torch.Tensor):
         return _run(op, *args, **(kwargs or {}))
 
 
-def _unpickled(on_cpu, device, requires_grad, is_parameter):
+def _unpickled(on_cpu, device, requires_grad, parameter_class):
     tensor = OnStandIn(on_cpu, device)
-    return torch.nn.Parameter(tensor, requires_grad) if is_parameter else tensor.requires_grad_(requires_grad)
+    return parameter_class(tensor, requires_grad) if parameter_class else tensor.requires_grad_(requires_grad)
+
+
+@cache
+def _on_stand_in(parameter_class):
+    """On a GPU, a parameter keeps its class. Here it gets one that is both that and `OnStandIn`."""
+    members = {"parameter_class": parameter_class, "__new__": lambda _, *values: parameter_class(*values)}
+    return type(parameter_class.__name__, (OnStandIn, parameter_class), members)
+
+
+def _new_parameter(cls, data=None, requires_grad=True, new=torch.nn.Parameter.__new__):
+    if not isinstance(data, OnStandIn):
+        return new(cls, data, requires_grad)
+    parameter = data.detach().requires_grad_(requires_grad)
+    parameter.__class__ = _on_stand_in(cls)
+    return parameter
+
+
+def _swap_tensors(old, new, swap=torch.utils.swap_tensors):
+    """On a GPU, `Module.to` leaves a parameter its class and its attributes."""
+    parameter_class = getattr(old, "parameter_class", type(old))
+    attributes = {name: value for name, value in vars(old).items() if name != "on_cpu"}
+    swap(old, new)
+    vars(old).update(attributes)
+    if isinstance(new, torch.nn.Parameter):
+        old.__class__ = _on_stand_in(parameter_class) if isinstance(old, OnStandIn) else parameter_class
 
 
 def _run(op, *args, **kwargs):
@@ -115,9 +153,11 @@ def _run(op, *args, **kwargs):
     if device.type != NAME:
         return result
     result = tree_map_only(torch.Tensor, lambda each: OnStandIn(each, device), result)
-    is_strided = all(each.layout == torch.strided for each in tensors)
-    if op._schema.is_mutable or (op.is_view and is_strided):
+    if op._schema.is_mutable:
         return return_and_correct_aliasing(op, args, kwargs, result)
+    if op.is_view and args[0].layout == torch.strided:
+        for view in tree_leaves(result):
+            torch._functionalize_unsafe_set(view, args[0])  # The view now has the storage of its base.
     return result
 
 
@@ -153,7 +193,7 @@ def _has_to_wait(op, args, kwargs, tensors, device):
         return source.device != device and source.numel() > 0 and not (source.is_cpu and is_non_blocking)
     if op.overloadpacket in _INDEXING:
         return any(each.is_cpu or each.dtype == torch.bool for each in args[1] if each is not None)
-    return op.overloadpacket in _WAITING
+    return op.overloadpacket in _WAITING and kwargs.get("output_size") is None
 
 
 def _copy_from(source, target, non_blocking=False):
@@ -184,7 +224,10 @@ if not IS_REAL:
 
     _setup_privateuseone_for_python_backend(NAME, _Module())
     DEVICE = torch.device(NAME, 0)
-    torch.serialization.add_safe_globals([_unpickled])
+    torch.nn.Parameter.__new__ = _new_parameter
+    torch.utils.swap_tensors = _swap_tensors
+    torch._has_compatible_shallow_copy_type = lambda *_: True
+    torch.serialization.add_safe_globals([_unpickled, torch.nn.Parameter])
     torch.autograd.set_multithreading_enabled(False)  # Autograd has a thread for the first such device only.
     # These operations make a tensor on the device from none that is there, so they never reach its class.
     _KERNELS = torch.library.Library("aten", "IMPL")

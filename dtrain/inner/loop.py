@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dtrain.algebra.blocks import align, norms, select
+from dtrain.devices import beside
 from dtrain.errors import warn_locally
 from dtrain.inner.schedules import Schedule
 from dtrain.storage.state import Stateful
@@ -44,7 +45,7 @@ class InnerLoop(Stateful):
         """Record the length of each agent's outer step. `awake` is None on a network without faults."""
         # An agent that has received nothing new hardly moves. That must not shrink its tolerance to the rounding floor.
         if awake is not None:
-            length = length.maximum(_LEAST_STEP_RATIO * self.movement.nan_to_num(posinf=0)) * awake
+            length = length.maximum(_LEAST_STEP_RATIO * self.movement.nan_to_num(posinf=0)) * beside(awake, length)
         self.movement = length.where(length > 0, self.movement)
 
     @property
@@ -70,7 +71,8 @@ class InnerLoop(Stateful):
             if count % _ROUNDING_CHECK_PERIOD == 0:  # A long solve may have a tolerance below the rounding floor.
                 size = norms(state[0]).hypot(norms(state[1]))
                 tolerance = tolerance.maximum(_ROUNDING_EPSILONS * torch.finfo(size.dtype).eps * size)
-            unfinished = length > tolerance if active is None else active & (length > tolerance)
+            is_long = (length > tolerance).cpu()
+            unfinished = is_long if active is None else active & is_long
             working = int(unfinished.sum())
             active = None if working == len(unfinished) else unfinished
         if working and self.warns and not self.capped:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dtrain.algebra.blocks import align, dots
+from dtrain.devices import beside
 from dtrain.docstrings import with_defaults
 from dtrain.errors import InputError
 from dtrain.losses.arguments import LossOptions
@@ -102,7 +103,7 @@ class RowSum(Loss):
         return self.data.stored / len(self.targets) / self.data.width
 
     def observations(self) -> Tensor:
-        counted = self._weighted(torch.ones(len(self.targets), dtype=torch.float64)) > 0
+        counted = self._weighted(self.weight.new_ones(len(self.targets), dtype=torch.float64)) > 0
         return self._by_agent(counted.double()) * math.prod(self.outputs())
 
     def pointwise(self, z: Tensor, y: Tensor) -> Tensor:
@@ -146,6 +147,7 @@ class RowSum(Loss):
     def held_out_total(self, x: Tensor, held_out: Tensor) -> Tensor:
         """Sum the loss of the held-out rows, which have a weight of 0 here, under the weights `held_out`."""
         by_row = self.pointwise(self.scores(x), self.targets)
+        held_out = beside(held_out, by_row)
         return held_out @ by_row.double().where(held_out > 0, 0)
 
     def slopes(self, x: Tensor) -> Tensor:

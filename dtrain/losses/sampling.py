@@ -1,14 +1,14 @@
 """Unbiased estimates of a linear loss's gradient, from a few rows of each agent."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from dtrain.algebra.blocks import align
+from dtrain.devices import beside
+from dtrain.losses.batches import batches_of
 from dtrain.losses.linear import LinearLoss
 from dtrain.network.network import Network
 from dtrain.storage.state import Stateful
@@ -25,13 +25,6 @@ _NOISE_WEIGHT = 3
 # this share of the largest site, since a smaller one would only add rounds.
 _SMALLEST_SHARE = 1 / 64
 _LARGEST_SHARE = 1 / 4  # A larger batch costs about as much time as all rows.
-
-
-class _Batch(NamedTuple):
-    rows: np.ndarray
-    """The indices of the drawn rows, in ascending order. A row with several tickets may repeat."""
-    matrix: sparse.csr_array
-    transpose: sparse.csc_array
 
 
 class Minibatch(Stateful):
@@ -61,7 +54,9 @@ class Minibatch(Stateful):
         self._loss_of_batch = shallow_copy(loss)
         self._network = network
         self._matrix = loss.data.stored_rows()
-        self._weights = loss._share * loss._weighted(torch.ones(len(loss.targets), dtype=torch.float64)).numpy()
+        self._take = batches_of(self._matrix, loss.weight)
+        ones = loss.weight.new_ones(len(loss.targets), dtype=torch.float64)
+        self._weights = loss._share * loss._weighted(ones).numpy(force=True)
         self._owners = np.repeat(np.arange(loss.data.agents), np.diff(loss.data.starts))
         constants = loss.bound * self._weights * self._squared_row_norms(scaling)
         counts = self._by_agent(self._weights > 0).astype(int)
@@ -69,7 +64,7 @@ class Minibatch(Stateful):
 
         largest_site = int(network.max(torch.from_numpy(counts)))
         if batch_size is None:
-            ranks = (torch.from_numpy(totals) / smoothness).nan_to_num(0)
+            ranks = (torch.from_numpy(totals) / smoothness.cpu()).nan_to_num(0)
             batch_size = _default_batch_size(float(network.max(ranks)), largest_site)
         self.batch_size = min(batch_size, largest_site)
         self._is_exact = self.batch_size == largest_site
@@ -109,33 +104,32 @@ class Minibatch(Stateful):
         uniform = np.random.Generator(stream).random(len(network.agents) * self.batch_size)[self._slots]
         within_parts = (uniform * self._ticket_counts).astype(int)
         rows = self._tickets[(self._part_starts + within_parts) // self._part_counts + self._first_tickets]
-        matrix = self._matrix[rows]
-        self._batch = _Batch(rows, matrix, matrix.T)
-        self._loss_of_batch.targets = self._loss.targets[rows]
+        self._rows = rows  # They are in ascending order. A row with several tickets may repeat.
+        self._batch = self._take(rows)
+        self._loss_of_batch.targets = _at(self._loss.targets, rows)
         self.evaluations = 0
 
     def gradient(self, x: Tensor) -> Tensor:
         """Return each agent's estimate at `x`."""
         loss = self._loss
-        rows = self._batch.rows
+        rows = self._rows
         x = x.detach()
         stored_x = loss.data.for_stored_columns(x).flatten(0, 1)
-        scores = torch.from_numpy(self._batch.matrix @ stored_x.numpy()).to(x)
+        scores = self._batch.rows(stored_x).to(x)
         if loss.offsets is not None:
-            scores += loss.offsets[rows]
-        derivatives = self._loss_of_batch._derivatives(scores).numpy()
-        with np.errstate(all="ignore"):  # A diverging run overflows.
-            sums = self._estimated_sums(_times(self._weights[rows], derivatives))
-        gradient = loss.data.from_stored_columns(torch.from_numpy(sums).view(x.shape)).to(x)
+            scores += _at(loss.offsets, rows)
+        derivatives = self._loss_of_batch._derivatives(scores)
+        sums = self._estimated_sums(_times(self._weights[rows], derivatives))
+        gradient = loss.data.from_stored_columns(sums.view(x.shape)).to(x)
         self.evaluations += 1
         return gradient.addcmul_(x, align(loss._ridge[None], x)) if loss.l2 else gradient
 
     def end_round(self, awake: Tensor | None) -> None:
         """Keep what the agents that are `awake` have learnt in this round. None stands for all."""
 
-    def _estimated_sums(self, derivatives: np.ndarray) -> np.ndarray:
+    def _estimated_sums(self, derivatives: Tensor) -> Tensor:
         """Estimate `sum_j a_j d_j` over all rows, in the stored columns, from the batch's `d_j`."""
-        return self._batch.transpose @ _times(self._factors[self._batch.rows], derivatives)  # type: ignore[no-any-return]
+        return self._batch.columns(_times(self._factors[self._rows], derivatives))
 
     def _deal(self, tickets: np.ndarray) -> None:
         """Lay out the tickets, of which each row has so many, and the parts from which `draw` takes one each."""
@@ -152,7 +146,7 @@ class Minibatch(Stateful):
 
     def _squared_row_norms(self, scaling: Tensor | None) -> np.ndarray:
         data = self._loss.data
-        factors = np.ones(data.width) if scaling is None else scaling.double().numpy()
+        factors = np.ones(data.width) if scaling is None else scaling.double().numpy(force=True)
         shifts = data.deferred_shifts()
         squares = self._matrix.power(2) @ np.tile(factors, data.agents)
         overlaps = self._matrix @ np.tile(factors * shifts, data.agents)
@@ -181,7 +175,7 @@ class Saga(Minibatch):
         super().__init__(loss, network, batch_size, smoothness, scaling)
         # Both are in float64, so that the running sums do not drift away from the table.
         self._table = loss.slopes(loss.weight.detach()).double()
-        self._sums = torch.from_numpy(self._matrix.T @ self._table.numpy())
+        self._sums = beside(torch.from_numpy(self._matrix.T @ self._table.numpy(force=True)), self._table)
 
     @property
     def reaches_optimum(self) -> bool:
@@ -191,21 +185,21 @@ class Saga(Minibatch):
     def set_up_rows(self) -> int:
         return len(self._table)
 
-    @np.errstate(all="ignore")
     def end_round(self, awake: Tensor | None) -> None:
         if not self.evaluations:
             return
-        rows = self._batch.rows
+        rows = self._rows
         is_kept = np.diff(rows, prepend=-1) > 0  # A row that was drawn twice changes once.
         if awake is not None:
             is_kept &= awake.numpy()[self._owners[rows]]
-        self._table.numpy()[rows[is_kept]] = self._derivatives[is_kept]
-        self._sums += torch.from_numpy(self._batch.transpose @ _times(is_kept, self._changes))
+        kept = np.flatnonzero(is_kept)
+        self._table.index_copy_(0, beside(torch.from_numpy(rows[kept]), self._table), _at(self._derivatives, kept))
+        self._sums += self._batch.columns(_times(is_kept, self._changes))
 
-    def _estimated_sums(self, derivatives: np.ndarray) -> np.ndarray:
+    def _estimated_sums(self, derivatives: Tensor) -> Tensor:
         self._derivatives = derivatives
-        self._changes = derivatives - self._table.numpy()[self._batch.rows]
-        return super()._estimated_sums(self._changes) + self._sums.numpy()  # type: ignore[no-any-return]
+        self._changes = derivatives - _at(self._table, self._rows)
+        return super()._estimated_sums(self._changes) + self._sums
 
 
 def _default_batch_size(rank: float, rows: int) -> int:
@@ -218,6 +212,11 @@ def _default_batch_size(rank: float, rows: int) -> int:
     return 1 << round(math.log2(max(size, 1)))
 
 
-def _times(factors: np.ndarray, by_row: np.ndarray) -> np.ndarray:
-    """Multiply each row's one or several values by its factor."""
-    return (factors * by_row.T).T  # type: ignore[no-any-return]
+def _at(by_row: Tensor, rows: np.ndarray) -> Tensor:
+    return by_row.index_select(0, beside(torch.from_numpy(rows), by_row))
+
+
+def _times(factors: np.ndarray, by_row: Tensor) -> Tensor:
+    """Multiply each row's one or several values by its factor, in float64."""
+    by_row = by_row.double()
+    return by_row * align(torch.from_numpy(factors), by_row)

@@ -402,8 +402,11 @@ class Solver(NamedStateOptimizer):
         view = part.penalised(rows)
         if tau.shape[1] > 1:
             tau = part.penalised(tau) if proximal.separable else tau[:, 0]
-        if part.parameter.requires_grad and (proximal.separable or tau.any()):
-            view.copy_(proximal(view, align(tau, view), active))
+        if not part.parameter.requires_grad or not (proximal.closed_form or tau.any()):
+            return
+        y = proximal(view, align(tau, view), active)
+        # With steps of 0 nothing moves. `where` sees to that without waiting for a device.
+        view.copy_(y if proximal.separable else y.where(tau.any(), view))
 
 
 def advance(solver: Solver) -> None:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from dtrain.network.faults import CHANGE, ONE_WAY
@@ -56,8 +57,8 @@ class DSGD(InPlace):
         m = self._velocity_of(part)
         dampening = group.get("dampening", 0)
         # As in torch, the first gradient, which finds the buffer at 0, is not dampened.
-        is_dampened = dampening and m.any()
-        m.mul_(momentum).add_(gradient, alpha=1 - dampening if is_dampened else 1)
+        added = torch.where(m.any(), (1 - dampening) * gradient, gradient) if dampening else gradient
+        m.mul_(momentum).add_(added)
         if group.get("nesterov"):
             return gradient.add(m, alpha=momentum)
         return m

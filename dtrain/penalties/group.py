@@ -8,6 +8,7 @@ from scipy import sparse
 from torch import Tensor
 
 from dtrain.algebra.blocks import align
+from dtrain.devices import beside
 from dtrain.errors import InputError
 from dtrain.penalties.base import ClosedForm, GroupNorms, Penalty, Stage, Sum, Term, Values, non_negative
 
@@ -88,7 +89,7 @@ class _DisjointGroups(ClosedForm):
         steps = self._by_group(step.flatten(1)) if is_step_per_feature else step.reshape(-1, 1)
         threshold = steps * align(self._weight, group_norms)
         factors = torch.where(group_norms > threshold, 1 - threshold / group_norms, 0)
-        factors[:, -1] = 1  # The features that are in no group are not shrunk.
+        factors[:, -1].fill_(1)  # The features that are in no group are not shrunk.
         return factors[:, self._owners]
 
     def _by_group(self, values: Tensor) -> Tensor:
@@ -99,4 +100,4 @@ class _DisjointGroups(ClosedForm):
     def _norms(self, x: Tensor) -> Tensor:
         """Return the norm of each group, followed by that of the features that are in no group."""
         squares = x.square().reshape(*x.shape[:2], -1).sum(2)
-        return x.new_zeros(len(x), self._count + 1).index_add_(1, self._owners.to(x.device), squares).sqrt()
+        return x.new_zeros(len(x), self._count + 1).index_add_(1, beside(self._owners, x), squares).sqrt()

@@ -37,7 +37,7 @@ class Splitting:
             if wrong_counts:
                 count = wrong_counts.pop()
                 raise InputError(f"a penalty has values for {count} agents, but this process holds {agents}")
-        self._chain, rest = _chain(terms)
+        self._chain, rest = _chain([Term(_on_device_of(function, like), matrices) for function, matrices in terms])
         self.separable = all(function.separable for function in self._chain)
         self._outer = [term.function for term in rest]
         blocks = [_blocks(term, agents, features) for term in rest]
@@ -178,6 +178,20 @@ class _MeanOfParts(ClosedForm):
         if self.separable:
             step = step.expand_as(v).reshape(parts.shape)
         return parts, step / self._agents
+
+
+def _on_device_of(function: ClosedForm, like: Tensor) -> ClosedForm:
+    """Return the function, or a copy of it whose tensors are on that device. Single numbers need not be."""
+    moved = {
+        name: value.to(like.device)
+        for name, value in vars(function).items()
+        if isinstance(value, Tensor) and value.ndim and value.device != like.device
+    }
+    if not moved:
+        return function
+    twin = copy.copy(function)
+    vars(twin).update(moved)
+    return twin
 
 
 def _agent_counts(term: Term) -> set[int]:

@@ -1,8 +1,12 @@
 """The stand-in must refuse what a GPU does, and wait where a GPU does. On a GPU, these tests check that very claim."""
 
+import copy
+import pickle
+
 import pytest
 import torch
 
+from dtrain.losses.base import WithIntercept
 from tests.stand_in import waits
 
 ROWS = torch.tensor([0, 2])
@@ -46,3 +50,16 @@ def test_waits_are_counted(device, operation, has_to_wait):
     with waits() as places:
         operation(x)
     assert bool(places) == has_to_wait
+
+
+def test_a_parameter_keeps_its_class_and_its_attributes(device):
+    module = torch.nn.Module()
+    module.weight = weight = WithIntercept(torch.ones(2))
+    weight.note = "kept"
+    for target in (device, torch.float64, "cpu", device):
+        assert module.to(target).weight is weight
+        assert isinstance(weight, WithIntercept)
+        assert weight.note == "kept"
+    for other in (copy.deepcopy(weight), pickle.loads(pickle.dumps(weight)), type(weight)(weight.detach())):
+        assert isinstance(other, WithIntercept)
+        assert other.device == device

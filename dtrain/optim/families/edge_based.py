@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from dtrain.algebra.blocks import select
+from dtrain.devices import beside
 from dtrain.network.faults import ASYNCHRONY, DELAY, SLEEP
 from dtrain.network.mail import Mail
 from dtrain.network.network import Network
@@ -83,7 +84,7 @@ class EdgeBased(FirstOrder):
 
     def _along_edges(self, x: Tensor) -> Tensor:
         """Compute `kappa_ij x_i` for each edge."""
-        return self._dual(self._kappa * x[self.network.tails])
+        return self._dual(self._kappa * self.network.at_tails(x))
 
     def _average(self, x: Tensor) -> Tensor:
         """Compute `(w_ij - w_ji) / 2 + kappa_ij (x_i - x_j) / 2` for each edge, by one exchange."""
@@ -97,7 +98,7 @@ class EdgeBased(FirstOrder):
 
     def _exchange_late(self, messages: Tensor) -> tuple[Tensor, Tensor]:
         """Each message ends with a number that says whether its sender has had a long silence on that edge."""
-        was_silent = self._silence >= _LONG_SILENCE
+        was_silent = beside(self._silence >= _LONG_SILENCE, messages)
         marked = torch.cat([messages, was_silent[:, None].to(messages)], dim=1)
         arrived, marked = self._mail.exchange(self.rounds, marked, *self._have_new_state())
         self._silence = (self._silence + 1).masked_fill_(arrived, 0)
@@ -110,4 +111,4 @@ class EdgeBased(FirstOrder):
         if self._awake is None:
             self._w = w
         else:
-            self._w = w.where(self._awake[self.network.tails, None], self._w)
+            self._w = select(self.network.at_tails(self._awake), w, self._w)
