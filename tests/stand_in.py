@@ -231,6 +231,6 @@ if not IS_REAL:
     torch.autograd.set_multithreading_enabled(False)  # Autograd has a thread for the first such device only.
     # These operations make a tensor on the device from none that is there, so they never reach its class.
     _KERNELS = torch.library.Library("aten", "IMPL")
-    for _op in (aten.empty.memory_format, aten.empty_strided.default):
+    for _op in (aten.empty.memory_format, aten.empty_strided.default, aten.tril_indices.default):
         _KERNELS.impl(_op, lambda *args, _op=_op, **kwargs: _run(_op, *args, **kwargs), "PrivateUse1")
     _KERNELS.impl("_copy_from", _copy_from, "PrivateUse1")

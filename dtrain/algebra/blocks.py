@@ -92,7 +92,9 @@ def to_torch(matrix: sparse.csr_array) -> Tensor:
 def multiply(matrix: Tensor, x: Tensor) -> Tensor:
     """Multiply `x` by a sparse matrix along its first dimension."""
     # With beta=0 the output is written once; `matrix @ x` would fill and copy it first.
-    product = x.new_empty((matrix.shape[0], *x.shape[1:]))
+    # A device's library does not promise to ignore a NaN in the output even then.
+    allocate = x.new_empty if x.is_cpu else x.new_zeros
+    product = allocate((matrix.shape[0], *x.shape[1:]))
     if x.shape[1:].numel() == 1:
         product.flatten().addmv_(matrix, x.flatten(), beta=0)
     else:

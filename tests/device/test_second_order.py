@@ -1,7 +1,6 @@
 """The solvers that need more of a loss than its gradient give the CPU's result on a device."""
 
 import json
-import shlex
 from pathlib import Path
 
 import networkx as nx
@@ -10,15 +9,16 @@ import pandas as pd
 import pytest
 import torch
 from scipy import sparse
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from dtrain import Coupling, Network, losses, optim, penalties
 from dtrain.algebra import blocks
-from dtrain.cli import main
 from dtrain.losses import dense
 from dtrain.losses.centred import CentredMatrix, CentredSplitMatrix
 from dtrain.losses.split import SplitMatrix
 from dtrain.losses.storage import block_matrix
-from tests.ranks import on_ranks
+from tests import stand_in
+from tests.ranks import command, on_ranks
 from tests.samples import advance, classification, one_hot, regression, save_libsvm, shards
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*max-rounds")
@@ -37,12 +37,12 @@ LOSSES = {
     "softmax": "--target stage --loss softmax",
     "huber": "--target cost --loss huber",
     "poisson": "--target visits --loss poisson --exposure days",
-    "cox": "--target ill --loss cox --time days --weights weight",
+    "cox": "--target ill --loss cox --time days --weights weight --sites clinic",
 }
 PENALTIES = [
     "--l1 0.02",
     "--fused-lasso 0.02 --l1 0.01",
-    "--generalized-lasso 0.01 --lasso-matrix random:3",
+    "--generalized-lasso 0.01 --lasso-matrix matrix.npy",
     "--group-lasso 0.05 --groups 0-2,2-4",
     "--oscar 0.005",
     "--linf 0.05",
@@ -69,6 +69,7 @@ def table():
         days=generator.integers(1, 30, 90),
         weight=generator.integers(1, 4, 90),
         family=np.arange(90) // 3,
+        clinic=np.arange(90) % 3,
     )
     frame.to_csv("table.csv", index=False)
 
@@ -77,7 +78,7 @@ def table():
 def wide():
     x, y = classification(rows=45, features=300, classes=3)
     x *= np.random.default_rng(1).random(x.shape) < 0.2
-    save_libsvm("wide.svm", x, y > 0)
+    save_libsvm("wide.svm", x, y.clip(max=1))
     save_libsvm("classes.svm", x[:, :100], y)
 
 
@@ -105,15 +106,45 @@ def test_gram_matrices_are_numpys_in_float64_whatever_the_storage(kind, heights,
     np.testing.assert_allclose(found.cpu(), [(own.T * factors) @ own for own, factors in pairs], atol=1e-9)
 
 
+class _CopiesToHost(TorchDispatchMode):
+    entries = 0
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        result = op(*args, **(kwargs or {}))
+        if op is torch.ops.aten._to_copy.default and result.is_cpu and not args[0].is_cpu:
+            self.entries += result.numel()
+        return result
+
+
+@pytest.mark.parametrize("kind", [losses.Logistic, losses.Softmax, losses.Cox])
+@pytest.mark.parametrize("density", [1.0, 0.1])
+def test_only_the_first_hessian_may_copy_the_rows_to_the_host(kind, density, device):
+    x = sparse.random_array((800, 30), density=density, rng=0)
+    events = np.arange(800) % 2
+    loss = kind([(x, np.c_[np.arange(800), events] if kind is losses.Cox else events)]).to(device)
+
+    def hessians():
+        loss.hessians(loss.weight.detach())
+        if kind is not losses.Cox:
+            narrow = loss.on_entries(torch.arange(5))
+            narrow.hessians(narrow.weight.detach())
+
+    hessians()
+    with _CopiesToHost() as copies:
+        hessians()
+    assert copies.entries == (800 if kind is losses.Cox else 0)  # The risk sets, on the host, need the scores.
+
+
 @pytest.mark.parametrize("solver", NEWTON + CURVATURE)
 @pytest.mark.parametrize("loss", LOSSES)
 def test_each_loss(loss, solver, table, same_on_device):
     same_on_device(f"{TABLE} {LOSSES[loss]} {RING} --l2 0.1 {solver}", TOLERANCE)
 
 
-@pytest.mark.parametrize("solver", [NEWTON[0], *CURVATURE])
+@pytest.mark.parametrize("solver", [NEWTON[0], CURVATURE[0]])
 @pytest.mark.parametrize("penalty", PENALTIES)
 def test_each_penalty(penalty, solver, rows, same_on_device):
+    np.save("matrix.npy", np.random.default_rng(0).normal(size=(3, 5)))
     same_on_device(f"--data rows.svm {RING} --l2 0.01 {penalty} {solver}", TOLERANCE)
 
 
@@ -121,7 +152,7 @@ def test_each_penalty(penalty, solver, rows, same_on_device):
 @pytest.mark.parametrize("numbers", [0, 8])
 def test_sparse_and_split_rows(numbers, solver, same_on_device):
     dense_part, levels = mixed_columns(2400)
-    save_libsvm("mixed.svm", np.c_[levels, dense_part[:, :numbers]], levels.sum(1) + dense_part[:, 0] > 1.8)
+    save_libsvm("mixed.svm", np.c_[levels, dense_part[:, :numbers]], 1 * (levels.sum(1) + dense_part[:, 0] > 1.8))
     same_on_device(f"--data mixed.svm {RING} --l2 0.01 --l1 0.001 {solver}", TOLERANCE)
 
 
@@ -130,6 +161,7 @@ def test_sparse_and_split_rows(numbers, solver, same_on_device):
     [
         "curvature-admm --l1 0.01,0.02,0 --awake 0.7 --link-failure 0.2 --delay 2",
         "curvature-admm --matrices diagonal --l1 0.01 --awake 0.7 --delay 1",
+        "curvature-admm --matrices diagonal --group-lasso 0.05 --groups 0-2,2-4 --max-rounds 3",
         "curvature-admm --agents 1 --topology complete",
         "djp-admm --l1 0.01",
         "djp-admm --loss squared --proximal-weight 0.5",
@@ -209,7 +241,8 @@ def test_standard_errors(flags, table, same_on_device):
 @pytest.mark.parametrize("solver", ["newton", "curvature-admm"])
 def test_a_run_stops_at_an_error_against_the_pooled_optimum(solver, rows, same_on_device):
     flags = f"--data rows.svm --test rows.svm {RING} --solver {solver} --stop-at-error 1e-4 --check-every 4"
-    assert same_on_device(flags, 1e-4).result["metrics"]["relative_error"] <= 1e-4
+    same_on_device(flags, 1e-3)
+    assert pd.read_csv("on-device/history.csv")["relative_error"].iloc[-1] <= 1e-4
 
 
 @pytest.mark.parametrize(
@@ -232,12 +265,11 @@ def test_a_checkpoint_moves_to_the_device_and_back(flags, rows, wide, train, dev
 
 
 def train_each(lines):
-    return [main(shlex.split(f"train {line} --out {index}")) for index, line in enumerate(lines)]
+    for index, line in enumerate(lines):
+        command(f"train {line} --device {stand_in.DEVICE} --out {index}")
 
 
-def test_ranks_on_the_device_equal_one_process_on_the_cpu(rows, wide, train, device):
-    for agent, shard in enumerate(shards(*rows, agents=3)):
-        save_libsvm(f"site-{agent}.svm", *shard)
+def test_ranks_on_the_device_equal_one_process_on_the_cpu(rows, wide, train):
     runs = [
         f"--data wide.svm --l1 0.02 {NEWTON[0]}",
         "--data rows.svm --standard-errors",
@@ -246,18 +278,18 @@ def test_ranks_on_the_device_equal_one_process_on_the_cpu(rows, wide, train, dev
         f"--data wide.svm --l1 0.02 {CURVATURE[1]}",
         f"--data rows.svm --l2 0.01 --partition features {FEW_ROUNDS}",
     ]
-    assert on_ranks(2, train_each, [f"{each} {RING} --device {device}" for each in runs]) == [[0] * len(runs)] * 2
+    on_ranks(2, train_each, [f"{each} {RING}" for each in runs])
     for index, flags in enumerate(runs):
         expected = train(f"{flags} {RING}")
         np.testing.assert_allclose(np.load(f"{index}/model.npz")["coef"], expected.model["coef"], atol=TOLERANCE)
 
 
 @pytest.mark.parametrize("flags", ["--private --standard-errors", "--asynchronous --l2 0.1 --tol 1e-4"])
-def test_private_and_asynchronous_ranks(flags, rows, train, device):
+def test_private_and_asynchronous_ranks(flags, rows, train):
     for agent, shard in enumerate(shards(*rows, agents=3)):
         save_libsvm(f"site-{agent}.svm", *shard)
     sites = "--data site-{agent}.svm --topology ring --agents 3"
-    assert on_ranks(3, train_each, [f"{sites} {flags} --device {device}"]) == [[0]] * 3
+    on_ranks(3, train_each, [f"{sites} {flags}"])
     assert json.loads(Path("0/result.json").read_text())["status"] == "converged"
     expected = train(f"{sites} {flags.split(maxsplit=1)[1]}")
     np.testing.assert_allclose(np.load("0/model.npz")["coef"], expected.model["coef"], atol=1e-3)

@@ -15,6 +15,8 @@ from dtrain.penalties.base import Penalty, Sum
 from dtrain.penalties.splitting import fingerprints
 from dtrain.transport.ledger import Kind
 
+_REORDERING_EPSILONS = 16  # A device may add in another order each time, which changes a sum by up to this much.
+
 
 class ParameterGuard:
     """A `Party` that tells all ranks when the user has changed the parameter or its gradient on any of them.
@@ -33,7 +35,7 @@ class ParameterGuard:
         is_moved = not (weight == self._state.trial.to(weight)).all()
         has_other_term = False
         if weight.grad is not None:
-            has_other_term = not torch.allclose(weight.grad, self._loss.value_and_gradient(weight)[1])
+            has_other_term = not _is_same_gradient(weight.grad, self._loss.value_and_gradient(weight)[1])
         return {"changes": torch.tensor([is_moved, has_other_term], dtype=torch.float64)}
 
     def decide(self, sums: Message) -> Message:
@@ -103,6 +105,13 @@ def agreed_start(loss: Loss, network: Network, penalty: Penalty | None) -> Tenso
         raise InputError("ProximalNewton needs one penalty for all agents: give them the same, or use CurvatureADMM")
     start_digests = {digest for rank in ranks for digest in rank["weights"]}
     return weight[0] if len(start_digests) == 1 else _mean_weight(loss, network)
+
+
+def _is_same_gradient(given: Tensor, own: Tensor) -> bool:
+    if torch.allclose(given, own):
+        return True
+    rounding = _REORDERING_EPSILONS * torch.finfo(own.dtype).eps * (1 + own.abs().max())
+    return not own.is_cpu and bool((given - own).abs().max() <= rounding)
 
 
 def _mean_weight(loss: Loss, network: Network) -> Tensor:

@@ -100,7 +100,7 @@ def dependent_columns(loss: LinearLoss, has_intercept: bool, network: Network) -
     The intercept counts as the first column. This is a collective.
     """
     gram, squares = loss.design_gram()
-    sums = network.transport.sums.reduce(torch.cat([gram, squares[None]]), kind=Kind.STATISTICS).numpy()
+    sums = network.transport.sums.reduce(torch.cat([gram, squares[None]]).cpu(), kind=Kind.STATISTICS).numpy()
     order = np.roll(np.arange(len(gram)), int(has_intercept))
     scales = np.sqrt(np.where(sums[-1] > 0, sums[-1], 1))[order]
     correlations = sums[np.ix_(order, order)] / scales / scales[:, None]
