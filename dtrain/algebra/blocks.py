@@ -21,7 +21,7 @@ Matrix: TypeAlias = Any
 DENSE_EIGENVALUES = 400  # Up to this order, a full eigendecomposition is faster than Lanczos's method.
 DEVICE_CHUNK = 2**24  # A device forms a Gram matrix from pieces of this many entries, which are enough to keep it busy.
 
-_HOST_COPIES = WeakTensorKeyDictionary()  # type: ignore[no-untyped-call]
+_HOST_COPIES = WeakTensorKeyDictionary()
 
 
 def align(value: float | Tensor, x: Tensor) -> Tensor:

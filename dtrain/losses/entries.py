@@ -39,8 +39,8 @@ class EntryMatrix(BlockMatrix):
     def hessians(self, weights: Tensor, coupling: Tensor | None) -> Tensor:
         """Return each agent's Hessian, where a row's Hessian in its scores is `diag(weights) - coupling coupling'`."""
         if not self.matrix.is_cpu:
-            hessians = self._by_products(partial(_times_row_hessians, weights, coupling))
-            return (hessians + hessians.mT) / 2
+            products = self._by_products(partial(_times_row_hessians, weights, coupling))
+            return (products + products.mT) / 2
         hessians = np.zeros((self.agents, self.width, self.width))
         classes = self._classes.numpy()
         stops = np.cumsum([block.shape[0] for block in self._plain])
