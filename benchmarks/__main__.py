@@ -9,6 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import psutil
+import torch
 
 SECTIONS = (
     "pooled",
@@ -25,6 +26,7 @@ SECTIONS = (
     "nids_round",
     "large_models",
     "gossip",
+    "gpu",
     "tables",
     "survival",
     "private",
@@ -49,6 +51,8 @@ by a factor of two.
 def machine() -> str:
     processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or [platform.machine()]
     hardware = f"{processor[0]}, {psutil.cpu_count()} cores, {psutil.virtual_memory().total / 2**30:.0f} GB"
+    if torch.cuda.is_available():
+        hardware += f", {torch.cuda.get_device_name()}"
     versions = ", ".join(f"{name} {version(name)}" for name in ("torch", "scipy", "scikit-learn"))
     return f"{hardware}; Python {platform.python_version()}, {versions}"
 
@@ -69,6 +73,9 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"there is no section {unknown.pop()}: choose from {', '.join(SECTIONS)}")
     for name in sys.argv[1:] or SECTIONS:
+        if name == "gpu" and not torch.cuda.is_available():
+            print("There is no GPU, so that section stays as it is.")
+            continue
         lines = []
         for line in section(name):
             print(line, flush=True)

@@ -20,6 +20,11 @@ def beside(values: Tensor, x: Tensor) -> Tensor:
     return values.to(x.device, non_blocking=values.is_cpu)
 
 
+def wait_for(device: torch.device) -> None:
+    """Wait until the device has done all that it was given, so that a clock can be read."""
+    torch.get_device_module(device).synchronize(device)
+
+
 def device_named(name: str, turn: int) -> torch.device:
     """Return a device of this host. If the name has no index, the processes take the devices in `turn`."""
     try:

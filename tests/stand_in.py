@@ -4,6 +4,7 @@ The stand-in computes on the CPU. Like CUDA, it refuses NumPy, gloo, and operati
 Importing this file makes it the accelerator of the whole process, so the other tests run in a process of their own.
 """
 
+import math
 import os
 import warnings
 from contextlib import contextmanager
@@ -27,7 +28,7 @@ _WAITING = {
     *(aten._unique2, aten.unique_consecutive, aten.repeat_interleave, aten._linalg_check_errors, aten._linalg_eigh),
 }
 _WAIT = "called a synchronizing CUDA operation"
-_state = SimpleNamespace(is_counting=False, current=0)
+_state = SimpleNamespace(is_counting=False, most_bytes=math.inf)
 
 
 @contextmanager
@@ -44,6 +45,21 @@ def waits():
     places += [f"{each.filename}:{each.lineno}" for each in caught if _WAIT in str(each.message)]
 
 
+@contextmanager
+def little_memory():
+    """Within the block, the device has no room for a large tensor."""
+    _state.most_bytes = 10**5
+    if IS_REAL:
+        torch.cuda.empty_cache()
+        torch.cuda.set_per_process_memory_fraction(0.0)
+    try:
+        yield
+    finally:
+        _state.most_bytes = math.inf
+        if IS_REAL:
+            torch.cuda.set_per_process_memory_fraction(1.0)
+
+
 def _count_waits(is_on):
     _state.is_counting = is_on
     if IS_REAL:
@@ -55,6 +71,8 @@ class OnStandIn(torch.Tensor):
     parameter_class = None
 
     def __new__(cls, on_cpu, device):
+        if on_cpu.numel() * on_cpu.itemsize > _state.most_bytes:
+            raise torch.OutOfMemoryError(f"{device} is out of memory")
         strides = (on_cpu.stride(), on_cpu.storage_offset()) if on_cpu.layout == torch.strided else ()
         options = {"dtype": on_cpu.dtype, "device": device, "dispatch_layout": not strides}
         tensor = cls._make_wrapper_subclass(cls, on_cpu.shape, *strides, **options)
@@ -94,6 +112,9 @@ class OnStandIn(torch.Tensor):
 
     def data_ptr(self):
         return self.on_cpu.data_ptr()
+
+    def new_tensor(self, values, dtype=None):
+        return torch.tensor(values, dtype=dtype or self.dtype).to(self.device)  # torch would take the first device.
 
     def tolist(self):
         return self.cpu().tolist()
@@ -163,7 +184,7 @@ def _run(op, *args, **kwargs):
 
 def _device_of_result(op, tensors, asked):
     if asked:
-        return torch.device(NAME, _state.current) if asked == torch.device(NAME) else asked
+        return DEVICE if asked == torch.device(NAME) else asked
     if op.overloadpacket in _COPIES:
         return tensors[0].device
     return next(each.device for each in tensors if isinstance(each, OnStandIn))
@@ -202,12 +223,12 @@ def _copy_from(source, target, non_blocking=False):
 
 
 class _Module:
-    """What `torch.cuda` is for CUDA. It has two devices, of 8 GB each."""
+    """What `torch.cuda` is for CUDA. It has two devices."""
 
     is_available = is_initialized = staticmethod(lambda: True)
     _is_in_bad_fork = staticmethod(lambda: False)
     device_count = staticmethod(lambda: 2)
-    current_device = staticmethod(lambda: _state.current)
+    current_device = staticmethod(lambda: 0)
     manual_seed_all = synchronize = staticmethod(lambda *_: None)
     get_rng_state = staticmethod(lambda *_: torch.get_rng_state())
     set_rng_state = staticmethod(lambda state, *_: torch.set_rng_state(state))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from dtrain.answers.metrics import PREFIXES
 from dtrain.answers.model import Model
+from dtrain.devices import wait_for
 from dtrain.network.traffic import modelled_seconds
 from dtrain.problems.fit import Fit
 from dtrain.problems.measurement import Measurement, Obstacle, Request, Trail
@@ -187,6 +188,7 @@ class _Training:
 
     def _measure_off_the_clock(self) -> Measurement:
         """Take an extra measurement, whose time does not count towards the run's seconds."""
+        wait_for(self.fit.problem.device)
         began = time.perf_counter()
         measurement = self.fit.measure(Request(with_test=False, trail=self._trail))
         self._began += time.perf_counter() - began
