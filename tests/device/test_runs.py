@@ -114,7 +114,7 @@ def test_a_comparison_takes_the_rounds_of_the_cpu(device):
     settings = {"data": "rows.svm", "agents": 4, "l1": 0.02, "l2": 0.1, "solvers": "dipgm,nids", "stop_at_error": 1e-3}
     on_cpu = package.compare(**settings, out="cpu")
     on_device = package.compare(**settings, out="device", device=device)
-    assert [run.rounds for run in on_device.runs] == [run.rounds for run in on_cpu.runs]
+    assert [run.result["rounds"] for run in on_device.runs] == [run.result["rounds"] for run in on_cpu.runs]
 
 
 def test_an_estimator_is_fitted_on_the_device_and_kept_on_the_host(device):
