@@ -26,7 +26,7 @@ keep_old_names()
 if "torch" in sys.modules:  # Start recording which layer owns each parameter that the user creates from now on.
     import_module("dtrain.layers")
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Coupling",

@@ -160,7 +160,7 @@ def test_ranks_of_the_first_version_and_of_this_one_refuse_each_other():
     with Ranks(job.call(0)) as new:
         wait_for(lambda: "is waiting" in new.said(0))
         as_old = dist.PrefixStore("dtrain/run/0", dist.TCPStore("127.0.0.1", job.port))
-        assert as_old.get("facts") == b'{"given": {"the version of dtrain": "0.3.0"}}'
+        assert as_old.get("facts") == b'{"given": {"the version of dtrain": "0.4.0"}}'
         dist.TCPStore("127.0.0.1", job.port).set("dtrain/hello/1", "token")
         wait_for(lambda: "rank 1 has version 0.1.0" in new.said(0))
         with Ranks(job.call(1)) as upgraded:
