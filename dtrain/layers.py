@@ -5,6 +5,7 @@ layer's outputs or its inputs. So each parameter is labelled when a module regis
 A parameter has no label if it was made before this module was imported, is in no module, or comes from `deepcopy`.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from torch import Tensor, nn
@@ -44,23 +45,31 @@ def label_parameters(module: nn.Module) -> None:
             _label(submodule, name, parameter)
 
 
-def label_copies(original: Tensor, copies: Tensor) -> None:
-    """Pass a parameter's label on to its stacked copies."""
-    if layer := layer_of(original):
-        setattr(copies, _LABEL, tuple(layer._replace(is_replicated=True)))
+def label_copies(module: nn.Module, pairs: Iterable[tuple[Tensor, Tensor]]) -> None:
+    """Label the stacked copies of a module's parameters, which `pairs` has beside each. The module stays as it is."""
+    layers: dict[int, Layer] = {}
+    for submodule in module.modules():
+        for parameter in submodule.parameters(recurse=False):
+            layers[id(parameter)] = _held_by(submodule, layers.get(id(parameter)) or layer_of(parameter))
+    for original, copies in pairs:
+        if layer := layers.get(id(original)):
+            setattr(copies, _LABEL, tuple(layer._replace(is_replicated=True)))
 
 
 def _label(module: nn.Module, name: str, parameter: nn.Parameter | None) -> None:
-    if parameter is None:
-        return
+    if parameter is not None:
+        setattr(parameter, _LABEL, tuple(_held_by(module, layer_of(parameter))))
+
+
+def _held_by(module: nn.Module, earlier: Layer | None) -> Layer:
+    """The label of a parameter that has the `earlier` one, and that this module holds too."""
     layer = _described(module)
-    earlier = layer_of(parameter)
     if earlier and earlier.name:
         if layer.name is None:  # a module that merely holds a layer's weight does not change what it is
-            return
+            return earlier
         if layer.input_dim != earlier.input_dim:
-            layer = layer._replace(is_certain=False)
-    setattr(parameter, _LABEL, tuple(layer))
+            return layer._replace(is_certain=False)
+    return layer
 
 
 def _label_clones(parent: nn.Module, name: str, module: nn.Module | None) -> None:

@@ -1,12 +1,24 @@
 import copy
+import pickle
+import threading
+from functools import partial
 
 import networkx as nx
 import pytest
 import torch
 from torch import nn
 
-from dtrain import Network, Replicas, mean_model
+from dtrain import InputError, Network, Replicas, mean_model
+from tests import modules
+from tests.modules import Net, is_batched, mlp, outward
 from tests.ranks import on_ranks
+
+X = torch.randn(2, 6, 4, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.mark.parametrize("name", modules.CASES)
+def test_each_agent_trains_as_the_plain_module(name):
+    assert modules.check_training(name, torch.device("cpu")) == (name in modules.BATCHED)
 
 
 class Tied(nn.Module):
@@ -82,3 +94,221 @@ def test_the_mean_of_compiled_and_unfrozen_replicas():
     mean = mean_model(torch.compile(model, backend="eager"), Network(nx.path_graph(2)))
     assert type(mean) is nn.Linear and mean.bias.item() == 2
     assert mean.bias.requires_grad and not mean.weight.requires_grad
+
+
+def picking(pick):
+    return Net(lambda self, index: pick(self.linear.weight, index))
+
+
+@pytest.mark.parametrize("index", [4, -5])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: nn.Embedding(4, 2),
+        lambda: picking(lambda weight, index: weight[index]),
+        lambda: picking(lambda weight, index: weight[0].gather(0, index)),
+        lambda: picking(lambda weight, index: weight.index_select(0, index)),
+        lambda: picking(lambda weight, index: nn.functional.one_hot(index, 4) * weight),
+        lambda: picking(lambda weight, index: nn.functional.cross_entropy(weight[:1], index)),
+    ],
+)
+def test_an_index_out_of_range_raises_the_plain_error(build, index):
+    module = build()
+    with pytest.raises((IndexError, RuntimeError)) as plain:
+        module(torch.tensor([index]))
+    before = outward(module)
+    for indices in [[index], [1]], [[1], [index]]:
+        with pytest.raises(plain.type) as ours:
+            Replicas(module, 2)(torch.tensor(indices))
+        assert str(ours.value) == str(plain.value)
+    assert outward(module) == before
+
+
+def test_bad_input_does_not_end_the_batching():
+    model = Replicas(mlp(), 2)
+    with pytest.raises(RuntimeError, match="cannot be multiplied"):
+        model(X[..., :3])
+    with pytest.raises(InputError, match="first dimension for the agents"):
+        model(X[0])
+    model(X)
+    assert is_batched(model)
+
+
+@pytest.mark.parametrize("build", [mlp, modules.hooked])
+def test_a_step_before_backward_raises_as_usual(build):
+    model = Replicas(build(), 2)
+    loss = model(X.clone().requires_grad_()).sum()
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter += 1
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        loss.backward()
+
+
+def with_a_global():
+    scope = {}
+    scope["module"] = Net(eval("lambda _, x: module.norm(x)", scope), norm=nn.BatchNorm1d(4))
+    return scope["module"]
+
+
+def with_a_view():
+    module = Net(lambda self, x: x @ self.transposed)
+    module.transposed = module.linear.weight.T
+    return module
+
+
+def with_a_new_layer(self, x):
+    self.late = nn.Linear(4, 4)
+    return self.late(x)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize(
+    ("build", "words"),
+    [
+        (with_a_global, "reaches norm.num_batches_tracked through a global"),
+        (with_a_view, "reaches linear.weight"),
+        (lambda: Net(with_a_new_layer), "the parameter late.weight, late.bias"),
+        (lambda: Net(lambda _, x: x[x > 0]), r"an output has the shape \(\d+,\) at the first agent"),
+        (lambda: Net(lambda _, x: {x[0, 0].item(): x}), "differ in their keys"),
+        (lambda: Net(lambda self, x: setattr(self, "b", x[x > 0]), {"b": None}), "the buffer b has the shape"),
+        (lambda: torch.jit.script(mlp()), "TorchScript"),
+    ],
+)
+def test_what_cannot_be_replicated_is_refused_by_name(build, words):
+    module = build()
+    state = copy.deepcopy(module.state_dict())
+    with pytest.raises(InputError, match=words):
+        Replicas(module, 2)(X)
+    torch.testing.assert_close(module.state_dict(), state)
+
+
+def test_a_lazy_module_must_have_run():
+    module = nn.LazyLinear(2)
+    with pytest.raises(InputError, match="the lazy weight, bias"):
+        Replicas(module, 2)
+    expected = module(X)
+    torch.testing.assert_close(Replicas(module, 2)(X), expected)
+
+
+def test_a_cache_of_parametrizations_is_refused():
+    model = Replicas(nn.utils.parametrizations.weight_norm(nn.Linear(4, 4)), 2)
+    with nn.utils.parametrize.cached(), pytest.raises(InputError, match="cached"):
+        model(X)
+
+
+def test_the_users_module_is_untouched_while_the_copies_run():
+    module = copy.deepcopy(mlp())  # Its parameters have no labels.
+    seen = []
+    watched = [module]
+
+    def look(*_):
+        with torch._C.DisableTorchFunction():  # Replicas would refuse a use of these tensors.
+            seen.append(outward(watched[0]))
+
+    module[0].register_forward_hook(look)
+    before = outward(module)
+    Replicas(module, 2).eval()(X)
+    assert seen == [before, before]
+
+
+def test_the_copies_follow_the_users_changes_and_keep_their_own():
+    def forward(self, x):
+        self.calls += 1
+        return x * self.options["scale"] * self.calls + self.shift
+
+    module = Net(forward, calls=0, options={"scale": 1}, shift=0, lock=threading.Lock())
+    model = Replicas(module, 2)
+    model(X)
+    module.options["scale"] = 5
+    module.shift = 1
+    torch.testing.assert_close(model(X), X * 5 * 2 + 1)
+    outputs = []
+    hook = module.register_forward_hook(lambda _, inputs, output: outputs.append(output))
+    torch.testing.assert_close(model(X), torch.stack(outputs))
+    hook.remove()
+    module.calls = 9
+    torch.testing.assert_close(model(X), X * 5 * 10 + 1)
+    assert len(outputs) == 2
+
+
+@pytest.mark.parametrize("name", ["counter", "plain-tensors", "new-buffers", "old-weight-norm", "lstm", "mlp"])
+@pytest.mark.parametrize("again", [lambda model: pickle.loads(pickle.dumps(model)), copy.deepcopy])
+def test_a_copy_of_replicas_goes_on_as_they_do(name, again):
+    module = modules.CASES[name].build()
+    with torch.no_grad():
+        module(X[0])  # After that, torch can copy a module with the old weight_norm.
+    model = Replicas(module, 2)
+    model(X)
+    torch.testing.assert_close(again(model)(X), model(X))
+
+
+def test_a_failed_batch_uses_no_random_numbers():
+    module = Net(lambda self, x: nn.functional.dropout(x) * x.sum().item())
+    model = Replicas(module, 2)
+    torch.manual_seed(0)
+    outputs = model(X)
+    torch.manual_seed(0)
+    torch.testing.assert_close(outputs, torch.stack([module(x) for x in X]))
+
+
+def test_each_agent_has_its_own_dropout_in_a_batch():
+    model = Replicas(nn.Dropout(), 2)
+    assert not torch.equal(*model(torch.ones(2, 100))) and is_batched(model)
+
+
+@pytest.mark.parametrize("is_reentrant", [True, False])
+def test_a_checkpoint_survives_other_calls_before_its_backward(is_reentrant):
+    module = modules.checkpointed(is_reentrant)
+    model = Replicas(module, 2)
+    loss = model(X).sum() + model(2 * X).sum()
+    with torch.inference_mode():
+        model(X)
+    model.state_of(0)
+    loss.backward()
+    (module(X[1]).sum() + module(2 * X[1]).sum()).backward()
+    torch.testing.assert_close([p.grad[1] for p in model.parameters()], [p.grad for p in module.parameters()])
+
+
+@pytest.mark.parametrize("name", ["mlp", "tensor-hook"])
+def test_gradients_of_gradients(name):
+    def penalty_gradients(module, x):
+        (inward,) = torch.autograd.grad(module(x.requires_grad_()).sin().sum(), x, create_graph=True)
+        return torch.autograd.grad(inward.square().sum(), list(module.parameters()))
+
+    module = modules.CASES[name].build()
+    ours = penalty_gradients(Replicas(module, 2), X.clone())
+    torch.testing.assert_close([each[1] for each in ours], penalty_gradients(module, X[1].clone()))
+
+
+def test_an_object_among_the_outputs_becomes_a_list():
+    normals = Replicas(Net(lambda _, x: torch.distributions.Normal(x, 1, validate_args=False)), 2)(X)
+    torch.testing.assert_close(torch.stack([normal.mean for normal in normals]), X)
+
+
+@pytest.mark.parametrize("build", [mlp, partial(modules.checkpointed, False)])
+def test_compiled_replicas_give_the_same(build):
+    model = Replicas(build(), 2)
+    torch.testing.assert_close(torch.compile(model, backend="eager")(X), model(X))
+
+
+@pytest.mark.parametrize("agents", [1, 2])
+@pytest.mark.parametrize(
+    "name", ["old-weight-norm", "old-spectral-norm", "spectral-norm", "pruned", "closure", "hooks", "lstm", "counter"]
+)
+def test_the_mean_model_is_a_module_of_its_own(name, agents):
+    module = modules.CASES[name].build()
+    model = module if agents == 1 else Replicas(module, agents)
+    modules.loss_of(model(X.clone().requires_grad_())).backward()
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter += 0.1 * torch.randn_like(parameter)
+    states = [module.state_dict()] if agents == 1 else [model.state_of(0), model.state_of(1)]
+    expected = modules.CASES[name].build().eval()
+    expected.load_state_dict({key: sum(state[key] for state in states) / agents for key in states[0]})
+    expected.calls = 1
+    mean = mean_model(model, Network(nx.path_graph(agents))).eval()
+    for parameter in module.parameters():
+        parameter.data.zero_()
+    torch.testing.assert_close(copy.deepcopy(mean).state_dict(), expected.state_dict())
+    torch.testing.assert_close(mean(X[0]), expected(X[0]))

@@ -1,0 +1,171 @@
+"""Copying and comparing the Python attributes of a module, whatever objects they hold."""
+
+import copy
+import weakref
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from functools import partial
+from itertools import chain
+from operator import is_
+from types import BuiltinFunctionType, CellType, FunctionType, MethodType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dtrain.replicas.torch_internals import attributes_of, call_hooks, tables_of, version_of
+
+Key = tuple[str, str]  # the name of a submodule, and that of one of its attributes
+Memo = dict[int, Any]  # as in `copy.deepcopy`: for an object's id, what takes its place in a copy
+
+_PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes})
+_INDIVISIBLE = (Tensor, torch.Generator, type, FunctionType, BuiltinFunctionType)
+
+
+def parts(value: object, modules: Collection[int]) -> Iterator[Any]:
+    """All that a value is made of, down to numbers, tensors, functions and the modules with these ids.
+
+    Objects are taken apart as `copy.deepcopy` does it. One that cannot be, such as a lock or a file, is a part itself.
+    """
+    waiting: list[Any] = [value]
+    seen = {}  # This also keeps the objects alive, so that no id is used twice.
+    while waiting:
+        each = waiting.pop()
+        if type(each) in _PLAIN or isinstance(each, _INDIVISIBLE) or id(each) in modules:
+            yield each
+        elif id(each) not in seen:
+            seen[id(each)] = each
+            try:
+                pieces = _pieces(each)
+            except Exception:
+                yield each
+            else:
+                yield len(pieces)
+                waiting += pieces
+
+
+def _pieces(value: Any) -> list[Any]:
+    if type(value) in (list, tuple, set):
+        return list(value)
+    if type(value) is dict:
+        return [*value, *value.values()]
+    if isinstance(value, weakref.ref):
+        return [value()]
+    reduced = value.__reduce_ex__(4)
+    if isinstance(reduced, str):
+        return [reduced]
+    return [list(piece) if isinstance(piece, Iterator) else piece for piece in reduced]
+
+
+def duplicate(value: Any, memo: Memo, modules: Collection[int]) -> Any:
+    """A deep copy that also redirects closures by `memo`, and shares what cannot be copied.
+
+    A tensor that needs a gradient is shared too, unless `memo` replaces it.
+    """
+    for part in parts(value, modules):
+        if type(part) in _PLAIN or id(part) in memo or isinstance(part, torch.Generator):
+            continue
+        if isinstance(part, Tensor):
+            is_shared = part.requires_grad or isinstance(part, nn.Parameter)
+            memo[id(part)] = part if is_shared else part.clone()
+        else:
+            memo[id(part)] = redirected(part, memo, modules)
+    return copy.deepcopy(value, memo)
+
+
+def redirected(value: Any, memo: Memo, modules: Collection[int], callers: tuple[int, ...] = ()) -> Any:
+    """Return a function that uses the copies of `modules` where `value` uses the originals, and shares all else."""
+    if id(value) in modules:
+        return memo[id(value)]
+    if id(value) in callers:  # a function that calls itself
+        return value
+    follow = partial(redirected, memo=memo, modules=modules, callers=(*callers, id(value)))
+    if isinstance(value, MethodType) and id(value.__self__) in modules:
+        return MethodType(value.__func__, follow(value.__self__))
+    if type(value) is partial:
+        keywords = {name: follow(each) for name, each in value.keywords.items()}
+        return partial(follow(value.func), *map(follow, value.args), **keywords)
+    if not isinstance(value, FunctionType):
+        return value
+    cells = list(value.__closure__ or ())
+    for index, cell in enumerate(cells):
+        with suppress(ValueError):  # The cell may be empty.
+            if (content := follow(cell.cell_contents)) is not cell.cell_contents:
+                cells[index] = CellType(content)
+    defaults = tuple(map(follow, value.__defaults__ or ()))
+    if _are_same([*cells, *defaults], [*(value.__closure__ or ()), *(value.__defaults__ or ())]):
+        return value
+    function = FunctionType(value.__code__, value.__globals__, value.__name__, defaults, tuple(cells))
+    function.__kwdefaults__ = value.__kwdefaults__
+    return function
+
+
+class Snapshot:
+    """The attributes of some modules at one moment, apart from their parameters and buffers."""
+
+    def __init__(self, modules: dict[str, nn.Module], ignored: Collection[Key] = ()) -> None:
+        self._modules = modules
+        self._ids = {id(module) for module in modules.values()}
+        self._ignored = ignored
+        self._tables = [table for module in modules.values() for table in tables_of(module)]
+        self._entries = self._current_entries()
+        self._values = self._current_values()
+        self._marks = {key: self._mark(key, value) for key, value in self._values.items()}
+        # Only these can change without a change to an entry of the tables.
+        tables = set(map(id, self._tables))
+        self._mutable = [key for key, value in self._values.items() if not (_is_fixed(value) or id(value) in tables)]
+
+    def changed(self) -> set[Key]:
+        """The attributes that have since been set, deleted or changed in place."""
+        values = self._values
+        suspects: Collection[Key] = self._mutable
+        if not _are_same(self._current_entries(), self._entries):
+            values = self._current_values()
+            suspects = values.keys() | self._values.keys()
+        return {key for key in suspects if key not in values or self._mark(key, values[key]) != self._marks.get(key)}
+
+    def _current_entries(self) -> list[Any]:
+        return list(chain.from_iterable(map(dict.values, self._tables)))
+
+    def _current_values(self) -> dict[Key, Any]:
+        return {
+            (name, attribute): value
+            for name, module in self._modules.items()
+            for attribute, value in attributes_of(module).items()
+            if (name, attribute) not in self._ignored
+        }
+
+    def _mark(self, key: Key, value: Any) -> list[Any]:
+        """A list that compares equal as long as the value stays the same."""
+        if any(value is hooks for hooks in call_hooks(self._modules[key[0]])):
+            return list(map(_Identity, value.values()))  # What a hook records is not the module's state.
+        return [_mark_of(part) for part in parts(value, self._ids)]
+
+
+class _Identity:
+    """Compares an object by identity, and a tensor also by the number of times that it was changed in place."""
+
+    def __init__(self, value: object) -> None:
+        self._value = value
+        self._version = version_of(value) if isinstance(value, Tensor) else None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self._value is other._value and self._version == other._version
+
+
+def _mark_of(part: object) -> object:
+    if type(part) in _PLAIN:
+        return part
+    if isinstance(part, torch.Generator):
+        return part.get_state().numpy().tobytes()
+    if isinstance(part, BuiltinFunctionType):  # Each look-up of a built-in method makes a new one.
+        return part
+    return _Identity(part)
+
+
+def _is_fixed(value: object) -> bool:
+    return type(value) in _PLAIN or (type(value) is tuple and all(map(_is_fixed, value)))
+
+
+def _are_same(first: list[Any], second: list[Any]) -> bool:
+    return len(first) == len(second) and all(map(is_, first, second))

@@ -1,0 +1,229 @@
+"""`Replicas`, which holds the agents' stacked tensors and decides how the agents run."""
+
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.parametrize import is_parametrized
+
+from dtrain.algebra.blocks import align
+from dtrain.errors import InputError, listing
+from dtrain.layers import label_copies
+from dtrain.replicas.attributes import Key
+from dtrain.replicas.batching import as_a_batch
+from dtrain.replicas.copies import ModuleCopy, Template, check_module, flat, tensors_of
+from dtrain.replicas.nesting import flatten
+from dtrain.replicas.torch_internals import after_backward, is_autocasting, is_caching_parametrizations
+from dtrain.replicas.turns import in_turn, new_buffers
+
+_CLIP_MARGIN = 1e-6  # torch adds the same to the norm, so as not to divide by 0
+
+Changes = list[dict[Key, Any]]  # for each agent, the attributes that its copy has changed
+
+
+class Replicas(nn.Module):
+    """Several copies of a module that start alike, as one block of agents in one process.
+
+    Parameters, and all tensors among the inputs and outputs, gain a first dimension for the agent. Each agent gets what
+    the module alone would give it. The copies run as one batch where that is known to hold under `torch.vmap`, and
+    otherwise one after another. They start in the module's mode, which is training or evaluation.
+
+    Args:
+        module: any module. It serves as a template, and is never run or changed. The copies follow later changes to
+            its hooks and plain attributes.
+        agents: the number of copies, which is `len(network.agents)`.
+
+    Examples:
+        >>> import torch
+        >>> from dtrain import Replicas
+        >>> model = Replicas(torch.nn.Linear(3, 2), agents=4)
+        >>> tuple(model(torch.ones(4, 10, 3)).shape)  # agent, row, output
+        (4, 10, 2)
+    """
+
+    _modes: list[bool] | None = None  # each submodule's `training` flag; None in a pickle means that of `Replicas`
+    _takes_turns = False  # whether the copies always run one after another
+
+    def __init__(self, module: nn.Module, agents: int) -> None:
+        super().__init__()
+        check_module(module)
+        # The template is held in a tuple so that its own parameters are not registered here.
+        self._template = (module,)
+        self.training = module.training
+        self._modes = [submodule.training for submodule in module.modules()]
+        for name, parameter in module.named_parameters():
+            copies = nn.Parameter(torch.stack([parameter.detach()] * agents), parameter.requires_grad)
+            self.register_parameter(flat(name), copies)
+        for name, buffer in module.named_buffers():
+            self.register_buffer(flat(name), torch.stack([buffer] * agents))
+        self._start([])
+
+    def __getstate__(self) -> dict[str, Any]:
+        made_anew = ("_known", "_batch_copies", "_copies", "_unbatchable")
+        state = {name: value for name, value in super().__getstate__().items() if name not in made_anew}
+        return state | {"_changes": [copy.changes(detached=True) for copy in self._copies]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        changes = state.pop("_changes", [])
+        super().__setstate__(state)
+        self._start(changes)
+        if self._modes is None:
+            self.train(self.training)
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        self._follow_template()
+        modules = self._known.modules
+        modes = [mode] * len(modules)
+        if any(type(module).train is not nn.Module.train for module in modules.values()):
+            modes = self._run_own_train(mode)
+        if modes != self._modes or any(copy.has_changed() for copy in self._copies):
+            changes = self._changes(without={(name, "training") for name in modules})
+            self._modes = modes
+            self._make_copies(changes)
+        return self
+
+    def forward(self, *inputs: Any, **keywords: Any) -> Any:
+        """Run each agent's copy of the module on that agent's inputs.
+
+        Args:
+            *inputs: the module's positional arguments. The first dimension of each tensor is the agent.
+            **keywords: its keyword arguments, in the same form.
+
+        Returns:
+            The module's output, in which each tensor has the agent as its first dimension. Any other value that differs
+            between the agents becomes a list.
+        """
+        if torch.compiler.is_compiling():  # The compiler cannot trace the choice between a batch and turns.
+            return torch.compiler.disable(self._run)((inputs, keywords))
+        return self._run((inputs, keywords))
+
+    def state_of(self, agent: int) -> dict[str, Tensor]:
+        """Copy out one agent's parameters and buffers.
+
+        Args:
+            agent: its index among the local agents.
+
+        Returns:
+            A state dict that the original module can load.
+        """
+        own = {name: stack[agent].detach().clone() for name, stack in tensors_of(self).items()}
+        return self._module_of(agent, own).state_dict()
+
+    def clip_grad_norm_(self, max_norm: float, norm_type: float = 2.0) -> Tensor:
+        """Clip each agent's gradient on its own. torch's function of this name would take one norm over all agents.
+
+        Args:
+            max_norm: the largest norm that an agent's gradient keeps.
+            norm_type: the order of the norm. It may be infinite.
+
+        Returns:
+            Each agent's norm before the clipping.
+        """
+        gradients = [parameter.grad for parameter in self.parameters() if parameter.grad is not None]
+        if not gradients:
+            raise InputError("there is no gradient to clip: call backward() first")
+        norms = [torch.linalg.vector_norm(each.reshape(len(each), -1), norm_type, dim=1) for each in gradients]
+        totals: Tensor = torch.linalg.vector_norm(torch.stack(norms), norm_type, dim=0)
+        factors = (max_norm / (totals + _CLIP_MARGIN)).clamp(max=1)
+        for gradient in gradients:
+            gradient.mul_(align(factors, gradient).to(gradient))
+        return totals
+
+    def pairs(self) -> list[tuple[Tensor, Tensor]]:
+        """Each parameter and buffer of the module, with its copies."""
+        return [(original, getattr(self, name)) for name, original in tensors_of(self._template[0]).items()]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        label_copies(self._template[0], self.pairs())  # A move to another device may make new parameters.
+        return self
+
+    def _run(self, arguments: Any) -> Any:
+        self._follow_template()
+        if is_caching_parametrizations() and any(map(is_parametrized, self._known.modules.values())):
+            raise InputError("parametrize.cached() would give all agents one weight: enter it in the module's forward")
+        modes = tuple(self._modes or ())
+        situation = (modes, is_autocasting())
+        is_first = situation not in self._unbatchable
+        if is_first and not self._takes_turns and not any(copy.has_changed() for copy in self._copies):
+            # The copy is put back only after a success. If the error is the module's own, the turns raise it again.
+            copy = self._batch_copies.pop(modes, None) or ModuleCopy(self._known, modes)
+            with suppress(Exception):
+                outputs = as_a_batch(self._known, copy, self._parameters, self._buffers, arguments)
+                self._batch_copies[modes] = copy
+                self._copies.clear()
+                return outputs
+        outputs = self._in_turn(arguments, is_first)
+        self._unbatchable.add(situation)
+        return outputs
+
+    def _in_turn(self, arguments: Any, is_first: bool) -> Any:
+        state = self._parameters | self._buffers
+        first_dims = {each.shape[:1] for each in (*state.values(), *flatten(arguments)[0]) if isinstance(each, Tensor)}
+        if len(first_dims) != 1 or () in first_dims:
+            raise InputError("each tensor among the inputs of Replicas needs a first dimension for the agents: add it")
+        (agents,) = first_dims.pop()
+        self._copies += [self._copy() for _ in range(agents - len(self._copies))]
+        outputs = in_turn(self._known, self._copies[:agents], state, arguments, is_first)
+        self._keep_new_buffers()
+        if self._buffers:  # A checkpoint may assign them again.
+            after_backward(flatten(outputs, dataclasses=True)[0], self._keep_new_buffers)
+        return outputs
+
+    def _keep_new_buffers(self) -> None:
+        for name, stack in new_buffers(self._copies).items():
+            if name in self._buffers:
+                self._buffers[name] = stack
+            else:
+                is_stored = name in map(flat, self._copies[0].module.state_dict())
+                self.register_buffer(name, stack, persistent=is_stored)
+
+    def _run_own_train(self, mode: bool) -> list[bool]:
+        """Run a module's own `train`, which may keep a layer in evaluation, freeze it, or change its weights."""
+        stacks = tensors_of(self)
+        agents = len(next(iter(stacks.values()))) if stacks else max(len(self._copies), 1)
+        changes = self._changes()
+        self._copies = [self._copy(changes[agent] if changes else None) for agent in range(agents)]
+        for agent, copy in enumerate(self._copies):
+            own = {name: stack.data[agent] for name, stack in stacks.items()}
+            own |= {name: nn.Parameter(own[name], stack.requires_grad) for name, stack in self.named_parameters()}
+            copy.bind(self._buffers | own)
+            copy.module.train(mode)
+        for name, stack in self.named_parameters():
+            stack.requires_grad_(own[name].requires_grad)
+        return [module.training for module in copy.modules.values()]
+
+    def _module_of(self, agent: int, tensors: Mapping[str, Tensor]) -> nn.Module:
+        """A new, ordinary module with these parameters and buffers, and with the agent's other attributes."""
+        self._follow_template()
+        copy = self._copy(self._copies[agent].changes(detached=True) if self._copies else None)
+        copy.bind(self._buffers | dict(tensors))
+        copy.detach()
+        return copy.module
+
+    def _start(self, changes: Changes) -> None:
+        """Take note of the template as it is now, and forget how it has run so far."""
+        known = Template(self._template[0])
+        if unknown := [name for name in known.tensors if name not in self._parameters | self._buffers]:
+            raise InputError(f"the module has gained {listing(unknown)} since it was wrapped: make new Replicas of it")
+        self._known = known
+        self._batch_copies: dict[tuple[bool, ...], ModuleCopy] = {}
+        self._unbatchable: set[tuple[tuple[bool, ...], bool]] = set()
+        self._make_copies(changes)
+        label_copies(self._template[0], self.pairs())  # a deep copy of a parameter has lost its label
+
+    def _follow_template(self) -> None:
+        if changed := self._known.snapshot.changed():
+            self._start(self._changes(without=changed))
+
+    def _changes(self, without: Collection[Key] = ()) -> Changes:
+        return [{key: value for key, value in copy.changes().items() if key not in without} for copy in self._copies]
+
+    def _make_copies(self, changes: Changes) -> None:
+        self._copies = [self._copy(own) for own in changes] if any(changes) else []
+
+    def _copy(self, changes: Mapping[Key, Any] | None = None) -> ModuleCopy:
+        return ModuleCopy(self._known, self._modes or (), changes)

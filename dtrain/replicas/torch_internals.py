@@ -1,0 +1,98 @@
+"""The parts of torch's modules, vmap and autograd that `Replicas` relies on, and that are not public."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import Variable
+from torch.nn.utils import parametrize
+
+ModuleT = TypeVar("ModuleT", bound=nn.Module)
+
+_OF_ANY_MODULE = frozenset(vars(nn.Module()))
+_HOOK_TABLES = frozenset(
+    name for name, value in vars(nn.Module()).items() if "_hooks" in name and isinstance(value, dict)
+)
+
+
+def tables_of(module: nn.Module) -> list[dict[Any, Any]]:
+    """The dictionaries that hold a module's attributes, submodules and hooks."""
+    hooks = [table for name, table in attributes_of(module).items() if name in _HOOK_TABLES]
+    return [vars(module), module._modules, *hooks]
+
+
+def call_hooks(module: nn.Module) -> list[dict[int, Any]]:
+    """The dictionaries of the hooks that run in a module's forward or backward pass."""
+    return [module._forward_pre_hooks, module._forward_hooks, module._backward_pre_hooks, module._backward_hooks]
+
+
+def has_global_hooks() -> bool:
+    return bool(nn.modules.module._has_any_global_hook())
+
+
+def parameters_of(module: nn.Module) -> dict[str, Any]:
+    """The dictionary of a module's own parameters. Any tensor may be put into it."""
+    return module._parameters
+
+
+def buffers_of(module: nn.Module) -> dict[str, Any]:
+    return module._buffers
+
+
+def attributes_of(module: nn.Module) -> dict[str, Any]:
+    """A module's attributes, without its parameters and buffers, and without what the compiler has attached."""
+    is_wrapper = "_orig_mod" in module._modules
+    return {
+        name: value
+        for name, value in vars(module).items()
+        if name not in ("_parameters", "_buffers", "_compiled_call_impl") and (name in _OF_ANY_MODULE or not is_wrapper)
+    }
+
+
+def empty_like_module(module: ModuleT) -> ModuleT:
+    """Begin a copy of a module. It needs copies of `attributes_of(module)`, and then `finish_module`."""
+    copy = object.__new__(type(module))
+    copied = attributes_of(module)
+    vars(copy).update({name: value for name, value in vars(module).items() if name not in copied})
+    vars(copy).update(_parameters=dict(module._parameters), _buffers=dict(module._buffers))
+    vars(copy).pop("_compiled_call_impl", None)
+    return copy
+
+
+def finish_module(copy: nn.Module) -> None:
+    """Let a copy of the wrapper of `torch.compile` call the copy of the module within."""
+    if "_orig_mod" in copy._modules:
+        vars(copy).pop("_orig_mod", None)
+        copy.__setstate__(vars(copy))
+
+
+def is_batched(tensor: Tensor) -> bool:
+    return torch._C._functorch.is_batchedtensor(tensor)
+
+
+def storage_of(tensor: Tensor) -> int:
+    """A number that is the same for tensors that share their memory, also under vmap."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
+
+
+def version_of(tensor: Tensor) -> int | None:
+    """How often a tensor was changed in place. One that was made in inference mode keeps no count."""
+    return None if tensor.is_inference() else tensor._version
+
+
+def is_autocasting() -> bool:
+    return torch._C._is_any_autocast_enabled()
+
+
+def is_caching_parametrizations() -> bool:
+    return bool(parametrize._cache_enabled)
+
+
+def after_backward(outputs: list[Any], callback: Callable[[], None]) -> None:
+    """Call `callback` at the end of each backward pass that goes through a tensor among `outputs`."""
+    for output in outputs:
+        if isinstance(output, Tensor) and output.grad_fn:
+            output.grad_fn.register_prehook(lambda _: Variable._execution_engine.queue_callback(callback))

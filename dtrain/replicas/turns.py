@@ -1,0 +1,141 @@
+"""Running the agents one after another, each in a real copy of the module. This is right for any module."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from dtrain.errors import InputError
+from dtrain.replicas.copies import ModuleCopy, Template
+from dtrain.replicas.nesting import flatten, is_constant, outline, tensors_among
+from dtrain.replicas.torch_internals import storage_of, version_of
+
+
+def in_turn(
+    template: Template, copies: Sequence[ModuleCopy], state: Mapping[str, Any], arguments: Any, is_first: bool
+) -> Any:
+    """Run each copy on its agent's part of the stacked tensors in `state` and `arguments`, and stack the outputs.
+
+    On a first call, it also checks that the module does not reach the user's own tensors.
+    """
+    leaves, rebuild = flatten(arguments)
+    inputs = {id(leaf): leaf for leaf in leaves if isinstance(leaf, Tensor)}
+    # A checkpoint may yet run the layers again for an earlier call, so the parameters always lead back to the stacks.
+    with torch.inference_mode(False), torch.enable_grad():
+        rows = {
+            name: [None] * len(copies) if stack is None else _Rows.apply(stack, name not in template.recurrent_weights)
+            for name, stack in state.items()
+        }
+        own_inputs = {key: [row.clone() for row in stack.unbind()] for key, stack in inputs.items()}
+    versions = {key: list(map(version_of, own)) for key, own in own_inputs.items()}
+
+    outputs = []
+    for agent, copy in enumerate(copies):
+        copy.bind({name: own[agent] for name, own in rows.items()})
+        positional, keywords = rebuild(own_inputs[id(leaf)][agent] if id(leaf) in inputs else leaf for leaf in leaves)
+        with _guard(template, copy) if is_first and agent == 0 else nullcontext():
+            outputs.append(copy.module(*positional, **keywords))
+        copy.check_parameters()
+
+    for name, stack in state.items():
+        if stack is not None:
+            _keep_assigned_data(name, stack, rows[name])
+    for key, own in own_inputs.items():
+        if list(map(version_of, own)) != versions[key]:
+            inputs[key].copy_(torch.stack(own))
+    return _stacked_outputs(outputs)
+
+
+def new_buffers(copies: Sequence[ModuleCopy]) -> dict[str, Tensor | None]:
+    """Stack each buffer that some agent has assigned or registered. The old values may be needed in `backward`."""
+    names = sorted(set().union(*(copy.new_buffers() for copy in copies)))
+    if not names:
+        return {}
+    buffers = [copy.buffers() for copy in copies]
+    return {name: _stacked(f"the buffer {name}", [own.get(name) for own in buffers]) for name in names}
+
+
+class _Rows(torch.autograd.Function):
+    """As `unbind`, but one agent's change in place does not spoil what autograd has saved for another.
+
+    The first row may share the stack's count of changes, so that a step before `backward` raises torch's usual error.
+    A recurrent layer's must not, since cuDNN moves its weights at each call, and that counts as a change.
+    """
+
+    @staticmethod
+    def forward(stack: Tensor, shares_count: bool) -> tuple[Tensor, ...]:
+        first, *others = stack.detach().unbind()
+        return first.detach() if shares_count else first.data, *(row.data for row in others)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        return torch.stack([gradient.to_dense() for gradient in gradients]), None
+
+
+def _keep_assigned_data(name: str, stack: Tensor, rows: Sequence[Tensor]) -> None:
+    """Carry out `weight.data = ...`, which has only moved a row to other memory."""
+    if stack.layout != torch.strided:
+        return
+    for agent, row in enumerate(rows):
+        if storage_of(row) == storage_of(stack):
+            continue
+        if row.shape != stack.shape[1:]:
+            raise InputError(f"the module's forward changes the shape of {name} in place: assign a new buffer instead")
+        stack.data[agent] = row.detach()
+
+
+def _stacked_outputs(outputs: list[Any]) -> Any:
+    flattened = [flatten(output, dataclasses=True) for output in outputs]
+    outlines = [outline(output) for output in outputs]
+    if any(each != outlines[0] for each in outlines):
+        raise InputError("the agents' outputs differ in their keys or lengths: return the same at every agent")
+    by_leaf = zip(*(leaves for leaves, _ in flattened), strict=True)
+    return flattened[0][1](_stacked("an output", values) for values in by_leaf)
+
+
+def _stacked(what: str, values: Sequence[Any]) -> Any:
+    """Stack the agents' tensors. Other values give one value if they are all equal, and otherwise a list."""
+    first = values[0]
+    if not any(isinstance(value, Tensor) for value in values):
+        are_equal = all(
+            value is first or (is_constant(value) and is_constant(first) and value == first) for value in values
+        )
+        return first if are_equal else list(values)
+    shapes = [tuple(value.shape) if isinstance(value, Tensor) else value for value in values]
+    for agent, shape in enumerate(shapes):
+        if shape != shapes[0]:
+            raise InputError(
+                f"{what} has the shape {shapes[0]} at the first agent and {shape} at agent {agent}, so Replicas cannot "
+                "stack it: pad it to one shape, or run one agent per rank"
+            )
+    return torch.stack(list(values))
+
+
+def _guard(template: Template, copy: ModuleCopy) -> AbstractContextManager[Any]:
+    # Under any mode, torch's attention layers leave their fast path, and the compiler would trace the mode itself.
+    has_fast_path = any(isinstance(each, nn.MultiheadAttention) and not each.training for each in copy.modules.values())
+    return nullcontext() if has_fast_path or template.is_compiled else _Guard(template)
+
+
+class _Guard(TorchFunctionMode):
+    """Refuses a computation with the user's own tensors, before it can change them."""
+
+    def __init__(self, template: Template) -> None:
+        self._names = template.names_by_storage()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func.__name__ != "__get__" and not torch.compiler.is_compiling():
+            for tensor in tensors_among(args, kwargs or {}):
+                if name := self._names.get(storage_of(tensor)):
+                    raise InputError(
+                        f"the module reaches {name.replace('/', '.')} through a global variable, a closure or a stored "
+                        "view, where Replicas cannot put an agent's copy: read it from self in forward"
+                    )
+        return func(*args, **(kwargs or {}))
