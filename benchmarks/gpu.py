@@ -2,7 +2,8 @@
 
 `--device cuda` against the CPU of the same machine. A round is timed in the training loop, with its default
 measurements, as the median of 5 turns of 1,000 rounds on the GPU and of 100 on the CPU. A whole fit is timed from the
-rows in the host's memory to a residual of 1e-8, as the median of 3 turns. MNIST is its test split, with the softmax loss.
+rows in the host's memory to a residual of 1e-8, as the median of 3 turns. MNIST is its test split, with the softmax
+loss.
 """
 
 from collections.abc import Iterator
