@@ -13,7 +13,7 @@ from dtrain.network.faults import CHANGE, LINK_FAILURE, refusal, warn_of_experim
 from dtrain.network.network import Network
 from dtrain.optim.interface.elementwise import is_elementwise
 from dtrain.optim.interface.layout import Layout
-from dtrain.optim.interface.moments import SharedMoments
+from dtrain.optim.interface.moments import SharedMoments, count_skipped_steps
 from dtrain.optim.interface.ranks import RankedOptimizer, frozen_difference
 from dtrain.torch_internals import StepsOnOverflow, WrappingOptimizer, gradient_scale, has_overflown
 from dtrain.transport.hashes import fingerprint
@@ -93,6 +93,9 @@ class Gossip(WrappingOptimizer, RankedOptimizer, StepsOnOverflow):
         if not (self._is_idle or has_overflown(self)):
             self._unscale_gradients()
             value = self.optimizer.step() if closure is None else self.optimizer.step(closure)
+        elif self.share_state and self.network.transport.size > 1:  # The other ranks' moments move on.
+            trained = [part.parameter for part in self._layout().parts if part.parameter.requires_grad]
+            count_skipped_steps(self.optimizer, dict.fromkeys(trained, 1))
         self.steps += 1
         if self.steps % self.every == 0 and self.network.size > 1:
             self._before_exchange()
@@ -108,7 +111,7 @@ class Gossip(WrappingOptimizer, RankedOptimizer, StepsOnOverflow):
         trained = {part.number: part.parameter for part in layout.parts if part.parameter.requires_grad}
         tensors = [*trained.values()]
         if self.share_state:
-            tensors += self._moments.for_averaging(trained, self.state, self.network.transport)
+            tensors += self._moments.for_averaging(trained, self.optimizer, self.network.transport)
         layout.apply_in_chunks(tensors, partial(self.network.average, round=self.steps // self.every))
 
     def _unscale_gradients(self) -> None:

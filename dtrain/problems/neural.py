@@ -11,6 +11,7 @@ from torch.nn.functional import cross_entropy
 
 from dtrain.answers.convnet import convnet, pictures
 from dtrain.answers.model import Model
+from dtrain.devices import beside
 from dtrain.errors import InputError
 from dtrain.network.network import Network
 from dtrain.optim.base import Solver
@@ -48,6 +49,21 @@ class NeuralProblem(Problem):
         raise InputError("a neural network has no single optimum to measure errors against: stop on --max-rounds")
 
 
+class _Rows(torch.nn.Module):
+    """The pictures and labels of the local agents, one agent after another."""
+
+    pictures: Tensor
+    labels: Tensor
+
+    def __init__(self, dataset: Dataset, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.sizes = [len(y) for _, y, *_ in dataset.shards]
+        self.register_buffer("labels", torch.cat([torch.from_numpy(y) for _, y, *_ in dataset.shards]))
+        self.register_buffer("pictures", torch.empty(sum(self.sizes), *dataset.schema.image or (), dtype=dtype))
+        for own, (x, *_) in zip(self.pictures.split(self.sizes), dataset.shards, strict=True):
+            own.copy_(pictures(x, dataset.schema, dtype))
+
+
 class NeuralFit(Fit):
     problem: NeuralProblem
     module: Replicas
@@ -56,11 +72,11 @@ class NeuralFit(Fit):
         super().__init__(problem)
         dataset = problem.dataset
         dtype = problem.dtype
-        self.module = Replicas(problem.template, len(problem.network.agents))
+        self.module = problem.placed(Replicas(problem.template, len(problem.network.agents)))
         self.centring = Centring(np.zeros(0))
-        self._shards = [(pictures(x, dataset.schema, dtype), torch.from_numpy(y)) for x, y, *_ in dataset.shards]
-        sizes = torch.tensor([len(labels) for _, labels in self._shards], dtype=dtype)
-        self._shares = sizes / problem.network.mean(sizes)
+        self._rows = problem.placed(_Rows(dataset, dtype))
+        sizes = torch.tensor(self._rows.sizes, dtype=dtype)
+        self._shares = (sizes / problem.network.mean(sizes)).to(problem.device)
         self._reporter = Reporter(problem)
         self.solver = self._solver()
 
@@ -89,14 +105,14 @@ class NeuralFit(Fit):
 
     def _batch(self, round: int, size: int) -> tuple[Tensor, Tensor]:
         """Draw each agent's minibatch from the seed, the round and the agent alone, so no random state is kept."""
-        inputs = []
-        labels = []
-        for agent, (x, y) in zip(self.problem.network.agents, self._shards, strict=True):
+        drawn = []
+        start = 0
+        for agent, count in zip(self.problem.network.agents, self._rows.sizes, strict=True):
             rng = np.random.default_rng([self.problem.config.seed, round, _BATCH_STREAM, agent])
-            rows = rng.integers(len(y), size=size)
-            inputs.append(x[rows])
-            labels.append(y[rows])
-        return torch.stack(inputs), torch.stack(labels)
+            drawn.append(start + rng.integers(count, size=size))
+            start += count
+        rows = beside(torch.from_numpy(np.stack(drawn)), self._rows.labels)
+        return self._rows.pictures[rows], self._rows.labels[rows]
 
     def _differentiate(self) -> None:
         x, y = self._batch(self.solver.rounds + 1, self.batch_size)
@@ -111,14 +127,15 @@ class NeuralFit(Fit):
         round = self.solver.rounds
         status = self._reporter.status(self.solver, request)
         rows = torch.tensor([self.solver.gradient_evaluations * self.batch_size, problem.dataset.row_count])
-        copies = dict(zip(names, map(request.kept, self.module.parameters()), strict=True))
+        copies = {name: request.kept(each.cpu()) for name, each in zip(names, self.module.parameters(), strict=True)}
         totals = yield from summing(Kind.MEASUREMENT, **{name: each.sum(0) for name, each in copies.items()})
         common = {name: (total / agents).to(problem.dtype) for name, total in totals.items()}
         model = Model.neural(
             {name: each.numpy() for name, each in common.items()}, problem.dataset.schema, config.target
         )
         x, y = self._batch(0, _SAMPLE_ROWS)
-        scores = torch.func.functional_call(problem.template, common, x.flatten(0, 1))
+        on_device = {name: beside(each, x) for name, each in common.items()}
+        scores = torch.func.functional_call(problem.template, on_device, x.flatten(0, 1))
         sums = yield from self._reporter.sums(
             [model],
             request,

@@ -4,9 +4,9 @@ vmap does not always fail where it differs from a loop. So each call of torch is
 alone. At the first one that is not on the list, the attempt is undone, and the caller lets the agents take turns.
 """
 
-from collections.abc import Collection, Mapping
-from functools import cache, cached_property
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,15 +17,20 @@ from torch.overrides import TorchFunctionMode
 
 from dtrain.replicas.copies import ModuleCopy, Template
 from dtrain.replicas.nesting import flatten, is_constant, tensors_among
-from dtrain.replicas.torch_internals import has_global_hooks, is_autocasting, is_batched, storage_of
+from dtrain.replicas.torch_internals import has_global_hooks, is_autocasting, is_batched, storage_of, vmapped
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
 
 # Besides these, all functions are batched that torch tags as pointwise. Left out on purpose are, among others,
 # `one_hot` (vmap checks no range), `requires_grad`, `data` and `stride` (vmap has other answers), and `register_hook`.
-_LISTED = """
-    shape ndim dtype device layout is_cuda is_cpu is_nested is_sparse T mT size dim numel len is_floating_point
-    is_complex _set_grad_enabled
-    tensor as_tensor zeros ones full arange linspace eye zeros_like ones_like full_like new_zeros new_ones new_full
-    to type_as float double half bfloat16 long int bool detach contiguous copy fill zero
+_QUESTIONS = _names("""
+    shape ndim dtype device layout size dim numel len is_cuda is_cpu is_nested is_sparse is_floating_point is_complex
+""")
+_OTHERS = _names("""
+    set_grad_enabled T mT as_tensor to type_as float double half bfloat16 long int bool detach contiguous copy fill zero
     view view_as reshape reshape_as flatten unflatten squeeze unsqueeze transpose t permute movedim swapaxes expand
     expand_as broadcast_to broadcast_tensors repeat tile repeat_interleave cat concat concatenate stack hstack vstack
     split chunk unbind narrow select getitem setitem gather index_select flip roll tril triu diag diagonal diag_embed
@@ -42,9 +47,12 @@ _LISTED = """
     relu relu6 leaky_relu prelu elu selu celu gelu silu mish glu softplus softsign hardtanh hardswish hardsigmoid
     log_sigmoid tanhshrink special_expit
     mse_loss l1_loss smooth_l1_loss huber_loss cross_entropy nll_loss binary_cross_entropy_with_logits
-"""
-_RANDOM = "dropout dropout1d dropout2d dropout3d rand randn rand_like randn_like bernoulli"
-_ATTENTION = "scaled_dot_product_attention multi_head_attention_forward"
+""")
+_NEW = _names("""
+    tensor zeros ones full arange linspace eye zeros_like ones_like full_like new_zeros new_ones new_full
+""")
+_RANDOM = _names("dropout dropout1d dropout2d dropout3d rand randn rand_like randn_like bernoulli")
+_ATTENTION = _names("scaled_dot_product_attention multi_head_attention_forward")
 
 
 class NotBatchableError(Exception):
@@ -68,8 +76,8 @@ def as_a_batch(
     watch = _Watch(template, read_only=[*parameters.values(), *inputs.values()])
     flat_outputs = []
 
-    def one_agent(*tensors: Tensor) -> list[Tensor]:
-        copy.bind(dict(zip(state, tensors, strict=False)) | absent)
+    def one_agent(tensors: list[Tensor]) -> list[Tensor]:
+        copy.bind(absent | dict(zip(state, tensors, strict=False)))
         own = dict(zip(inputs, tensors[len(state) :], strict=True))
         positional, keywords = rebuild([own.get(id(leaf), leaf) for leaf in leaves])
         # A checkpoint would run its layers again after vmap has ended. It works through hooks on saved tensors.
@@ -81,7 +89,7 @@ def as_a_batch(
     try:
         if any(each.requires_grad for each, _ in saved):
             raise NotBatchableError("a buffer is part of the autograd graph")
-        stacked = iter(torch.vmap(one_agent, randomness="different")(*state.values(), *inputs.values()))
+        stacked = iter(vmapped(one_agent, [*state.values(), *inputs.values()]))
         outputs, rebuild_outputs = flat_outputs
         if watch.has_failed or not all(isinstance(leaf, Tensor) or is_constant(leaf) for leaf in outputs):
             raise NotBatchableError("the module has caught an error, or returns an object that may hide tensors")
@@ -102,11 +110,13 @@ class _Watch(TorchFunctionMode):
         self._template = template
         self._read_only = read_only
         self._generator_states: dict[torch.device, Tensor] = {}
+        self._made: dict[int, Tensor] = {}
         self.has_failed = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         try:
-            return self._call(func, args, kwargs or {})
+            rule = _rule(func)
+            return func(*args, **(kwargs or {})) if rule.only_asks else self._call(rule, args, kwargs or {})
         except Exception:
             self.has_failed = True
             raise
@@ -118,28 +128,26 @@ class _Watch(TorchFunctionMode):
             else:
                 torch.get_device_module(device).set_rng_state(state, device)
 
-    def _call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        full_name = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
-        name = full_name if full_name in _names(_LISTED) else full_name.strip("_")
-        if not _is_batchable(name) or is_autocasting() or kwargs.get("out") is not None or "generator" in kwargs:
-            raise NotBatchableError(full_name)
+    def _call(self, rule: "_Rule", args: Any, kwargs: dict[str, Any]) -> Any:
+        if is_autocasting() or kwargs.get("out") is not None or "generator" in kwargs:
+            raise NotBatchableError("autocast, a tensor for the result, or a generator")
         for tensor in tensors_among(args, kwargs):
-            if not is_batched(tensor) and storage_of(tensor) in self._users_storages:
+            if not is_batched(tensor) and id(tensor) not in self._made and storage_of(tensor) in self._users_storages:
                 raise NotBatchableError("a tensor of the user's own module")
-        is_in_place = full_name == f"{name}_" or name == "setitem" or kwargs.get("inplace")
-        if is_in_place and not self._may_write(args[0]):
-            raise NotBatchableError(f"{full_name} changes a tensor for good")
-        if name in _names(_RANDOM) or name in _names(_ATTENTION):
+        if (rule.is_in_place or kwargs.get("inplace")) and not self._may_write(args[0]):
+            raise NotBatchableError("a change in place that could not be undone")
+        if rule.is_random and not self._generator_states:
             self._save_generators()
-        if name in _names(_ATTENTION):
-            return _attention(func, args, kwargs)
-        if name == "embedding":
-            return _embedding(func, *args, **kwargs)
-        return func(*args, **kwargs)
+        result = rule.run(*args, **kwargs)
+        if rule.makes_a_tensor and not is_batched(result):
+            self._made[id(result)] = result
+        return result
 
     def _may_write(self, tensor: Tensor) -> bool:
-        """Whether a tensor is a buffer or a result. One that all agents share may be anybody's."""
-        return is_batched(tensor) and storage_of(tensor) not in self._read_only_storages
+        """Whether a tensor is a buffer or was made in this call. Any other that all agents share may be anybody's."""
+        if is_batched(tensor):
+            return storage_of(tensor) not in self._read_only_storages
+        return storage_of(tensor) in map(storage_of, self._made.values())
 
     @cached_property
     def _read_only_storages(self) -> set[int]:
@@ -150,39 +158,53 @@ class _Watch(TorchFunctionMode):
         return self._template.names_by_storage()
 
     def _save_generators(self) -> None:
-        if self._generator_states:
-            return
         self._generator_states[torch.device("cpu")] = torch.get_rng_state()
         for device in {tensor.device for tensor in self._read_only if not (tensor.is_cpu or tensor.is_meta)}:
             self._generator_states[device] = torch.get_device_module(device).get_rng_state(device)
 
 
-@cache
-def _names(text: str) -> frozenset[str]:
-    return frozenset(text.split())
+class _Rule(NamedTuple):
+    """How one of torch's functions is batched."""
+
+    run: Callable[..., Any]
+    only_asks: bool
+    is_in_place: bool
+    is_random: bool
+    makes_a_tensor: bool
 
 
 @cache
-def _is_batchable(name: str) -> bool:
-    if any(name in _names(text) for text in (_LISTED, _RANDOM, _ATTENTION, "embedding")):
-        return True
+def _rule(func: Any) -> _Rule:
+    full_name = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
+    name = full_name.strip("_")
+    if name in _ATTENTION:
+        run = partial(_attention, func)
+    elif func is functional.embedding:
+        run = _embedding
+    elif name in _QUESTIONS | _NEW | _RANDOM | _OTHERS or _is_pointwise(name):
+        run = func
+    else:
+        raise NotBatchableError(full_name)
+    is_in_place = full_name == f"{name}_" or name == "setitem"
+    return _Rule(run, name in _QUESTIONS, is_in_place, name in _RANDOM | _ATTENTION, name in _NEW)
+
+
+def _is_pointwise(name: str) -> bool:
     operator = getattr(torch.ops.aten, name, None)
     overloads = getattr(operator, "overloads", list)()
     return any(torch.Tag.pointwise in getattr(operator, overload).tags for overload in overloads)
 
 
-def _attention(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+def _attention(func: Any, *args: Any, **kwargs: Any) -> Any:
     if func is functional.multi_head_attention_forward and not kwargs.get("training", True):
         raise NotBatchableError("in evaluation, torch's attention layers have a fast path with other results")
     with sdpa_kernel(SDPBackend.MATH):  # vmap has no rule for some of the fused kernels
         return func(*args, **kwargs)
 
 
-def _embedding(
-    func: Any, input: Tensor, weight: Tensor, padding_idx: int | None = None, *_: Any, **options: Any
-) -> Tensor:
+def _embedding(input: Tensor, weight: Tensor, padding_idx: int | None = None, **options: Any) -> Tensor:
     """vmap joins the agents' tables into one, so it knows neither the ends of each nor their padding rows."""
-    if func is not functional.embedding or options.get("max_norm") is not None or options.get("scale_grad_by_freq"):
+    if options.get("max_norm") is not None or options.get("scale_grad_by_freq"):
         raise NotBatchableError("an embedding with max_norm or scale_grad_by_freq")
     rows = len(weight)
     functional.embedding(input, torch.empty(rows, 1, device=weight.device), padding_idx)  # This checks the range.

@@ -1,7 +1,7 @@
 """The tensors within a module's arguments and outputs."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import is_dataclass
 from enum import Enum
 from itertools import islice
@@ -14,6 +14,8 @@ from torch import Tensor
 from dtrain.torch_internals import tree_flatten, tree_unflatten
 
 Rebuild = Callable[[Iterable[Any]], Any]
+
+_USUAL_OPTIONS = frozenset({type(None), bool, int, float, tuple})  # `isinstance` is slow to say that it is no tensor
 
 
 def flatten(value: Any, dataclasses: bool = False) -> tuple[list[Any], Rebuild]:
@@ -67,10 +69,10 @@ def is_constant(value: object) -> bool:
     return value is None or isinstance(value, Number | str | bytes | Enum | torch.Size | torch.dtype | torch.device)
 
 
-def tensors_among(args: Iterable[Any], kwargs: dict[str, Any]) -> Iterator[Tensor]:
+def tensors_among(args: Iterable[Any], kwargs: dict[str, Any]) -> list[Tensor]:
     """The tensors among the arguments of one of torch's functions."""
-    for value in (*args, *kwargs.values()):
-        if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, list | tuple):
-            yield from (each for each in value if isinstance(each, Tensor))
+    values = [*args, *kwargs.values()]
+    for value in values:
+        if type(value) in (list, tuple):
+            values += value
+    return [value for value in values if type(value) not in _USUAL_OPTIONS and isinstance(value, Tensor)]

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch._functorch.vmap import lazy_load_decompositions, vmap_increment_nesting
 from torch.autograd import Variable
 from torch.nn.utils import parametrize
 
@@ -65,6 +66,15 @@ def finish_module(copy: nn.Module) -> None:
     if "_orig_mod" in copy._modules:
         vars(copy).pop("_orig_mod", None)
         copy.__setstate__(vars(copy))
+
+
+def vmapped(function: Callable[[list[Tensor]], list[Tensor]], tensors: list[Tensor]) -> list[Tensor]:
+    """`torch.vmap` along the first dimension, for flat lists. torch's checks take longer than a small module does."""
+    (size,) = {tensor.shape[0] for tensor in tensors}
+    lazy_load_decompositions()
+    with vmap_increment_nesting(size, "different") as level:
+        outputs = function([torch._C._functorch._add_batch_dim(tensor, 0, level) for tensor in tensors])
+        return [torch._C._functorch._remove_batch_dim(output, level, size, 0) for output in outputs]
 
 
 def is_batched(tensor: Tensor) -> bool:
