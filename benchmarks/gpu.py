@@ -4,13 +4,21 @@
 measurements, as the median of 5 turns of 1,000 rounds on the GPU and of 100 on the CPU. A whole fit is timed from the
 rows in the host's memory to a residual of 1e-8, as the median of 3 turns. MNIST is its test split, with the softmax
 loss.
+
+A step of `Replicas` is forward, backward and AdamW's step for 16 networks in float32, with 32 rows each. The loop runs
+16 plain modules one after another, with one optimizer for all. Both are on the GPU. The MLP has 64 inputs and two
+hidden layers of 64. The CNN has two convolutions, of 8 and 16 channels, on pictures of 16 x 16. A figure is the median
+of 7 turns of 10 steps.
 """
 
 from collections.abc import Iterator
 from functools import partial
 
+import torch
+
 from benchmarks.datasets import mnist
 from benchmarks.measuring import Row, configure, interleaved, prepared, seconds, speed_up, started
+from benchmarks.replicas import against_a_loop
 from dtrain.problems.problem import Problem
 from dtrain.runs.loop import train
 from dtrain.runs.threads import suited_threads
@@ -30,6 +38,7 @@ def measure() -> Iterator[Row]:
             for solver, title in ("newton", "Newton"), ("curvature-admm", "curvature ADMM"):
                 times = interleaved({device: partial(_fit, problem, solver, device) for device in _ROUNDS}, 3)
                 yield speed_up(f"A whole fit by {title} on {name}", times["cuda"], times["cpu"])
+    yield from against_a_loop(torch.device("cuda"))
 
 
 def _round(problem: Problem, device: str) -> float:
