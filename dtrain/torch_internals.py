@@ -1,4 +1,7 @@
-"""All that relies on parts of torch that are not public. Look here first when a new torch breaks something."""
+"""What relies on parts of torch that are not public. Look here first when a new torch breaks something.
+
+What only `Replicas` needs is in `replicas/torch_internals.py`.
+"""
 
 import ctypes
 import inspect

@@ -107,6 +107,11 @@ def reassigned(self, x):
     return y
 
 
+def untying(self, x):
+    self.first = self.first + 1
+    return self.linear(x) * self.first * self.second
+
+
 def registering(self, x):
     if self.first is None:
         self.first = x.detach().mean(0)
@@ -299,6 +304,7 @@ IN_TURN = {
     "scaled-by-frequency": Case(lambda: nn.Embedding(5, 4, scale_grad_by_freq=True), tokens),
     "embedding-bag": Case(lambda: nn.EmbeddingBag(5, 4, padding_idx=0, sparse=True), tokens),
     "reassigned-buffer": Case(lambda: Net(reassigned, {"mean": torch.ones(4)})),
+    "tied-buffers": Case(lambda: Net(untying, dict.fromkeys(["first", "second"], torch.ones(4, dtype=torch.float64)))),
     "new-buffers": Case(lambda: Net(registering, {"first": None})),
     "counter": Case(lambda: Net(counting, calls=0)),
     "plain-tensors": Case(lambda: Net(remembering, last=torch.zeros(4), total=torch.tensor(0.0))),
@@ -320,7 +326,7 @@ IN_TURN = {
     "lstm": Case(lambda: nn.LSTM(4, 3, 2, bidirectional=True), sequences),
     "packed-gru": Case(lambda: Net(packed, gru=nn.GRU(4, 3)), sequences),
     "branch": Case(lambda: Net(lambda self, x: self.linear(x) if x.sum() > 0 else x * self.linear.bias)),
-    "numbers-by-agent": Case(lambda: Net(lambda self, x: (self.linear(x), x[0, 0].item(), "same"))),
+    "numbers-by-agent": Case(lambda: Net(lambda self, x: (self.linear(x), int(x.argmax()), "same"))),
     "caught-error": Case(lambda: Net(catching)),
     "merging-train": Case(lambda: Merging(4, 3)),
     "compiled": Case(lambda: torch.compile(mlp(), backend="eager")),
@@ -336,7 +342,9 @@ def is_batched(model):
 
 
 def leaves(output):
-    return [each for leaf in tree_leaves(output) for each in (leaves(vars(leaf)) if is_dataclass(leaf) else [leaf])]
+    """The tensors and other values in an output. A list of the agents' numbers counts as one."""
+    found = tree_leaves(output, lambda each: isinstance(each, list) and isinstance(each[0], int))
+    return [each for leaf in found for each in (leaves(vars(leaf)) if is_dataclass(leaf) else [leaf])]
 
 
 def outward(module):
@@ -370,7 +378,7 @@ def check_training(name, device):
     """Train, evaluate and train on. Return whether the last step was batched."""
     case = CASES[name]
     torch.manual_seed(0)
-    dtype = torch.promote_types(case.inputs().dtype, torch.float32) if name == "autocast" else torch.float64
+    dtype = torch.float32 if case.inputs().dtype == torch.float32 else torch.float64
 
     def built():
         torch.manual_seed(1)
@@ -401,8 +409,7 @@ def check_training(name, device):
                 loss_of([outputs[-1], inputs[-1].double()]).backward()
 
         assert type(outputs[0]) is type(outputs[1])
-        ours = [outputs[0][0], outputs[0][1]] if name == "numbers-by-agent" else leaves(outputs[0])
-        for value, *theirs in zip(ours, *map(leaves, outputs[1:]), strict=name != "numbers-by-agent"):
+        for value, *theirs in zip(*map(leaves, outputs), strict=True):
             assert_same(value, theirs)
         assert_same(inputs[0], inputs[1:])
         for stack, *own in [sources, *zip(*(module.parameters() for module in modules), strict=True)]:

@@ -1,9 +1,11 @@
 import copy
 import pickle
+import random
 import threading
 from functools import partial
 
 import networkx as nx
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -249,6 +251,15 @@ def test_a_failed_batch_uses_no_random_numbers():
     torch.manual_seed(0)
     outputs = model(X)
     torch.manual_seed(0)
+    torch.testing.assert_close(outputs, torch.stack([module(x) for x in X]))
+
+
+@pytest.mark.parametrize("generator", [random, np.random])
+def test_each_agent_draws_for_itself_from_other_generators(generator):
+    module = Net(lambda _, x: x * generator.random())
+    generator.seed(0)
+    outputs = Replicas(module, 2)(X)
+    generator.seed(0)
     torch.testing.assert_close(outputs, torch.stack([module(x) for x in X]))
 
 

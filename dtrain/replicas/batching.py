@@ -4,10 +4,13 @@ vmap does not always fail where it differs from a loop. So each call of torch is
 alone. At the first one that is not on the list, the attempt is undone, and the caller lets the agents take turns.
 """
 
-from collections.abc import Callable, Collection, Mapping
+import random
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.graph import disable_saved_tensors_hooks
@@ -74,7 +77,7 @@ def as_a_batch(
     absent = {name: None for name, each in buffers.items() if each is None}
     saved = [(each, each.clone()) for each in buffers.values() if each is not None]
     watch = _Watch(template, read_only=[*parameters.values(), *inputs.values()])
-    flat_outputs = []
+    flat_outputs: list[Any] = []
 
     def one_agent(tensors: list[Tensor]) -> list[Tensor]:
         copy.bind(absent | dict(zip(state, tensors, strict=False)))
@@ -89,7 +92,8 @@ def as_a_batch(
     try:
         if any(each.requires_grad for each, _ in saved):
             raise NotBatchableError("a buffer is part of the autograd graph")
-        stacked = iter(vmapped(one_agent, [*state.values(), *inputs.values()]))
+        with nullcontext() if copy.is_bound else _without_other_draws():  # That check takes too long for every call.
+            stacked = iter(vmapped(one_agent, [*state.values(), *inputs.values()]))
         outputs, rebuild_outputs = flat_outputs
         if watch.has_failed or not all(isinstance(leaf, Tensor) or is_constant(leaf) for leaf in outputs):
             raise NotBatchableError("the module has caught an error, or returns an object that may hide tensors")
@@ -101,6 +105,21 @@ def as_a_batch(
             buffer.data.copy_(values.detach())
         raise
     return rebuild_outputs([next(stacked) if isinstance(leaf, Tensor) else leaf for leaf in outputs])
+
+
+@contextmanager
+def _without_other_draws() -> Iterator[None]:
+    """Refuse, and undo, a draw from Python's or NumPy's generator, which all agents in a batch would share."""
+    of_python = random.getstate()
+    of_numpy = np.random.get_state()
+    try:
+        yield
+        if random.getstate() != of_python or not all(map(np.array_equal, np.random.get_state(), of_numpy)):
+            raise NotBatchableError("a random number that is not torch's")
+    except Exception:
+        random.setstate(of_python)
+        np.random.set_state(of_numpy)
+        raise
 
 
 class _Watch(TorchFunctionMode):
@@ -177,6 +196,7 @@ class _Rule(NamedTuple):
 def _rule(func: Any) -> _Rule:
     full_name = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
     name = full_name.strip("_")
+    run: Callable[..., Any]
     if name in _ATTENTION:
         run = partial(_attention, func)
     elif func is functional.embedding:
@@ -191,7 +211,7 @@ def _rule(func: Any) -> _Rule:
 
 def _is_pointwise(name: str) -> bool:
     operator = getattr(torch.ops.aten, name, None)
-    overloads = getattr(operator, "overloads", list)()
+    overloads: list[str] = getattr(operator, "overloads", list)()
     return any(torch.Tag.pointwise in getattr(operator, overload).tags for overload in overloads)
 
 

@@ -72,7 +72,7 @@ class ModuleCopy:
     def __init__(self, template: Template, modes: Iterable[bool], changes: Mapping[Key, Any] | None = None) -> None:
         self._template = template
         self.modules = {name: empty_like_module(module) for name, module in template.modules.items()}
-        self.module = self.modules[""]
+        self.module: nn.Module = self.modules[""]
         self._memo: Memo = {id(template.modules[name]): module for name, module in self.modules.items()}
         self._copy_attributes()
         for module, mode in zip(self.modules.values(), modes, strict=False):
@@ -92,10 +92,12 @@ class ModuleCopy:
             if tensor is not None
         ]
         self._bound: dict[str, Tensor | None] = {}
+        self.is_bound = False
 
     def bind(self, tensors: Mapping[str, Tensor | None]) -> None:
         """Make these the module's parameters and buffers. They stay so for `backward`, which may run layers again."""
         self._bound = {}
+        self.is_bound = True
         for table, local, name, shared_name in self._slots:
             table[local] = self._bound[name] = tensors[name if name in tensors else shared_name]
         for name in tensors.keys() - self._bound.keys():  # a buffer that the template lacks
@@ -118,11 +120,14 @@ class ModuleCopy:
 
     def new_buffers(self) -> set[str]:
         """The buffers that the module has assigned, registered or tied to the autograd graph since `bind`."""
-        return {
+        names = {
             name
             for name, tensor in self.buffers().items()
             if tensor is not self._bound.get(name) or (tensor is not None and tensor.requires_grad)
         }
+        # Another name of a replaced buffer keeps the old value, so it needs a stack of its own.
+        replaced = {id(self._bound[name]) for name in names if self._bound.get(name) is not None}
+        return names | {name for name, tensor in self._bound.items() if id(tensor) in replaced}
 
     def check_parameters(self) -> None:
         new = [

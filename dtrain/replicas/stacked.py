@@ -45,6 +45,7 @@ class Replicas(nn.Module):
 
     _modes: list[bool] | None = None  # each submodule's `training` flag; None in a pickle means that of `Replicas`
     _takes_turns = False  # whether the copies always run one after another
+    _copies: list[ModuleCopy]  # each agent's own, if they have taken turns
 
     def __init__(self, module: nn.Module, agents: int) -> None:
         super().__init__()
@@ -62,12 +63,13 @@ class Replicas(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         made_anew = ("_known", "_batch_copies", "_copies", "_unbatchable")
-        state = {name: value for name, value in super().__getstate__().items() if name not in made_anew}
+        whole = super().__getstate__()  # type: ignore[no-untyped-call]
+        state = {name: value for name, value in whole.items() if name not in made_anew}
         return state | {"_changes": [copy.changes(detached=True) for copy in self._copies]}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         changes = state.pop("_changes", [])
-        super().__setstate__(state)
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
         self._start(changes)
         if self._modes is None:
             self.train(self.training)
@@ -137,7 +139,7 @@ class Replicas(nn.Module):
         return [(original, getattr(self, name)) for name, original in tensors_of(self._template[0]).items()]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        super()._apply(fn, recurse)
+        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
         label_copies(self._template[0], self.pairs())  # A move to another device may make new parameters.
         return self
 

@@ -1,6 +1,6 @@
 """Running the agents one after another, each in a real copy of the module. This is right for any module."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -23,26 +23,23 @@ def in_turn(
     """
     leaves, rebuild = flatten(arguments)
     inputs = {id(leaf): leaf for leaf in leaves if isinstance(leaf, Tensor)}
+    stacks = {name: stack for name, stack in state.items() if stack is not None}
     # A checkpoint may yet run the layers again for an earlier call, so the parameters always lead back to the stacks.
     with torch.inference_mode(False), torch.enable_grad():
-        rows = {
-            name: [None] * len(copies) if stack is None else _Rows.apply(stack, name not in template.recurrent_weights)
-            for name, stack in state.items()
-        }
+        rows = {name: _rows(stack, name not in template.recurrent_weights) for name, stack in stacks.items()}
         own_inputs = {key: [row.clone() for row in stack.unbind()] for key, stack in inputs.items()}
     versions = {key: list(map(version_of, own)) for key, own in own_inputs.items()}
 
     outputs = []
     for agent, copy in enumerate(copies):
-        copy.bind({name: own[agent] for name, own in rows.items()})
+        copy.bind(dict.fromkeys(state) | {name: own[agent] for name, own in rows.items()})
         positional, keywords = rebuild(own_inputs[id(leaf)][agent] if id(leaf) in inputs else leaf for leaf in leaves)
         with _guard(template, copy) if is_first and agent == 0 else nullcontext():
             outputs.append(copy.module(*positional, **keywords))
         copy.check_parameters()
 
-    for name, stack in state.items():
-        if stack is not None:
-            _keep_assigned_data(name, stack, rows[name])
+    for name, stack in stacks.items():
+        _keep_assigned_data(name, stack, rows[name])
     for key, own in own_inputs.items():
         if list(map(version_of, own)) != versions[key]:
             inputs[key].copy_(torch.stack(own))
@@ -77,6 +74,9 @@ class _Rows(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
         return torch.stack([gradient.to_dense() for gradient in gradients]), None
+
+
+_rows: Callable[[Tensor, bool], Sequence[Tensor]] = _Rows.apply
 
 
 def _keep_assigned_data(name: str, stack: Tensor, rows: Sequence[Tensor]) -> None:

@@ -22,13 +22,18 @@ from tests.ranks import on_ranks
 from tests.stand_in import waits
 
 CPU = torch.device("cpu")
+# The stand-in cannot run even the plain module: it has no recurrent kernels, sparse gradients, nested tensors or
+# autocast, and cannot move a parameter that a graph refers to.
+REAL_ONLY = {"lstm", "packed-gru", "sparse-embedding", "embedding-bag", "fast-path", "autocast", "old-weight-norm"}
+real_only = pytest.mark.skipif(not stand_in.IS_REAL, reason="the stand-in lacks this")
 
 
-@pytest.mark.parametrize("name", modules.CASES)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=real_only) if n in REAL_ONLY else n for n in modules.CASES])
 def test_each_agent_trains_as_the_plain_module(name, device):
     assert modules.check_training(name, device) == (name in modules.BATCHED)
 
 
+@real_only
 def test_two_calls_of_a_recurrent_layer_share_one_backward(device):
     module = nn.LSTM(4, 3).to(device, torch.float64)
     model = Replicas(module, modules.AGENTS)
@@ -96,22 +101,23 @@ def test_gossip_on_replicas(device, is_moved_later):
     assert list(map(layer_of, model.parameters())) == list(map(layer_of, on_cpu[0].parameters()))
 
 
-@pytest.mark.parametrize("name", ["mlp", "cnn", "ordinary-operations", "padding-row"])
-def test_a_step_in_one_process_does_not_wait(name, device):
+@pytest.mark.parametrize("name", ["mlp", "cnn", "ordinary-operations", "padding-row", "transformer"])
+def test_a_batched_forward_does_not_wait(name, device):
     case = modules.CASES[name]
     model = Replicas(case.build().to(device, torch.float64), modules.AGENTS)
-    optimizer = Gossip(torch.optim.AdamW(model.parameters()), Network(nx.path_graph(modules.AGENTS)))
     x = case.inputs().to(device)
-
-    def step():
-        optimizer.zero_grad()
-        model(x).sum().backward()
-        model.clip_grad_norm_(1.0)
-        optimizer.step()
-
-    step()
     with waits() as places:
-        model(x) if name in ("padding-row", "ordinary-operations") else step()
+        model(x)
+    assert not places
+
+
+def test_a_step_in_one_process_does_not_wait(device):
+    model, optimizer = made(ring(), device)
+    x = rows(range(4), 0, device)
+    take_step(model, optimizer, x)
+    with waits() as places:
+        for _ in range(3):
+            take_step(model, optimizer, x)
     assert not places
 
 

@@ -164,6 +164,30 @@ def test_ranks_with_unequal_numbers_of_batches_end_each_epoch_together():
         assert all(torch.equal(*ends) for ends in rank)
 
 
+def adams_own_steps(batches):
+    """With a constant gradient, each step of an Adam whose count fits its moments is as long as the learning rate."""
+    network, agent = pair()
+    weight = nn.Parameter(torch.zeros(3, dtype=torch.float64))
+    adam = torch.optim.Adam([weight], lr=0.5, eps=0)
+    optimizer = optim.Gossip(adam, network)
+    lengths = []
+    adam.register_step_pre_hook(lambda *_: lengths.append(weight[0].item()))
+    adam.register_step_post_hook(lambda *_: lengths.append(lengths.pop() - weight[0].item()))
+    for counts in batches:
+        with optimizer.join():
+            for _ in range(counts[agent]):
+                weight.grad = torch.tensor([2.0, 1.0, 1.0 + agent], dtype=torch.float64)
+                optimizer.step()
+    return lengths, int(adam.state[weight]["step"])
+
+
+@pytest.mark.parametrize("batches", [[(9, 2)] * 3, [(5, 0), (9, 2), (1, 3)]], ids=["idle", "late"])
+def test_adams_count_of_steps_fits_the_shared_moments(batches):
+    for lengths, steps in on_ranks(2, adams_own_steps, batches):
+        assert steps == sum(map(max, batches))
+        assert lengths == pytest.approx([0.5] * len(lengths), rel=1e-3)
+
+
 def joining_two_optimizers():
     network, agent = pair()
     models = module(), module()

@@ -6,7 +6,6 @@ the moments must also have the same `step`.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
