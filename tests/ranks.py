@@ -1,5 +1,6 @@
 """Real processes that talk over gloo on loopback. They are forked from a server that has imported torch."""
 
+import faulthandler
 import multiprocessing
 import os
 import pickle
@@ -33,8 +34,14 @@ class Ranks:
 
     def __exit__(self, *_):
         for process in self.processes:
-            process.kill()
+            if process.is_alive():  # The server reaps a child at once, and its ID may then be another test's.
+                process.kill()
             process.join()
+
+    def send_signal(self, rank, number):
+        process = self.processes[rank]
+        assert process.is_alive(), f"rank {rank} has ended with status {process.exitcode}: {self.said(rank)}"
+        os.kill(process.pid, number)
 
     def statuses(self, ranks=None, seconds=120):
         """The exit statuses; None for a rank that has not ended in time."""
@@ -79,4 +86,5 @@ def _rank(folder, environment, function, *arguments):
     log = os.open(folder / f"{environment['RANK']}.log", os.O_WRONLY | os.O_CREAT)
     os.dup2(log, 1)
     os.dup2(log, 2)
+    faulthandler.enable(2)  # The store's server may abort without a word.
     (folder / f"{environment['RANK']}.pickle").write_bytes(pickle.dumps(function(*arguments)))

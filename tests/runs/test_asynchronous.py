@@ -245,7 +245,7 @@ def test_a_freeze_uses_up_no_rounds():
     with Hosts(f"{FLAGS} --max-rounds 150", 4).start(r2=("round", 8, signal.SIGSTOP)) as hosts:
         wait_for(lambda: is_frozen(hosts.processes[2]))
         time.sleep(3)
-        os.kill(hosts.processes[2].pid, signal.SIGCONT)
+        hosts.send_signal(2, signal.SIGCONT)
         assert hosts.statuses() == [0] * 4, hosts.said(0)
     run = dtrain.load("0/run")
     assert_optimum(run)

@@ -76,7 +76,7 @@ def test_a_run_that_is_killed_again_and_again_ends_bit_for_bit_as_an_unbroken_on
 def test_all_ranks_name_the_lost_one_and_not_the_neighbour_that_waits_for_it(fate, rows):
     with Ranks(*[(command, f"{ENDLESS} --timeout 7")] * 3) as ranks:
         wait_for(has_checkpoint)
-        os.kill(ranks.processes[2].pid, fate)
+        ranks.send_signal(2, fate)
         assert ranks.statuses([0, 1], seconds=10) == [1, 1]
         assert all("lost rank 2" in said and "--resume" in said for said in map(ranks.said, (0, 1)))
 
@@ -85,7 +85,7 @@ def test_all_ranks_name_the_lost_one_and_not_the_neighbour_that_waits_for_it(fat
 def test_a_signal_to_one_rank_checkpoints_all(number, rows):
     with Ranks(*[(command, ENDLESS)] * 2) as ranks:
         wait_for(has_checkpoint)
-        os.kill(ranks.processes[1].pid, number)
+        ranks.send_signal(1, number)
         assert ranks.statuses() == [128 + number] * 2
     result = json.loads(Path("run/result.json").read_text())
     assert result["status"] == "interrupted"

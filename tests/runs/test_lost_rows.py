@@ -345,7 +345,7 @@ def test_random_kills_and_freezes(seed, train):
     with job.start(**{f"r{rank}": each for rank, each in fates.items()}) as hosts:
         wait_for(lambda: all(f"lost rank {rank}" in hosts.said(0) for rank in fates))
         if returns and fate == signal.SIGSTOP:
-            os.kill(hosts.processes[victim].pid, signal.SIGCONT)
+            hosts.send_signal(victim, signal.SIGCONT)
         restarted = [job.call(rank) for rank, (*_, own) in fates.items() if returns and own == signal.SIGKILL]
         with Ranks(*restarted):
             others = [rank for rank in range(4) if rank not in fates]

@@ -99,7 +99,7 @@ def test_a_rank_may_start_again_while_the_others_wait(restarted, fate):
     job = job_of(3, "--timeout 5")
     with Ranks(job.call(0), job.call(1)) as early:
         wait_for(lambda: all("is waiting for rank 2," in early.said(rank) for rank in (0, 1)))
-        os.kill(early.processes[restarted].pid, fate)
+        early.send_signal(restarted, fate)
         assert early.statuses([restarted], seconds=3) == [128 + fate if fate == signal.SIGINT else -fate]
         with Ranks(job.call(2)) as last:  # it comes while the other may still seem to be there
             wait_for(lambda: f"is waiting for rank {restarted}" in last.said(0))
@@ -112,7 +112,7 @@ def test_ctrl_c_ends_the_wait_for_rank_0():
     job = job_of(2)
     with Ranks(job.call(1)) as alone:
         wait_for(lambda: f"rank 1 is waiting for rank 0 at 127.0.0.1:{job.port} (Connection refused)" in alone.said(0))
-        os.kill(alone.processes[0].pid, signal.SIGINT)
+        alone.send_signal(0, signal.SIGINT)
         assert alone.statuses(seconds=3) == [128 + signal.SIGINT]
         assert alone.said(0).count("\n") == 1
 

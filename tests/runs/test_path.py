@@ -1,6 +1,5 @@
 """Cross-validation of a penalty's weight."""
 
-import os
 import signal
 from pathlib import Path
 
@@ -113,7 +112,7 @@ def test_a_path_over_gloo_resumes_after_a_kill(solver, ending, status, train):
     line = f"train {flags} --out cut"
     with Ranks(*[(command, line)] * 2) as ranks:
         wait_for(lambda: len([*Path().glob("cut/checkpoints/path/*.npz")]) >= 2)
-        os.kill(ranks.processes[1].pid, ending)
+        ranks.send_signal(1, ending)
         assert ranks.statuses()[1] == status and not Path("cut/result.json").exists()
     with Ranks(*[(command, f"{line} --resume")] * 2) as ranks:
         ranks.results()

@@ -1,7 +1,6 @@
 """Sites that are lost and come back, as real processes that meet on loopback."""
 
 import json
-import os
 import signal
 import subprocess
 import sys
@@ -92,7 +91,7 @@ def test_the_run_waits_for_a_site_and_takes_back_only_the_same(disk):
 def test_a_frozen_site_that_wakes_in_time_is_taken_back():
     with Job("--survive 100 --timeout 4").start(r1=("round", 12, signal.SIGSTOP)) as hosts:
         wait_for(lambda: "lost rank 1" in hosts.said(0))
-        os.kill(hosts.processes[1].pid, signal.SIGCONT)
+        hosts.send_signal(1, signal.SIGCONT)
         assert hosts.statuses() == [0] * 4, hosts.said(1)
     assert_optimum_without()
 
@@ -102,7 +101,7 @@ def test_a_frozen_site_that_wakes_too_late_changes_nothing():
         assert hosts.statuses([0, 2, 3]) == [0] * 3, hosts.said(0)
         before = {path: path.read_bytes() for path in Path().glob("?/run/**/*.*")}
         del before[Path("1/run/.claim")]  # The site holds its folder until it ends.
-        os.kill(hosts.processes[1].pid, signal.SIGCONT)
+        hosts.send_signal(1, signal.SIGCONT)
         assert hosts.statuses([1]) == [1]
         assert {path: path.read_bytes() for path in Path().glob("?/run/**/*.*")} == before
     assert_optimum_without(1)
