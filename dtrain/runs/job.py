@@ -3,9 +3,11 @@
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
+
+import networkx as nx
 
 from dtrain.errors import DtrainError, InputError
 from dtrain.network.graphs import neighbour_ranks
@@ -28,6 +30,7 @@ from dtrain.transport.launcher import (
     task_environment,
 )
 from dtrain.transport.ledger import Kind
+from dtrain.transport.links import neighbours_in
 from dtrain.transport.meeting import Meeting
 from dtrain.transport.transport import Transport, check_agents_for
 
@@ -105,7 +108,9 @@ class Job(ExitStack):
             config = Config.of({key: value for key, value in self._settings.items() if key in _MEETING_SETTINGS})
         timeout = config.timeout if "timeout" in config.model_fields_set else usual_timeout
         wait = config.wait if "wait" in config.model_fields_set else max(usual_wait, timeout)
-        meeting = Meeting(config.job, self.command, wait, timeout, self.display.note, lambda: self._neighbours(runs_of))
+        is_local = config.processes > 1 and not config.survive
+        neighbours = partial(self._neighbours, runs_of, is_local)
+        meeting = Meeting(config.job, self.command, wait, timeout, self.display.note, neighbours, is_local)
         try:
             self.connection = connect(meeting)
         except DtrainError:
@@ -150,7 +155,7 @@ class Job(ExitStack):
             rank = job_rank() if self.is_returning else self.transport.rank
             self.record = self.enter_context(SentRecord(self.connection.ledger, self.folder, rank, resumes))
 
-    def _neighbours(self, runs_of: Callable[[Config], Iterable[Config]]) -> set[int]:
+    def _neighbours(self, runs_of: Callable[[Config], Iterable[Config]], is_local: bool) -> set[int]:
         """Return the ranks that this one needs links to. If it cannot tell, all ranks learn why in the set-up."""
         try:
             with warnings.catch_warnings(action="ignore"):  # The set-up gives them.
@@ -160,7 +165,15 @@ class Job(ExitStack):
             if host_addresses():  # Only its neighbours could be told, and it does not know them.
                 raise
             return set()
-        return {rank for graph in graphs for rank in neighbour_ranks(graph, job_rank(), job_size())}
+
+        def neighbours_of(rank: int) -> set[int]:
+            return {other for graph in graphs for other in neighbour_ranks(graph, rank, job_size())}
+
+        if not is_local:
+            return neighbours_of(job_rank())
+        # No link between local ranks can be blocked. So they meet over a spanning tree, and open others when used.
+        ranks = nx.Graph({rank: sorted(neighbours_of(rank)) for rank in range(job_size())})
+        return set(neighbours_in(nx.bfs_edges(ranks, 0), job_rank()))
 
     def _fresh_folder(self) -> str:
         if not self.config.out and may_be_restarted():

@@ -107,8 +107,10 @@ class _Training:
             for row in past:
                 if row["round"] < fit.rounds:
                     self._crossing.record(row)
+        # Local ranks lose less by waiting for each measurement than by running on past the last.
+        has_distant_ranks = fit.problem.transport.size > 1 and self._config.processes == 1
         # The search for a crossing needs each measurement at once, since it may then ask for the very next round.
-        self._may_be_late = fit.problem.transport.size > 1 and not (self._crossing or fit.is_measured_in_rounds)
+        self._may_be_late = has_distant_ranks and not (self._crossing or fit.is_measured_in_rounds)
         if not fit.has_model:
             return
         round = fit.rounds

@@ -41,7 +41,7 @@ class Directory(ABC):
         return listener, Address(self.own_host, listener.getsockname()[1])
 
     def find(self, rank: int, news: News) -> Listing | None:
-        record = news.latest(rank)
+        record = news.latest.get(rank)
         return Listing(Address.of(record.address), record.token) if record else None
 
     def publish(self, own: Listing) -> None:  # noqa: B027

@@ -34,8 +34,14 @@ class Link:
     def __init__(self, group: Any, peer: int) -> None:
         self._group = group
         self._peer = peer
-        self.channels = [Channel(group, peer, _FIRST_TAG + 2 * lane) for lane in Lane]
+        self.channels: dict[Lane, Channel] = {}
         self.line: Line | None = None
+
+    def channel(self, lane: Lane) -> Channel:
+        """Return a lane's channel. It is made at its first use, since most links carry only rounds."""
+        if lane not in self.channels:
+            self.channels[lane] = Channel(self._group, self._peer, _FIRST_TAG + 2 * lane)
+        return self.channels[lane]
 
     def close(self) -> None:
         """Wake whoever waits at the other end. gloo has no call for that, but a timeout closes a group's sockets."""
@@ -89,7 +95,8 @@ class Gloo(Links, ABC):
         began = time.perf_counter()
         for peer, link in self._links.items():
             try:
-                link.channels[lane].finish_sending(self._timeout)
+                if lane in link.channels:
+                    link.channels[lane].finish_sending(self._timeout)
             except RuntimeError as error:
                 self.fail(peer, error)
         self.seconds_waited += time.perf_counter() - began
@@ -177,7 +184,7 @@ class Gloo(Links, ABC):
     def _channels(self, peers: Collection[int], lane: Lane) -> dict[int, Channel]:
         if unopened := [peer for peer in peers if peer not in self._links]:
             self._open(sorted(unopened))
-        return {peer: self._links[peer].channels[lane] for peer in peers}
+        return {peer: self._links[peer].channel(lane) for peer in peers}
 
     def _name(self, rank: int) -> str:
         return f"rank {self.job_ranks[rank]}"

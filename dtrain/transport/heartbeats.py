@@ -13,7 +13,8 @@ from dtrain.transport.directory import Directory, Listing
 from dtrain.transport.greeting import Greeting
 from dtrain.transport.launcher import job_rank
 from dtrain.transport.ledger import Ledger
-from dtrain.transport.neighbour import SILENCE_SECONDS, Neighbour
+from dtrain.transport.liveness import SILENCE_SECONDS
+from dtrain.transport.neighbour import Neighbour
 from dtrain.transport.news import Contact, News, Notice, Record
 from dtrain.transport.store import OwnStore
 
@@ -72,7 +73,7 @@ class Heartbeats:
         self._last_tick = time.monotonic()
         self.news.update(has_paused=False)
         for neighbour in self.neighbours.values():
-            neighbour.note_in_group()
+            neighbour.liveness.note_in_group()
 
     def call(self, ranks: Iterable[int]) -> None:
         """Stay in touch with these ranks too."""
@@ -115,8 +116,7 @@ class Heartbeats:
 
     def ended(self) -> str | None:
         """Name the ranks that have ended cleanly."""
-        records = [self.news.latest(rank) for rank in {record.rank for record in self.news.records.values()}]
-        return _describe(record for record in records if record and record.has_ended)
+        return _describe(record for record in self.news.latest.values() if record.has_ended)
 
     def close(self) -> None:
         """Give up the rank. Closing a socket too early could lose what a neighbour has not received yet."""
@@ -136,14 +136,12 @@ class Heartbeats:
 
     def _unheard(self) -> list[tuple[Record, Record]]:
         """Return each process that has fallen silent without saying that it ends, with a neighbour that says so."""
-        records = self.news.records
-        latest = [self.news.latest(rank) for rank in sorted({record.rank for record in records.values()})]
+        latest = {record.token: record for record in self.news.latest.values()}
         return [
-            (records[token], witness)
-            for witness in latest
-            if witness
+            (latest[token], witness)
+            for witness in latest.values()
             for token, contact in witness.contacts.items()
-            if contact != Contact.HEARD and records.get(token) in latest and not records[token].has_ended
+            if contact != Contact.HEARD and token in latest and not latest[token].has_ended
         ]
 
     def _cut(self) -> list[str]:
@@ -168,7 +166,8 @@ class Heartbeats:
                 self.neighbours = {rank: self.neighbours.get(rank) or Neighbour(rank, self) for rank in needed}
             if caller and caller.rank in needed:
                 self.neighbours[caller.rank].note_heard(caller.token)
-            self.news.update(contacts={each.token: each.contact for each in self.neighbours.values() if each.token})
+            contacts = {each.token: each.liveness.contact for each in self.neighbours.values() if each.token}
+            self.news.update(contacts=contacts)
 
     def _listen(self) -> None:
         use_batch_scheduling()
@@ -186,7 +185,7 @@ class Heartbeats:
                 self.news.update(has_paused=True)
             self._last_tick = time.monotonic()
             for neighbour in self.neighbours.values():
-                neighbour.silence += _TICK_SECONDS
+                neighbour.liveness.silence += _TICK_SECONDS
             self._keep_in_touch()
             self.greet(holders={str(rank): record.host for rank, record in self.news.present.items()})
 

@@ -28,6 +28,7 @@ class Connection:
     def __init__(self, meeting: Meeting | None = None) -> None:
         self.ledger = Ledger()
         self.attendance: Attendance | None = meet(meeting, self.ledger) if meeting else None
+        self._is_local = bool(meeting and meeting.is_local)
         self._links: PairedGroup | None = None
         self._whole_job: Transport | None = None
         self._has_made_default_group = False
@@ -47,7 +48,7 @@ class Connection:
                 raise InputError(
                     "the ranks of this job have changed under --survive: start a job of its own for each run"
                 )
-            self._links = PairedGroup(heartbeats, roster)
+            self._links = PairedGroup(heartbeats, roster, is_local=self._is_local)
             self._whole_job = _WholeJob(self._links)
         return self._whole_job
 

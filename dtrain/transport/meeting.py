@@ -52,6 +52,8 @@ class Meeting:
     timeout: float = 60.0
     tell: Callable[[str], None] = lambda _: None
     neighbours: FindNeighbours = tuple
+    is_local: bool = False
+    """Whether the ranks are those of `--processes`, and end together."""
 
 
 class Attendance(NamedTuple):
@@ -153,6 +155,8 @@ class _Arrival:
         """Propose a roster if all are there. The first rank to see that all are ready may leave at once."""
         if self._news.read(OPEN_RUN) or self._is_agreed():
             return True
+        if self._absent():
+            return False
         present = self._news.present
         working, broken = _wanted_links(present)
         if not broken and len(connected_to(0, working)) == job_size():

@@ -18,9 +18,9 @@ from dtrain.errors import FinalLossError, InterruptedRunError, listing
 from dtrain.transport.joining import Connection
 from dtrain.transport.ledger import Kind
 from dtrain.transport.links import Pair, connected_to
+from dtrain.transport.liveness import SILENCE_SECONDS
 from dtrain.transport.meeting import OPEN_RUN
-from dtrain.transport.neighbour import SILENCE_SECONDS
-from dtrain.transport.news import Contact, Record, hear_each_other, split_links
+from dtrain.transport.news import Record, hear_each_other, split_links
 from dtrain.transport.pairing import Roster, Tokens
 from dtrain.transport.transport import Transport
 
@@ -92,7 +92,7 @@ class Membership:
         if not awaited:
             return False
         present = self._news.present
-        members = {present[rank].token for rank in self.plan.roster.members if rank in present}
+        members = {record.token for record in self._members()}
         asking = [present[rank] for rank in awaited if rank in present and self._is_ready(present[rank])]
         neighbours = [(record, present.get(rank)) for record in asking for rank in record.calls]
         has_link = any(near and near.token in members and hear_each_other(record, near) for record, near in neighbours)
@@ -197,7 +197,7 @@ class Membership:
         """Return the members that are unaccounted for, if they and not this `part` may be the ones that go on."""
         present = self._news.present
         voters = {record.token for record in part.values()}
-        down = {token for each in present.values() for token, state in each.contacts.items() if state == Contact.DOWN}
+        down = self._news.down
         is_awake = not all(record.has_paused for record in part.values())  # Or the others may have finished by now.
         if is_awake:
             down |= {token for token, record in self._news.records.items() if record.has_ended}

@@ -14,16 +14,14 @@ from dtrain.transport.background import use_batch_scheduling
 from dtrain.transport.directory import Directory, Listing
 from dtrain.transport.greeting import Greeting, Objection, objection_to
 from dtrain.transport.ledger import Kind, Ledger
-from dtrain.transport.news import Contact, News, Notice, Versions
+from dtrain.transport.liveness import SILENCE_SECONDS, Liveness
+from dtrain.transport.news import News, Notice, Versions
 
-SILENCE_SECONDS = 2.0
-"""A process without a heartbeat for this long is dead, frozen or cut off."""
 REFUSAL = "refusal"
 """The key of the notice that says why a rank was last turned away."""
 
 _BEAT_SECONDS = 0.5
 _REDIAL_SECONDS = 0.2
-_ANSWER_SECONDS = 1.0  # This is longer than a round trip. TCP repeats a lost request to connect only after this time.
 _RIVAL_SECONDS = 2 * SILENCE_SECONDS  # For less than this, the holder of a rank may be a process that has just died.
 
 
@@ -48,39 +46,21 @@ class Neighbour:
         self.rank = rank
         self.token: str | None = None
         """The process from which the last message came."""
-        self.silence = 0.0
+        self.liveness = Liveness(caller.news)
         self.trouble = ""
         """Where the last call went and why it failed, in words that follow the neighbour's name."""
         self.refusal: str | None = None
         """Why the caller may not join."""
-        self.is_dead = False
-        """Whether its host has shown that the process is gone."""
         self._caller = caller
-        self._mute_since = math.inf  # Since then, its host has accepted calls that the process has not answered.
-        self._was_out_of_reach = False
         self._rival_since = math.inf
         self._hung_up = threading.Event()
         self._wake = threading.Event()
         self.thread = threading.Thread(target=self._run, daemon=True)
         self.thread.start()
 
-    @property
-    def contact(self) -> Contact:
-        if self.silence < SILENCE_SECONDS and not self.is_dead:
-            return Contact.HEARD
-        is_frozen = time.monotonic() > self._mute_since + _ANSWER_SECONDS
-        return Contact.DOWN if self.is_dead or is_frozen else Contact.SILENT
-
     def note_heard(self, token: str) -> None:
         self.token = token
-        self.silence = 0.0
-        self.is_dead = False
-        self._mute_since = math.inf
-
-    def note_in_group(self) -> None:
-        """Record that this rank's group works. A message alone does not show that, since it may be an old one."""
-        if self.contact == Contact.HEARD:
-            self._was_out_of_reach = False
+        self.liveness.note_heard()
 
     def wake(self) -> None:
         self._wake.set()
@@ -108,10 +88,10 @@ class Neighbour:
         try:
             probe = store.probe(listing.address)
         except OSError as error:
-            self._note_probe(began, error)
+            self.liveness.note_probe(began, error)
             self.trouble = f" at {listing.address} ({error.strerror or 'no answer'})"
             return
-        self._note_probe(began)
+        self.liveness.note_probe(began)
         try:
             with probe, suppress(OSError):  # The next probe shows why the call has broken.
                 self._greet(listing, probe)
@@ -121,7 +101,7 @@ class Neighbour:
     def _greet(self, listing: Listing, probe: socket.socket) -> None:
         theirs = store.connect(listing.address, self._caller.timeout)
         fields = store.greeting_of(theirs, self._caller.timeout)
-        self._mute_since = math.inf
+        self.liveness.note_answer()
         if not fields:
             self.refusal = earlier_releases.refusal_of(theirs, self.rank)
             return
@@ -133,19 +113,6 @@ class Neighbour:
             return
         self.trouble = f" at {listing.address} (it answers, but has not called back)"
         self._talk(theirs, greeting.token, probe)
-
-    def _note_probe(self, began: float, error: OSError | None = None) -> None:
-        """The neighbour can count as down only if its host has been within reach ever since their group last worked.
-
-        While a link was cut or this process stood still, it may have gone on with others. A refusal proves the
-        death only of a process that was frozen, since a firewall may send one too.
-        """
-        now = time.monotonic()
-        has_died = isinstance(error, ConnectionRefusedError) and self._mute_since < now
-        is_answered = (has_died or not error) and now < began + _ANSWER_SECONDS
-        self._was_out_of_reach |= not is_answered or self._caller.news.own.has_paused
-        self.is_dead |= has_died and not self._was_out_of_reach
-        self._mute_since = math.inf if self._was_out_of_reach else min(self._mute_since, now)
 
     def _note_mute(self, listing: Listing) -> None:
         caller = self._caller
@@ -196,7 +163,7 @@ class Neighbour:
         heard_before = self.token
         while self.token in (token, heard_before):
             if store.has_closed(probe):
-                self.is_dead = not (self._was_out_of_reach or self._caller.news.own.has_paused)
+                self.liveness.note_closed()
                 self._hung_up.wait(_REDIAL_SECONDS)  # A process that is dying may still accept a call.
                 return
             is_last = self._hung_up.is_set()
@@ -205,7 +172,7 @@ class Neighbour:
             if is_beat_due:
                 next_beat = now + _BEAT_SECONDS
             self._tell(theirs, token, told, is_beat_due)
-            is_unheard = self.token != token or self.silence >= SILENCE_SECONDS
+            is_unheard = self.token != token or self.liveness.silence >= SILENCE_SECONDS
             if is_last or (is_unheard and now > began + SILENCE_SECONDS):
                 return
             self._sleep(next_beat - now)

@@ -85,10 +85,17 @@ class News:
                 self._present = self._reached()
             return self._present
 
-    def latest(self, rank: int) -> Record | None:
-        """Return the record of the last process that has held a rank."""
-        records = [record for record in self.records.values() if record.rank == rank]
-        return self.present.get(rank) or max(records, key=lambda record: record.started, default=None)
+    @property
+    def latest(self) -> dict[int, Record]:
+        """By rank, the last process that has held it."""
+        oldest_first = sorted(self.records.values(), key=lambda record: record.started)
+        return {record.rank: record for record in oldest_first} | self.present
+
+    @property
+    def down(self) -> set[str]:
+        """The tokens of the processes that a present one knows to be dead or frozen."""
+        contacts = [contact for record in self.present.values() for contact in record.contacts.items()]
+        return {token for token, state in contacts if state == Contact.DOWN}
 
     def read(self, key: str) -> Any:
         """Return the value of a notice, or None if there is none."""

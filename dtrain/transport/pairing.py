@@ -39,9 +39,14 @@ class Roster(NamedTuple):
 
 
 class PairedGroup(Gloo):
-    """Making one opens this rank's links of the roster. `is_void` says whether the group has been given up."""
+    """Making one opens this rank's links of the roster. `is_void` says whether the group has been given up.
 
-    def __init__(self, heartbeats: Heartbeats, roster: Roster, is_void: Callable[[], bool] | None = None) -> None:
+    If the job `is_local`, no link can be cut. So one that is opened later needs no heartbeats of its own.
+    """
+
+    def __init__(
+        self, heartbeats: Heartbeats, roster: Roster, is_void: Callable[[], bool] | None = None, is_local: bool = False
+    ) -> None:
         super().__init__(heartbeats.ledger, heartbeats.timeout)
         self.is_replaceable = is_void is not None
         """Whether another group will follow a failure. If so, no time is spent on finding out who is lost."""
@@ -55,15 +60,15 @@ class PairedGroup(Gloo):
         self._heartbeats = heartbeats
         self._roster = roster
         self._is_void = is_void or (lambda: False)
+        self._is_local = is_local
         self._devices: dict[str, Any] = {}
         self._lock = threading.Lock()
         self._open(neighbours_in(self.pairs, self.rank))
 
     def _open(self, peers: list[int]) -> None:
-        self._heartbeats.call(self.job_ranks[peer] for peer in peers)
-        introductions = {
-            peer: _Introduction(self._heartbeats.news, self._roster.id, self._token_of(peer)) for peer in peers
-        }
+        if not self._is_local:
+            self._heartbeats.call(self.job_ranks[peer] for peer in peers)
+        introductions = {peer: self._introduction_to(peer) for peer in peers}
         # They are opened side by side. Otherwise each rank of a ring would wait for the one before it.
         waiting = {peer: in_background(partial(self._link_to, peer, introductions[peer])) for peer in peers}
         deadline = time.monotonic() + self._timeout.total_seconds()
@@ -81,6 +86,10 @@ class PairedGroup(Gloo):
                     reason = self._what_happened(peer, is_blocked=introductions[peer].is_answered)
                     raise PeerLostError(f"{self._name(self.rank)} {reason}")
 
+    def _introduction_to(self, peer: int) -> "_Introduction":
+        is_direct = self.job_ranks[peer] in self._heartbeats.neighbours
+        return _Introduction(self._heartbeats.news, self._roster.id, self._token_of(peer), is_direct)
+
     def _link_to(self, peer: int, introduction: "_Introduction") -> Link:
         use_batch_scheduling()
         record = self._heartbeats.news.records[self._token_of(peer)]
@@ -95,8 +104,10 @@ class PairedGroup(Gloo):
         return self._roster.tokens[self.job_ranks[peer]] or ""
 
     def _is_gone(self, peer: int) -> bool:
-        neighbour = self._heartbeats.neighbours[self.job_ranks[peer]]
-        return neighbour.is_dead or neighbour.token not in (None, self._token_of(peer))
+        neighbour = self._heartbeats.neighbours.get(self.job_ranks[peer])
+        if not neighbour:
+            return bool(self._heartbeats.news.down)  # Any rank may be on the way of the introduction.
+        return neighbour.liveness.is_dead or neighbour.token not in (None, self._token_of(peer))
 
     def _what_happened(self, peer: int, is_blocked: bool = False) -> str:
         name = self._name(peer)
@@ -116,20 +127,23 @@ class PairedGroup(Gloo):
 
 
 class _Introduction(dist.Store):
-    """The store through which the two ends of a link tell gloo's ports to each other. Its keys travel as notices."""
+    """The store through which the two ends of a link tell gloo's ports to each other.
 
-    def __init__(self, news: News, group: str, peer: str) -> None:
+    Its keys travel as notices: to the peer alone if the two are in touch (`is_direct`), or else by way of all ranks.
+    """
+
+    def __init__(self, news: News, group: str, peer: str, is_direct: bool) -> None:
         super().__init__()
         self.is_answered = False
         self.is_given_up = False
         self._news = news
-        self._peer = peer
+        self._receiver = peer if is_direct else None
         self._own_keys: list[str] = []
         self._prefix = f"link/{group}/{min(news.token, peer)}/{max(news.token, peer)}"
 
     def set(self, key: str, value: Any) -> None:
         self._own_keys.append(key)
-        self._news.post(f"{self._prefix}/{key}", bytes(value).hex(), to=self._peer)
+        self._news.post(f"{self._prefix}/{key}", bytes(value).hex(), to=self._receiver)
 
     def get(self, key: str) -> bytes:
         while not (value := self._news.wait_for(lambda: self._news.read(f"{self._prefix}/{key}"), _POLL_SECONDS)):
