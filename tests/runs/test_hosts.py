@@ -238,6 +238,16 @@ def test_an_outvoted_part_is_not_misled_by_old_heartbeats_when_its_link_is_mende
     assert survivors(ring(), "dipgm", faults, patience=SURVIVE) == expected
 
 
+def test_a_firewall_that_rejects_does_not_make_the_ranks_behind_it_seem_dead(ring):
+    """Rank 0 would otherwise count only ranks 3 and 4 against its part, and go on too."""
+    hosts = ring()
+    for rank in RING:
+        for rule in "ip saddr @cut meta l4proto tcp reject with tcp reset", "tcp flags rst accept":
+            hosts.run(rank, f"nft insert rule inet site input {rule}")
+    assert survivors(hosts, "newton", [Fault("cut", 0, "round", 3, links=((0, 5), (1, 2)))]) == {2, 3, 4, 5}
+    assert connects(hosts, 0, public_address(5))  # The cut link does answer, with a refusal.
+
+
 def test_the_next_rank_writes_the_result_if_the_first_dies_just_before_it(ring):
     assert survivors(ring(), "newton", [Fault("kill", 0, "result", 1)]) == {1, 2, 3, 4, 5}
 

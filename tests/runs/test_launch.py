@@ -17,7 +17,9 @@ import psutil
 import pytest
 
 import dtrain as api
-from tests.ranks import wait_for
+from dtrain.transport.joining import world
+from tests.hosts import fated
+from tests.ranks import Ranks, command, on_ranks, wait_for
 
 pytestmark = pytest.mark.slow
 
@@ -42,6 +44,34 @@ def assert_ends_with(job, status):
     said = job.communicate(timeout=150)[1]
     assert job.returncode == status, said
     return said
+
+
+COMPLETE = "--data rows.svm --agents 5 --topology complete --l1 0.02 --solver nids"
+
+
+def first_links(line):
+    command(line)
+    return world().links.pairs
+
+
+def test_local_ranks_meet_over_a_tree_and_open_the_other_links_when_they_use_them(rows, train):
+    assert on_ranks(5, first_links, f"train {COMPLETE} --processes 5 --out ranks")[0] == [
+        (0, 1),
+        (0, 2),
+        (0, 3),
+        (0, 4),
+    ]
+    alone = train(COMPLETE)
+    assert api.load("ranks").result["rounds"] == alone.result["rounds"]
+    np.testing.assert_allclose(api.load("ranks").model.coef, alone.model["coef"], rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("victim", [0, 3])
+def test_local_ranks_do_not_wait_for_a_link_to_a_dead_one(victim, rows):
+    line = f"train {COMPLETE} --processes 5 --timeout 100 --out run"
+    with Ranks(*[(fated, line, ".", "round", int(rank == victim)) for rank in range(5)]) as ranks:
+        assert ranks.statuses(seconds=30) == [-signal.SIGKILL if rank == victim else 1 for rank in range(5)]
+        assert all(f"lost rank {victim}" in ranks.said(rank) for rank in range(5) if rank != victim)
 
 
 @pytest.fixture
