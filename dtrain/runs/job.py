@@ -41,7 +41,7 @@ class Job(ExitStack):
     """This process's part in a command, whose steps are `meet`, `settle` and `claim_folder`.
 
     When its `with` block ends, it saves its record of messages, frees its folder, and leaves the ranks that it has
-    met by `--meet`. A launcher's job lasts as long as the process, so that connection stays open for later commands.
+    met for this command. Under torchrun or srun the connection stays open for later commands.
     """
 
     def __init__(self, command: str, recipe: str | Path | None, settings: Mapping[str, Any], display: Display) -> None:
@@ -109,6 +109,8 @@ class Job(ExitStack):
         timeout = config.timeout if "timeout" in config.model_fields_set else usual_timeout
         wait = config.wait if "wait" in config.model_fields_set else max(usual_wait, timeout)
         is_local = config.processes > 1 and not config.survive
+        if is_local:  # A rank that ends without a word would be taken for the lost one by those behind it.
+            self.callback(leave_job)
         neighbours = partial(self._neighbours, runs_of, is_local)
         meeting = Meeting(config.job, self.command, wait, timeout, self.display.note, neighbours, is_local)
         try:

@@ -3,6 +3,7 @@
 import ipaddress
 import json
 import os
+import re
 import shlex
 import shutil
 import signal
@@ -11,13 +12,14 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, chdir, contextmanager, suppress
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
 import pytest
 
 import dtrain as api
-from dtrain.transport.joining import world
+from dtrain.transport.pairing import PairedGroup
 from tests.hosts import fated
 from tests.ranks import Ranks, command, on_ranks, wait_for
 
@@ -50,8 +52,10 @@ COMPLETE = "--data rows.svm --agents 5 --topology complete --l1 0.02 --solver ni
 
 
 def first_links(line):
-    command(line)
-    return world().links.pairs
+    with mock.patch("dtrain.transport.joining.PairedGroup", side_effect=PairedGroup) as spy:
+        command(line)
+    _, roster = spy.call_args.args
+    return roster.pairs
 
 
 def test_local_ranks_meet_over_a_tree_and_open_the_other_links_when_they_use_them(rows, train):
@@ -66,12 +70,13 @@ def test_local_ranks_meet_over_a_tree_and_open_the_other_links_when_they_use_the
     np.testing.assert_allclose(api.load("ranks").model.coef, alone.model["coef"], rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("victim", [0, 3])
-def test_local_ranks_do_not_wait_for_a_link_to_a_dead_one(victim, rows):
-    line = f"train {COMPLETE} --processes 5 --timeout 100 --out run"
+@pytest.mark.parametrize(("topology", "victim"), [("complete", 0), ("complete", 3), ("ring", 3)])
+def test_local_ranks_do_not_wait_for_a_link_to_a_dead_one(topology, victim, rows):
+    line = f"train {COMPLETE} --topology {topology} --processes 5 --timeout 100 --out run"
     with Ranks(*[(fated, line, ".", "round", int(rank == victim)) for rank in range(5)]) as ranks:
         assert ranks.statuses(seconds=30) == [-signal.SIGKILL if rank == victim else 1 for rank in range(5)]
-        assert all(f"lost rank {victim}" in ranks.said(rank) for rank in range(5) if rank != victim)
+        for rank in set(range(5)) - {victim}:
+            assert re.search(rf"lost rank {victim} on \S+, which died", ranks.said(rank)), ranks.said(rank)
 
 
 @pytest.fixture

@@ -289,4 +289,4 @@ def test_a_setting_is_compared_unless_it_says_otherwise():
     free = {key for key in type(config).model_fields if config.shared(key) == Shared.NOTHING}
     of_a_file = {"encoding", "sheet", "decimal", "header"}
     of_a_host = {"out", "processes", "timeout", "wait", "meet", "rank", "ranks", "latency", "bandwidth", "min_count"}
-    assert free == of_a_file | of_a_host | {"hosts"}
+    assert free == of_a_file | of_a_host | {"hosts", "device"}
