@@ -3,6 +3,7 @@
 import ipaddress
 import json
 import os
+import re
 import shlex
 import shutil
 import signal
@@ -11,13 +12,16 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, chdir, contextmanager, suppress
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
 import pytest
 
 import dtrain as api
-from tests.ranks import wait_for
+from dtrain.transport.pairing import PairedGroup
+from tests.hosts import fated
+from tests.ranks import Ranks, command, on_ranks, wait_for
 
 pytestmark = pytest.mark.slow
 
@@ -42,6 +46,37 @@ def assert_ends_with(job, status):
     said = job.communicate(timeout=150)[1]
     assert job.returncode == status, said
     return said
+
+
+COMPLETE = "--data rows.svm --agents 5 --topology complete --l1 0.02 --solver nids"
+
+
+def first_links(line):
+    with mock.patch("dtrain.transport.joining.PairedGroup", side_effect=PairedGroup) as spy:
+        command(line)
+    _, roster = spy.call_args.args
+    return roster.pairs
+
+
+def test_local_ranks_meet_over_a_tree_and_open_the_other_links_when_they_use_them(rows, train):
+    assert on_ranks(5, first_links, f"train {COMPLETE} --processes 5 --out ranks")[0] == [
+        (0, 1),
+        (0, 2),
+        (0, 3),
+        (0, 4),
+    ]
+    alone = train(COMPLETE)
+    assert api.load("ranks").result["rounds"] == alone.result["rounds"]
+    np.testing.assert_allclose(api.load("ranks").model.coef, alone.model["coef"], rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize(("topology", "victim"), [("complete", 0), ("complete", 3), ("ring", 3)])
+def test_local_ranks_do_not_wait_for_a_link_to_a_dead_one(topology, victim, rows):
+    line = f"train {COMPLETE} --topology {topology} --processes 5 --timeout 100 --out run"
+    with Ranks(*[(fated, line, ".", "round", int(rank == victim)) for rank in range(5)]) as ranks:
+        assert ranks.statuses(seconds=30) == [-signal.SIGKILL if rank == victim else 1 for rank in range(5)]
+        for rank in set(range(5)) - {victim}:
+            assert re.search(rf"lost rank {victim} on \S+, which died", ranks.said(rank)), ranks.said(rank)
 
 
 @pytest.fixture
