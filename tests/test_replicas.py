@@ -323,3 +323,10 @@ def test_the_mean_model_is_a_module_of_its_own(name, agents):
         parameter.data.zero_()
     torch.testing.assert_close(copy.deepcopy(mean).state_dict(), expected.state_dict())
     torch.testing.assert_close(mean(X[0]), expected(X[0]))
+
+
+@pytest.mark.xfail(strict=True, reason="the choice between a batch and turns cannot be traced")
+def test_replicas_compile_to_one_graph():
+    torch.compiler.reset()
+    model = Replicas(mlp(), 2)
+    torch.testing.assert_close(torch.compile(model, backend="eager", fullgraph=True)(X), model(X))
