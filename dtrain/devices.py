@@ -12,6 +12,9 @@ from torch import Tensor
 
 from dtrain.errors import InputError
 
+# Only torch's own allocator raises `OutOfMemoryError`. CUDA and its libraries say this in other errors.
+_SIGNS_OF_NO_MEMORY = ("out of memory", "ALLOC_FAILED")
+
 
 def beside(values: Tensor, x: Tensor) -> Tensor:
     """Return `values` on the device of `x`. A copy from the host does not wait for the device, as an index would."""
@@ -48,15 +51,26 @@ def device_named(name: str, turn: int) -> torch.device:
     return device
 
 
+def check_usable(device: torch.device) -> None:
+    """Refuse a device that is listed but does not work, as with an old driver, without room, or without float64."""
+    try:
+        torch.ones((), dtype=torch.float64, device=device).item()
+    except (RuntimeError, TypeError) as error:
+        reason = str(error).partition("\n")[0]
+        raise InputError(f"torch cannot use {device} ({reason}): choose another device, or use --device cpu") from None
+
+
 @contextmanager
 def explaining_full(device: torch.device) -> Iterator[None]:
     """Turn torch's error about a device that is too small into a message, which only this rank has."""
     try:
         yield
-    except torch.OutOfMemoryError as cause:
+    except RuntimeError as cause:
+        if device.type == "cpu" or not any(sign in str(cause) for sign in _SIGNS_OF_NO_MEMORY):
+            raise
         error = InputError(
-            f"the free memory of {device} is too small for this run: use --dtype float32, spread the agents over more "
-            "devices, or use --device cpu. With --resume, a run continues from its checkpoint on any device"
+            f"the free memory of {device} is too small for this run: spread the agents over more devices, "
+            "or use --device cpu. With --resume, a run continues from its checkpoint on any device"
         )
         error.is_local = True
         raise error from cause

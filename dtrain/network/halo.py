@@ -77,13 +77,13 @@ class Halo:
         """Return, for each edge, the row of `x` at its head. This is one exchange."""
         return self._halo(x)[beside(self._halo_heads, x)]
 
-    def at_tails(self, x: Tensor) -> Tensor:
+    def _at_tails(self, x: Tensor) -> Tensor:
         """Return, for each edge, the row of `x` at its tail."""
         return x[beside(self.tails, x)]
 
     def larger_end(self, values: Tensor) -> Tensor:
         """Return, for each edge, the larger value of its two agents. This is for set-up, and is not counted."""
-        return torch.maximum(self.at_tails(values), self._halo(values, counted=False)[self._halo_heads])
+        return torch.maximum(self._at_tails(values), self._halo(values, counted=False)[self._halo_heads])
 
     def swap(self, messages: Tensor, inbox: Tensor, sending: Tensor, receiving: Tensor) -> Tensor:
         """Send a message along each `sending` edge. Return a copy of `inbox` with the `receiving` edges replaced."""

@@ -81,9 +81,9 @@ class DCADMM(CoupledSolver):
         if network.size == 1:  # for an agent without neighbours, this is the method of multipliers
             self._p = -divisor * y
         elif self._mail.may_be_late:
-            self._update_each_end(network.at_tails(y))
+            self._update_each_end(network._at_tails(y))
         else:
-            self._update_live_links(network.at_tails(y))
+            self._update_live_links(network._at_tails(y))
         return x
 
     def _update_live_links(self, y_i: Tensor) -> None:

@@ -62,13 +62,10 @@ class Problem(ABC):
 
     def placed(self, module: ModuleT) -> ModuleT:
         """Move a loss or a network to the run's dtype and device. All ranks call this, and learn if one's is full."""
-        module.to(self.dtype)
-        if self.device.type == "cpu":
-            return module
 
         def move() -> ModuleT:
             with explaining_full(self.device):
-                return module.to(self.device)
+                return module.to(self.dtype).to(self.device)
 
         return self.transport.agreement.locally(move)
 
@@ -108,5 +105,4 @@ class Problem(ABC):
 
 def device_of(config: Config) -> torch.device:
     """Return this process's device, or refuse one that its host lacks."""
-    name = built_in_value(config, "device")
-    return torch.device(name) if name == "cpu" else device_named(name, local_rank())
+    return device_named(built_in_value(config, "device"), local_rank())

@@ -20,6 +20,7 @@ from dtrain.settings.config import Config, built_in_value
 from dtrain.settings.recipe import configure
 from dtrain.transport.joining import Connection, connect, is_in_a_job, leave_job
 from dtrain.transport.launcher import (
+    are_ranks_local,
     host_addresses,
     is_launched,
     job_rank,
@@ -108,7 +109,7 @@ class Job(ExitStack):
             config = Config.of({key: value for key, value in self._settings.items() if key in _MEETING_SETTINGS})
         timeout = config.timeout if "timeout" in config.model_fields_set else usual_timeout
         wait = config.wait if "wait" in config.model_fields_set else max(usual_wait, timeout)
-        is_local = config.processes > 1 and not config.survive
+        is_local = are_ranks_local() and not config.survive
         if is_local:  # A rank that ends without a word would be taken for the lost one by those behind it.
             self.callback(leave_job)
         neighbours = partial(self._neighbours, runs_of, is_local)

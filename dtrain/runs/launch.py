@@ -76,6 +76,7 @@ def launch(arguments: Sequence[str], config: Config, log: IO[str] | None = None,
             "WORLD_SIZE": str(processes),
             "GLOO_SOCKET_IFNAME": loopback,
             "DTRAIN_HOSTS": "",
+            "DTRAIN_LOCAL_RANKS": "1",
             "DTRAIN_STORE": str(Path(folder) / "store"),
         }
         call = [list(arguments), settings, processes, bool(config.survive)]

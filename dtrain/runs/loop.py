@@ -14,6 +14,7 @@ from dtrain.runs.crossing import Crossing, rounded_up_by
 from dtrain.runs.pace import Seconds, Stopwatch
 from dtrain.runs.stopping import History, Status, check_interval, is_check, is_test, shortfall, verdict
 from dtrain.settings.config import Config
+from dtrain.transport.launcher import are_ranks_local
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ class _Training:
                 if row["round"] < fit.rounds:
                     self._crossing.record(row)
         # Local ranks lose less by waiting for each measurement than by running on past the last.
-        has_distant_ranks = fit.problem.transport.size > 1 and self._config.processes == 1
+        has_distant_ranks = fit.problem.transport.size > 1 and not are_ranks_local()
         # The search for a crossing needs each measurement at once, since it may then ask for the very next round.
         self._may_be_late = has_distant_ranks and not (self._crossing or fit.is_measured_in_rounds)
         if not fit.has_model:

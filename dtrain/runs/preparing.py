@@ -7,6 +7,7 @@ from pathlib import Path
 import networkx as nx
 
 from dtrain.data.columns.missing import usable
+from dtrain.devices import check_usable
 from dtrain.problems.adjusting import adjusted
 from dtrain.problems.disclosure import disclosure_of
 from dtrain.problems.kinds import build_problem
@@ -47,7 +48,7 @@ def _read_problem(source: Source, transport: Transport) -> tuple[Problem, Facts]
     config = placeholder(source.config)
     with transport.agreement.confirming():
         refuse(problem_conflicts(config))
-        transport.agreement.locally(lambda: device_of(config))
+        transport.agreement.locally(lambda: check_usable(device_of(config)))
         graph = _agreed_graph(source, transport)
         held = transport.share(len(graph))
         disclosure = disclosure_of(source.config)

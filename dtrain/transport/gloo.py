@@ -161,6 +161,8 @@ class Gloo(Links, ABC):
     def fail(self, peer: int, error: Exception) -> NoReturn:
         """Close all links, since the one to `peer` has failed, and say why."""
         self.close()
+        if isinstance(error, torch.OutOfMemoryError | torch.AcceleratorError):  # This rank's own device has failed.
+            raise error
         if isinstance(error, WrongSizeError):
             reason = f"expected a message of another size from {self._name(peer)}. {SAME_STEPS}"
         else:

@@ -57,6 +57,11 @@ def local_rank() -> int:
     return int(os.environ["LOCAL_RANK"]) if _is_number("LOCAL_RANK") else job_rank()
 
 
+def are_ranks_local() -> bool:
+    """Whether this is a rank that `--processes` has started. Under another launcher, that setting has no effect."""
+    return "DTRAIN_LOCAL_RANKS" in os.environ
+
+
 def local_store() -> str | None:
     """The file through which the ranks of `--processes` meet."""
     return os.environ.get("DTRAIN_STORE")

@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NoReturn
 
-import torch
 from torch import Tensor
 
 from dtrain.errors import InputError
@@ -45,10 +44,10 @@ class Mailbox:
             self._lines[peer].put(self._boxes[peer], message)
         self._serve(waits=False)
 
-    def take(self, waits: bool, device: torch.device | str = "cpu") -> tuple[dict[int, Tensor], Counter[int]]:
+    def take(self, waits: bool) -> tuple[dict[int, Tensor], Counter[int]]:
         """Take the newest message of each peer that has sent one. If it `waits`, there is one unless all peers rest.
 
-        Return their bytes on `device`, and how many have left for each peer since the last call, from any mailbox.
+        Return their bytes, on the CPU, and how many have left for each peer since the last call, from any mailbox.
         """
         self._serve(waits)
         if waits and not self.senders:
@@ -59,7 +58,7 @@ class Mailbox:
             arrived = {peer: self._lines[peer].arrived.pop(self._boxes[peer]) for peer in self.senders}
         sent = self._sent
         self._sent = Counter()
-        return {peer: content.to(device) for peer, content in arrived.items()}, sent
+        return arrived, sent
 
     def _serve(self, waits: bool) -> None:
         with ARRIVAL:

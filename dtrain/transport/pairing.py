@@ -106,7 +106,8 @@ class PairedGroup(Gloo):
     def _is_gone(self, peer: int) -> bool:
         neighbour = self._heartbeats.neighbours.get(self.job_ranks[peer])
         if not neighbour:
-            return bool(self._heartbeats.news.down)  # Any rank may be on the way of the introduction.
+            # Any rank may be on the way of the introduction. One that dies ends its neighbours, and they end theirs.
+            return any(each.liveness.is_dead for each in list(self._heartbeats.neighbours.values()))
         return neighbour.liveness.is_dead or neighbour.token not in (None, self._token_of(peer))
 
     def _what_happened(self, peer: int, is_blocked: bool = False) -> str:

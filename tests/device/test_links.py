@@ -102,12 +102,12 @@ def mailing(device):
     for rows in ROWS[1:]:
         mailbox = Mailbox(transport.links, [peer])
         mailbox.send({peer: numbers(transport.rank, rows).contiguous().to(device)})
-        while not (arrived := mailbox.take(True, device)[0]):
+        while not (arrived := mailbox.take(True)[0]):
             pass
-        check(arrived[peer].view(torch.float64).view(rows, 3), numbers(peer, rows), device)
+        assert torch.equal(arrived[peer].view(torch.float64).view(rows, 3), numbers(peer, rows))
 
 
-def test_asynchronous_messages_come_back_on_the_device(device):
+def test_asynchronous_messages_may_come_from_a_device(device):
     on_ranks(2, mailing, device)
 
 

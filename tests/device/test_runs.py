@@ -12,7 +12,7 @@ from sklearn.linear_model import LogisticRegression
 
 import dtrain as package
 from dtrain import DecentralizedClassifier, Network, losses, optim, penalties
-from tests.ranks import command, on_ranks
+from tests.ranks import Ranks, command, on_ranks
 from tests.samples import classification, save_libsvm
 from tests.stand_in import DEVICE, little_memory
 
@@ -96,6 +96,16 @@ def test_two_ranks_reach_the_optimum(train, device, flags):
     np.testing.assert_allclose(np.load("ranks/model.npz")["coef"], optimum.model["coef"], atol=1e-3)
 
 
+@pytest.mark.parametrize("solver", ["nids", "newton", "curvature-admm"])
+def test_each_rank_may_have_another_device(train, device, solver):
+    flags = f"{USUAL} --solver {solver} --tol 0 --max-rounds 25"
+    with Ranks(
+        *[(command_with_device, f"train {flags} --device {each} --out two") for each in (device, "cpu")]
+    ) as ranks:
+        ranks.results()
+    np.testing.assert_allclose(np.load("two/model.npz")["coef"], train(flags).model["coef"], atol=1e-8)
+
+
 def test_local_ranks_take_the_devices_in_turn(train, device):
     flags = f"{USUAL} --tol 0 --max-rounds 10"
     found = train(f"{flags} --plugin noting.py --solver noting --processes 3 --device {device.type}")
@@ -123,7 +133,7 @@ def test_an_estimator_is_fitted_on_the_device_and_kept_on_the_host(device):
     expected = LogisticRegression(C=1 / (0.1 * len(y)), tol=1e-12).fit(X, y)
     np.testing.assert_allclose(fitted.predict_proba(X), expected.predict_proba(X), atol=1e-6)
     pickled = pickle.dumps(fitted.set_params(device="cpu"))
-    assert f"{device}".encode() not in pickled
+    assert device.type.encode() not in pickled
 
 
 @pytest.mark.parametrize("kind", [optim.DIPGM, optim.ProxLEAD, optim.EdgeSplit, optim.GradientTracking])

@@ -9,6 +9,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, chdir, contextmanager, suppress
 from pathlib import Path
@@ -17,6 +18,7 @@ from unittest import mock
 import numpy as np
 import psutil
 import pytest
+import torch
 
 import dtrain as api
 from dtrain.transport.pairing import PairedGroup
@@ -51,6 +53,12 @@ def assert_ends_with(job, status):
 COMPLETE = "--data rows.svm --agents 5 --topology complete --l1 0.02 --solver nids"
 
 
+@pytest.fixture
+def as_local_ranks(monkeypatch):
+    """`Ranks` then stand for those that `--processes` starts."""
+    monkeypatch.setenv("DTRAIN_LOCAL_RANKS", "1")
+
+
 def first_links(line):
     with mock.patch("dtrain.transport.joining.PairedGroup", side_effect=PairedGroup) as spy:
         command(line)
@@ -58,7 +66,7 @@ def first_links(line):
     return roster.pairs
 
 
-def test_local_ranks_meet_over_a_tree_and_open_the_other_links_when_they_use_them(rows, train):
+def test_local_ranks_meet_over_a_tree_and_open_the_other_links_when_they_use_them(rows, train, as_local_ranks):
     assert on_ranks(5, first_links, f"train {COMPLETE} --processes 5 --out ranks")[0] == [
         (0, 1),
         (0, 2),
@@ -71,12 +79,46 @@ def test_local_ranks_meet_over_a_tree_and_open_the_other_links_when_they_use_the
 
 
 @pytest.mark.parametrize(("topology", "victim"), [("complete", 0), ("complete", 3), ("ring", 3)])
-def test_local_ranks_do_not_wait_for_a_link_to_a_dead_one(topology, victim, rows):
+def test_local_ranks_do_not_wait_for_a_link_to_a_dead_one(topology, victim, rows, as_local_ranks):
     line = f"train {COMPLETE} --topology {topology} --processes 5 --timeout 100 --out run"
     with Ranks(*[(fated, line, ".", "round", int(rank == victim)) for rank in range(5)]) as ranks:
         assert ranks.statuses(seconds=30) == [-signal.SIGKILL if rank == victim else 1 for rank in range(5)]
         for rank in set(range(5)) - {victim}:
             assert re.search(rf"lost rank {victim} on \S+, which died", ranks.said(rank)), ranks.said(rank)
+
+
+def freezing_before_the_first_round(line):
+    exchange = PairedGroup.exchange
+
+    def freeze_once(*arguments, **keywords):
+        PairedGroup.exchange = exchange
+        Path("frozen").touch()
+        os.kill(os.getpid(), signal.SIGSTOP)
+        exchange(*arguments, **keywords)
+
+    PairedGroup.exchange = freeze_once
+    command(line)
+
+
+@pytest.mark.slow
+def test_local_ranks_wait_for_a_link_to_one_that_is_frozen_for_a_while(rows, as_local_ranks):
+    line = f"train {COMPLETE} --out run"
+    with Ranks(*[(freezing_before_the_first_round if rank == 3 else command, line) for rank in range(5)]) as ranks:
+        wait_for(Path("frozen").exists)
+        time.sleep(5)  # The others have noticed after 3 s.
+        ranks.send_signal(3, signal.SIGCONT)
+        ranks.results()
+    assert api.load("run").result["status"] == "converged"
+
+
+def keeps_its_group(processes):
+    api.train(data="rows.svm", agents=4, solver="nids", max_rounds=50, processes=processes, out="run")
+    return torch.distributed.is_initialized()
+
+
+def test_under_a_launcher_processes_has_no_effect(rows):
+    with Ranks((keeps_its_group, 2), (keeps_its_group, 1)) as ranks:
+        assert ranks.results() == [True, True]
 
 
 @pytest.fixture

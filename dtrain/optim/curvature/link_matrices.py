@@ -74,7 +74,7 @@ class CommonMatrix(Matrices):
         self._S = mean
 
     def times(self, x: Tensor) -> Tensor:
-        return self._network.at_tails(times(self._S.expand(len(x), *self._S.shape), x).mul_(2 * self._rho))
+        return self._network._at_tails(times(self._S.expand(len(x), *self._S.shape), x).mul_(2 * self._rho))
 
     def totals(self) -> Tensor:
         return align(2 * self._rho * self._network.degrees, self._S[None]) * self._S
@@ -118,7 +118,7 @@ class LinkMatrices(Matrices):
 
     def times(self, x: Tensor) -> Tensor:
         # Both ends of a link add the same two terms, so that their rounding errors are the same.
-        at_tails = self._network.at_tails
+        at_tails = self._network._at_tails
         return (at_tails(times(self._own, x)) + times(self._heard, at_tails(x))).mul_(self._rho)
 
     def totals(self) -> Tensor:

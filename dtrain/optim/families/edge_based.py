@@ -84,7 +84,7 @@ class EdgeBased(FirstOrder):
 
     def _along_edges(self, x: Tensor) -> Tensor:
         """Compute `kappa_ij x_i` for each edge."""
-        return self._dual(self._kappa * self.network.at_tails(x))
+        return self._dual(self._kappa * self.network._at_tails(x))
 
     def _average(self, x: Tensor) -> Tensor:
         """Compute `(w_ij - w_ji) / 2 + kappa_ij (x_i - x_j) / 2` for each edge, by one exchange."""
@@ -111,4 +111,4 @@ class EdgeBased(FirstOrder):
         if self._awake is None:
             self._w = w
         else:
-            self._w = select(self.network.at_tails(self._awake), w, self._w)
+            self._w = select(self.network._at_tails(self._awake), w, self._w)
