@@ -12,6 +12,7 @@ from dtrain.data.columns.reading import read_in_memory, read_source
 from dtrain.data.columns.table import SiteTable
 from dtrain.data.encoding.schema import Schema
 from dtrain.data.formats.arrays import checked_finite
+from dtrain.data.formats.memory import off_device
 from dtrain.data.formats.options import SITE
 from dtrain.data.formats.raw import IN_MEMORY, RawMatrix
 from dtrain.data.rows import Features
@@ -38,6 +39,7 @@ def read_new_rows(
         keeps_empty_rows=True,
         recall=lambda: schema.encoder.trained,
     )
+    data = off_device(data)
     if isinstance(data, str | PathLike):
         table = read_source(fspath(data), options)
     elif (matrix := _as_model_columns(data, schema)) is not None:

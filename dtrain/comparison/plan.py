@@ -168,6 +168,8 @@ def _parse(description: str, config: Config) -> tuple[str, dict[str, Any]]:
         given[key.strip()] = value or "true"
     settings = config.canonical(given)
     problem_keys = settings.keys() - config.part(Group.SOLVER).keys()
+    if for_all := problem_keys & config.part(Group.RUN, Group.COMPARE).keys():
+        raise InputError(f"{flag(for_all.pop())} applies to all runs, not to the solver {name}: give it as a flag")
     if problem_keys:
         raise InputError(f"{flag(problem_keys.pop())} changes the problem, not the solver {name}: use --vary for it")
     return name, settings

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dtrain.algebra.blocks import Matrix, to_scipy
+from dtrain.data.formats.memory import off_device
 from dtrain.data.rows import Features
 from dtrain.errors import InputError
 
@@ -21,7 +22,7 @@ _OFFSETS_POSITION = 3
 def features_and_labels(shards: Shards) -> tuple[list[Features], list[np.ndarray]]:
     """Return each shard's features and labels, after checking that their shapes agree."""
     blocks = [features if isinstance(features, np.ndarray) else to_scipy(features) for features, *_ in shards]
-    labels = [np.asarray(shard[1]) for shard in shards]
+    labels = [np.asarray(off_device(shard[1])) for shard in shards]
     for agent, (block, own_labels) in enumerate(zip(blocks, labels, strict=True)):
         width = blocks[0].shape[-1]
         if block.shape != (len(own_labels), width) or own_labels.ndim != 1:
@@ -60,7 +61,7 @@ def check_offset_shape(offsets: Tensor, outputs: tuple[int, ...]) -> None:
 
 def _stacked(shards: Shards, position: int, name: str) -> Tensor | None:
     """Concatenate the arrays at one position of the shards. Either all shards or none must have one there."""
-    parts = [shard[position] if len(shard) > position else None for shard in shards]
+    parts = [off_device(shard[position]) if len(shard) > position else None for shard in shards]
     if all(part is None for part in parts):
         return None
     if any(part is None or len(part) != len(shard[1]) for part, shard in zip(parts, shards, strict=True)):

@@ -126,6 +126,8 @@ def count_site_files(pattern: str) -> int:
     if job_size() > 1 and not local_store():
         raise InputError("a host cannot count the other sites' files: add --agents")
     numbers = {int(digits) for digits in _site_files(pattern) if digits == str(int(digits))}
+    if not numbers and job_size() > 1:  # One process says more when it reads the file.
+        raise InputError(f"there is no {pattern.replace('{agent}', '0')}: check the path")
     if numbers and 0 not in numbers:
         raise InputError(
             f"there is no {pattern.replace('{agent}', '0')}: site files are numbered from 0, and these from "

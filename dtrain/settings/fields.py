@@ -357,7 +357,7 @@ class Fields(BaseModel):
     processes: PositiveInt = setting(
         RUN, 1, "Start this many local processes, which communicate as gloo ranks.", NOTHING
     )
-    device: Annotated[str, BeforeValidator(str)] = setting(
+    device: Annotated[str, BeforeValidator(lambda device: "cpu" if device is None else str(device))] = setting(
         RUN,
         "cpu",
         "Where the rows and the rounds are: cpu, a GPU such as cuda:1, or cuda, with which local processes take the "

@@ -158,6 +158,29 @@ def test_the_state_of_a_loop_of_your_own_loads_on_another_device(kind, device):
     torch.testing.assert_close(run(["cpu", device, "cpu", device]), run(["cpu"] * 4))
 
 
+def test_rows_may_be_given_on_the_device(device):
+    X, y = classification()
+    tensors = torch.tensor(X, device=device), torch.tensor(y, device=device)
+    expected = package.train(data=(X, y), l2=0.1, out="arrays").model
+    found = package.train(data=tensors, l2=0.1, device=None, out="tensors").model
+    np.testing.assert_array_equal(found.coef, expected.coef)
+    np.testing.assert_array_equal(found.predict(tensors[0]), expected.predict(X))
+    loss = losses.Logistic([(*tensors, torch.ones(len(y), device=device))])
+    torch.testing.assert_close(loss.smoothness(), losses.Logistic([(X, y)]).smoothness())
+
+
+@pytest.mark.parametrize("kind", [optim.DSGD, optim.Gossip])
+def test_parameters_on_two_devices_are_refused(kind, device):
+    parameters = [torch.nn.Parameter(torch.ones(1, 2, device=each)) for each in ("cpu", device)]
+    network = Network(nx.path_graph(1))
+    with pytest.raises(package.InputError, match=f"are on cpu, {device}: move"):
+        kind(torch.optim.SGD(parameters), network) if kind is optim.Gossip else kind(parameters, network, 0.1)
+
+
+def test_one_solver_of_a_comparison_cannot_have_a_device_of_its_own(dtrain):
+    assert "--device applies to all runs" in dtrain("compare --solvers nids:device=cpu").err
+
+
 @pytest.mark.parametrize(
     ("name", "message"),
     [

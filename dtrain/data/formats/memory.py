@@ -24,7 +24,7 @@ def read_object(data: Described, options: ReadOptions) -> tuple[RawTable | RawMa
     source = str(data)
     if hasattr(data.value, "columns"):
         return read_frame(data.value, options, source), options
-    features, labels = data.value
+    features, labels = map(off_device, data.value)
     if options.target and not options.recall:
         raise InputError("target names a column of a DataFrame, and the labels of a pair (X, y) are y: leave it out")
     if isinstance(features, list) and len({np.shape(row) for row in features}) > 1:
@@ -38,6 +38,11 @@ def read_object(data: Described, options: ReadOptions) -> tuple[RawTable | RawMa
     else:
         arrays = {"X": np.asarray(features).copy()}
     return read_arrays(arrays | {"y": _label_array(labels, source)}, source, options), options
+
+
+def off_device(values: Any) -> Any:
+    """Return a tensor in a form that NumPy can read, wherever it is. Any other object stays as it is."""
+    return values.detach().cpu() if hasattr(values, "is_cpu") and hasattr(values, "detach") else values
 
 
 def _is_table(features: Any, options: ReadOptions) -> bool:

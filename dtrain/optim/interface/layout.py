@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from dtrain.errors import InputError
+from dtrain.errors import InputError, listing
 from dtrain.layers import Layer, layer_of
 from dtrain.losses.base import WithIntercept
 from dtrain.penalties.base import Penalty
@@ -129,6 +129,8 @@ class Layout:
             self.width = columns.stop
         # The matrix is at least float32, since half precision would round away the small steps of a dual variable.
         self.dtype = reduce(torch.promote_types, (part.parameter.dtype for part in self.parts), torch.float32)
+        if len(devices := {str(part.parameter.device) for part in self.parts}) > 1:
+            raise InputError(f"the parameters are on {listing(sorted(devices))}: move the model to one device")
         if self.dtype.is_complex:
             raise InputError("the solvers take real parameters: store complex ones with torch.view_as_real")
 
