@@ -338,7 +338,7 @@ CASES = BATCHED | IN_TURN
 
 def is_batched(model):
     """Whether its last call ran all agents at once."""
-    return not model._copies
+    return bool(model._batch_copies) and not model._copies
 
 
 def leaves(output):

@@ -2,6 +2,7 @@ import copy
 import pickle
 import random
 import threading
+from collections import Counter
 from functools import partial
 
 import networkx as nx
@@ -325,8 +326,241 @@ def test_the_mean_model_is_a_module_of_its_own(name, agents):
     torch.testing.assert_close(mean(X[0]), expected(X[0]))
 
 
-@pytest.mark.xfail(strict=True, reason="the choice between a batch and turns cannot be traced")
-def test_replicas_compile_to_one_graph():
+def compiled(model, **options):
     torch.compiler.reset()
-    model = Replicas(mlp(), 2)
-    torch.testing.assert_close(torch.compile(model, backend="eager", fullgraph=True)(X), model(X))
+    return torch.compile(model, **{"backend": "aot_eager", "fullgraph": True} | options)
+
+
+@pytest.mark.parametrize("name", ["mlp", "cnn", "padding-row", "tied-weights", "shared-submodule", "own-train"])
+def test_replicas_compile_to_one_graph(name):
+    case = modules.CASES[name]
+    ours, theirs = (Replicas(module, modules.AGENTS) for module in [case.build().double()] * 2)
+    pair = compiled(ours), theirs
+    for is_training in True, True, False, True:
+        x = case.inputs()
+        outputs = [model.train(is_training)(x) for model in pair]
+        modules.loss_of(outputs).backward()
+        torch.testing.assert_close(*outputs)
+        torch.testing.assert_close(*([each.grad for each in model.parameters()] for model in pair))
+        torch.testing.assert_close(ours.state_dict(), theirs.state_dict())
+
+
+def test_a_graph_takes_nested_arguments_and_other_numbers_of_rows():
+    module = Net(lambda self, x: {"y": self.linear(x["rows"][0]) * x["rows"][1] ** x["power"]})
+    model = compiled(Replicas(module, 2))
+    for rows, power in (6, 2), (5, 2), (4, 3):
+        x = {"rows": [X[:, :rows], 2 * X[:, :rows]], "power": power}
+        torch.testing.assert_close(model(x=x), module(x))
+
+
+def test_a_graph_follows_the_modes_and_the_users_settings():
+    module = nn.Sequential(nn.LeakyReLU(0.5), nn.Dropout(1.0).eval())
+    model = compiled(Replicas(module, 2))
+    for slope in 0.5, 0.25, 0.125:
+        module[0].negative_slope = slope
+        torch.testing.assert_close(model(X), module(X))
+    assert not model.train()(X).any()
+
+
+def test_a_graph_checks_the_range_of_an_embedding():
+    model = compiled(Replicas(nn.Embedding(4, 2), 2))
+    model(torch.tensor([[3], [0]]))
+    with pytest.raises(IndexError):
+        model(torch.tensor([[4], [0]]))
+
+
+@pytest.mark.parametrize("name", ["list-of-weights", "dictionary", "closure", "lstm"])
+def test_compiled_replicas_train_their_own_weights(name):
+    module = modules.CASES[name].build()
+    model = Replicas(module, 2)
+    modules.loss_of(compiled(model, fullgraph=False)(X)).backward()
+    assert next(module.parameters()).grad is None and next(model.parameters()).grad.any()
+
+
+def test_replicas_may_be_part_of_a_larger_graph():
+    module = mlp()
+    model = Replicas(module, 2)
+    torch.testing.assert_close(compiled(lambda x: model(model(2 * x)))(X), module(module(2 * X)))
+
+
+@pytest.mark.parametrize("writer", [None, 0, 1])
+def test_a_write_to_a_buffer_before_backward_raises_as_usual(writer):
+    def forward(self, x):
+        if writer is None or x[0, 0] == X[writer, 0, 0]:
+            self.b.add_(1)
+        return self.linear(x) * self.b
+
+    model = Replicas(Net(forward, {"b": torch.ones(4)}), 2)
+    model(X).sum().backward()
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        (model(X) + model(X)).sum().backward()
+
+
+@pytest.mark.parametrize("name", ["cnn", "decoder"])
+def test_two_calls_of_norm_layers_share_one_backward(name):
+    module = modules.CASES[name].build().double()
+    model = Replicas(module, modules.AGENTS)
+    x = modules.pictures()
+    (model(x) * model(x + 1)).sum().backward()
+    (module(x[1]) * module(x[1] + 1)).sum().backward()
+    torch.testing.assert_close([p.grad[1] for p in model.parameters()], [p.grad for p in module.parameters()])
+    assert is_batched(model)
+
+
+@pytest.mark.parametrize("is_global", [False, True])
+def test_a_hook_finds_its_layer_in_the_users_containers(is_global):
+    module = mlp()
+    scales = {module[0]: 2}
+    calls = Counter()
+
+    def hook(layer, inputs, output):
+        calls[layer] += 1
+        return output * scales[layer] if layer in list(scales) and type(layer) in {nn.Linear} else output
+
+    model = Replicas(module, 2)
+    with (nn.modules.module.register_module_forward_hook if is_global else module[0].register_forward_hook)(hook):
+        torch.testing.assert_close(model(X), module(X))
+    assert calls[module[0]] == 3
+    assert type(mean_model(model, Network(nx.path_graph(2)))[0]) is nn.Linear
+
+
+def test_a_hook_may_be_a_method_of_an_object_that_holds_the_model():
+    class Holder:
+        calls = 0
+
+        def hook(self, layer, inputs, output):
+            self.calls += 1
+            return output * self.module.bias
+
+    holder = Holder()
+    module = holder.module = nn.Linear(4, 4)
+    module.register_forward_hook(holder.hook)
+    model = Replicas(module, 2)
+    model(X).sum().backward()
+    assert holder.calls == 2 and module.bias.grad is None
+    module(X[1]).sum().backward()
+    torch.testing.assert_close(model.bias.grad[1], module.bias.grad)
+
+
+def test_a_later_branch_to_the_users_weights_is_refused():
+    box = []
+    box.append(Net(lambda self, x: (box[0] if x[0, 0] > 9 else self).linear(x)))
+    model = Replicas(box[0], 2)
+    model(X)
+    with pytest.raises(InputError, match=r"reaches linear\.weight"):
+        model(torch.stack([X[0], X[1] + 99]))
+
+
+def test_the_modes_stay_with_their_layers():
+    module = nn.Sequential(nn.Identity(), nn.Dropout(1.0))
+    model = Replicas(module, 2).eval()
+    module[0] = nn.Sequential(nn.Dropout(1.0))
+    torch.testing.assert_close(model(X), X)
+
+
+@pytest.mark.parametrize(("modes", "scale"), [([True, False], 1), (None, 0)])
+def test_a_released_pickle_keeps_its_modes(modes, scale):
+    state = Replicas(nn.Sequential(nn.Dropout(1.0)), 2).__getstate__()
+    model = Replicas.__new__(Replicas)
+    model.__setstate__(state | {"_modes": modes, "_takes_turns": True})
+    torch.testing.assert_close(model(X), scale * X)
+
+
+def test_replicas_load_safely_under_their_released_name():
+    torch.save(Replicas(nn.Linear(4, 4), 2), "model.pt")
+    with torch.serialization.safe_globals([(Replicas, "dtrain.replicas.Replicas"), nn.Linear]):
+        assert torch.load("model.pt")(X).shape == X.shape
+
+
+def test_a_batch_follows_changes_to_a_plain_tensor_and_to_a_vocabulary():
+    vocabulary = {str(index): index for index in range(1000)}
+    module = Net(lambda self, x: x * self.scale + self.words["7"], scale=torch.tensor(1.0), words=vocabulary)
+    model = Replicas(module, 2)
+    model(X)
+    module.scale.data.fill_(5)
+    torch.testing.assert_close(model(X), 5 * X + 7)
+    vocabulary["7"] = 8
+    torch.testing.assert_close(model(X), 5 * X + 8)
+
+
+def test_each_agent_has_its_own_long_list():
+    def forward(self, x):
+        self.counts[7] += 1
+        return x * self.counts[7]
+
+    module = Net(forward, counts=[0] * 1000)
+    model = Replicas(module, 2)
+    torch.testing.assert_close([model(X), model(X)], [X, 2 * X])
+    assert not any(module.counts)
+
+
+def test_the_mean_model_shares_no_memory():
+    module = Net(lambda self, x: x @ self.views[0])
+    module.views = [module.linear.weight.detach()]
+    expected = module(X)
+    mean = mean_model(module, Network(nx.path_graph(1)))
+    module.linear.weight.data.zero_()
+    torch.testing.assert_close(mean(X), expected)
+
+
+@pytest.mark.parametrize("function", [lambda x, s: torch.where(x > 0, x, s), torch.clamp, torch.maximum])
+def test_a_scalar_does_not_widen_the_result(function):
+    module = Net(lambda _, x: function(x, x.double().mean()))
+    torch.testing.assert_close(Replicas(module, 2)(X), torch.stack([module(x) for x in X]))
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_torchscript_without_weights_runs_in_the_modes_of_the_replicas():
+    module = nn.Sequential(nn.Linear(4, 4), torch.jit.script(nn.Sequential(nn.Tanh(), nn.Dropout(1.0))))
+    model = Replicas(module, 2)
+    assert not model(X).any()
+    expected = module[0](X).tanh()
+    torch.testing.assert_close(model.eval()(X), expected)
+    torch.testing.assert_close(mean_model(model, Network(nx.path_graph(2)))(X), expected)
+    assert all(each.training for each in module.modules())
+
+
+@pytest.mark.parametrize("build", [mlp, modules.hooked])
+def test_a_subclass_may_have_tensors_of_its_own(build):
+    module = build()
+    model = Replicas(module, 2)
+    model.register_buffer("steps", torch.tensor(0))
+    torch.testing.assert_close(model(X), module(X))
+    torch.testing.assert_close(model.state_of(1), module.state_dict())
+    torch.testing.assert_close(mean_model(model, Network(nx.path_graph(2))).state_dict(), module.state_dict())
+
+
+def test_a_passing_cause_does_not_end_the_batching():
+    errors = [torch.OutOfMemoryError()]
+
+    def forward(self, x):
+        if errors:
+            raise errors.pop()
+        return self.linear(x)
+
+    model = Replicas(Net(forward), 2)
+    model(X)
+    with nn.modules.module.register_module_forward_hook(lambda *_: None):
+        model(X)
+    model(X)
+    assert is_batched(model)
+
+
+def test_a_deep_copy_does_not_run_the_users_module():
+    module = modules.with_closure()
+    model = copy.deepcopy(Replicas(module, 2))
+    model(X).sum().backward()
+    assert module.linear.weight.grad is None and next(model.parameters()).grad.any()
+
+
+def test_the_user_may_convert_the_module_after_wrapping_it():
+    module = nn.BatchNorm1d(4).eval()
+    model = Replicas(module, 2)
+    expected = module(X[1])
+    module.double()
+    torch.testing.assert_close(model(X)[1], expected)
+
+
+def test_a_wrong_number_of_agents_is_named():
+    with pytest.raises(InputError, match=r"\[2, 3\]"):
+        Replicas(mlp(), 3)(X)

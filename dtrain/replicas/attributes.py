@@ -2,7 +2,7 @@
 
 import copy
 import weakref
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import chain
@@ -20,10 +20,11 @@ Memo = dict[int, Any]  # as in `copy.deepcopy`: for an object's id, what takes i
 
 _PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes})
 _INDIVISIBLE = (Tensor, torch.Generator, type, FunctionType, BuiltinFunctionType)
+_LONG = 100  # A container of more plain values, such as a vocabulary, is too slow to take apart at each call.
 
 
-def parts(value: object, modules: Collection[int]) -> Iterator[Any]:
-    """All that a value is made of, down to numbers, tensors, functions and the modules with these ids.
+def parts(value: object, whole: Collection[int]) -> Iterator[Any]:
+    """All that a value is made of, down to numbers, tensors, functions, long containers and the objects with these ids.
 
     Objects are taken apart as `copy.deepcopy` does it. One that cannot be, such as a lock or a file, is a part itself.
     """
@@ -31,7 +32,7 @@ def parts(value: object, modules: Collection[int]) -> Iterator[Any]:
     seen = {}  # This also keeps the objects alive, so that no id is used twice.
     while waiting:
         each = waiting.pop()
-        if type(each) in _PLAIN or isinstance(each, _INDIVISIBLE) or id(each) in modules:
+        if type(each) in _PLAIN or isinstance(each, _INDIVISIBLE) or id(each) in whole or _is_long_and_plain(each):
             yield each
         elif id(each) not in seen:
             seen[id(each)] = each
@@ -42,6 +43,14 @@ def parts(value: object, modules: Collection[int]) -> Iterator[Any]:
             else:
                 yield len(pieces)
                 waiting += pieces
+
+
+def _is_long(value: Any) -> bool:
+    return type(value) in (list, dict, set) and len(value) > _LONG
+
+
+def _is_long_and_plain(value: Any) -> bool:
+    return _is_long(value) and _PLAIN.issuperset(map(type, _pieces(value)))
 
 
 def _pieces(value: Any) -> list[Any]:
@@ -62,8 +71,8 @@ def duplicate(value: Any, memo: Memo, modules: Collection[int]) -> Any:
 
     A tensor that needs a gradient is shared too, unless `memo` replaces it.
     """
-    for part in parts(value, modules):
-        if type(part) in _PLAIN or id(part) in memo or isinstance(part, torch.Generator):
+    for part in parts(value, memo):
+        if type(part) in _PLAIN or id(part) in memo or _is_long(part) or isinstance(part, torch.Generator):
             continue
         if isinstance(part, Tensor):
             is_shared = part.requires_grad or isinstance(part, nn.Parameter)
@@ -82,6 +91,8 @@ def redirected(value: Any, memo: Memo, modules: Collection[int], callers: tuple[
     follow = partial(redirected, memo=memo, modules=modules, callers=(*callers, id(value)))
     if isinstance(value, MethodType) and id(value.__self__) in modules:
         return MethodType(value.__func__, follow(value.__self__))
+    if isinstance(value, MethodType) and any(id(each) in modules for each in _held_by(value.__self__)):
+        return MethodType(value.__func__, _proxy(value.__self__, partial(redirected, memo=memo, modules=modules)))
     if type(value) is partial:
         keywords = {name: follow(each) for name, each in value.keywords.items()}
         return partial(follow(value.func), *map(follow, value.args), **keywords)
@@ -100,6 +111,19 @@ def redirected(value: Any, memo: Memo, modules: Collection[int], callers: tuple[
     return function
 
 
+def _held_by(holder: object) -> Iterable[Any]:
+    return holder.modules() if isinstance(holder, nn.Module) else getattr(holder, "__dict__", {}).values()
+
+
+def _proxy(holder: object, follow: Callable[[Any], Any]) -> object:
+    """An object that reads and writes the attributes of `holder`, but passes what it reads through `follow`."""
+    methods = {
+        "__getattribute__": lambda _, name: follow(getattr(holder, name)),
+        "__setattr__": lambda _, name, value: setattr(holder, name, value),
+    }
+    return type("Proxy", (), methods)()
+
+
 class Snapshot:
     """The attributes of some modules at one moment, apart from their parameters and buffers."""
 
@@ -110,7 +134,10 @@ class Snapshot:
         self._tables = [table for module in modules.values() for table in tables_of(module)]
         self._entries = self._current_entries()
         self._values = self._current_values()
-        self._marks = {key: self._mark(key, value) for key, value in self._values.items()}
+        marks = {key: self._mark(key, value) for key, value in self._values.items()}
+        self._marks = {key: [each.copy() if _is_long(each) else each for each in mark] for key, mark in marks.items()}
+        self._long = list(filter(_is_long, chain(*marks.values())))  # kept alive, so that their ids stay theirs
+        self._ids.update(map(id, self._long))
         # Only these can change without a change to an entry of the tables.
         tables = set(map(id, self._tables))
         self._mutable = [key for key, value in self._values.items() if not (_is_fixed(value) or id(value) in tables)]
@@ -154,7 +181,7 @@ class _Identity:
 
 
 def _mark_of(part: object) -> object:
-    if type(part) in _PLAIN:
+    if type(part) in _PLAIN or _is_long(part):
         return part
     if isinstance(part, torch.Generator):
         return part.get_state().numpy().tobytes()

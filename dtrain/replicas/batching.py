@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd.graph import disable_saved_tensors_hooks
 from torch.nn import functional
 from torch.nn.attention import SDPBackend, sdpa_kernel
@@ -20,7 +20,8 @@ from torch.overrides import TorchFunctionMode
 
 from dtrain.replicas.copies import ModuleCopy, Template
 from dtrain.replicas.nesting import flatten, is_constant, tensors_among
-from dtrain.replicas.torch_internals import has_global_hooks, is_autocasting, is_batched, storage_of, vmapped
+from dtrain.replicas.torch_internals import is_autocasting, is_batched, storage_of, vmapped
+from dtrain.torch_internals import tree_flatten, tree_unflatten
 
 
 def _names(text: str) -> frozenset[str]:
@@ -66,13 +67,11 @@ def as_a_batch(
     template: Template, copy: ModuleCopy, parameters: Mapping[str, Any], buffers: Mapping[str, Any], arguments: Any
 ) -> Any:
     """Run `copy` on all agents' tensors at once. After an error, the tensors and the generators are as before."""
-    if template.has_hooks or template.is_compiled or has_global_hooks():
+    if template.has_hooks or template.is_compiled or template.scripted:
         raise NotBatchableError("a hook must see each agent's real tensors, and compiled code cannot be watched")
     leaves, rebuild = flatten(arguments)
     inputs = {id(leaf): leaf for leaf in leaves if isinstance(leaf, Tensor)}  # `query is key` must stay true
-    buffers = {
-        name: each.data if each is not None and not each.requires_grad else each for name, each in buffers.items()
-    }
+    buffers = {name: each if each is None or each.requires_grad else each.detach() for name, each in buffers.items()}
     state = {name: tensor for name, tensor in (*parameters.items(), *buffers.items()) if tensor is not None}
     absent = {name: None for name, each in buffers.items() if each is None}
     saved = [(each, each.clone()) for each in buffers.values() if each is not None]
@@ -122,6 +121,23 @@ def _without_other_draws() -> Iterator[None]:
         raise
 
 
+def traced(module: nn.Module, state: dict[str, Tensor], arguments: Any) -> Any:
+    """Do what `as_a_batch` does without watching, in a form that `torch.compile` can trace."""
+    leaves, structure = tree_flatten(arguments)
+
+    def one_agent(state: dict[str, Tensor], *own_leaves: Any) -> Any:
+        with _OwnEmbeddings():
+            return torch.func.functional_call(module, state, *tree_unflatten(own_leaves, structure), tie_weights=False)
+
+    leaf_dims = [0 if isinstance(leaf, Tensor) else None for leaf in leaves]
+    return torch.vmap(one_agent, in_dims=(0, *leaf_dims), randomness="different")(state, *leaves)
+
+
+class _OwnEmbeddings(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return (_embedding if func is functional.embedding else func)(*args, **(kwargs or {}))
+
+
 class _Watch(TorchFunctionMode):
     """Lets a call of torch through only if vmap gives the loop's result, and if the call can be undone."""
 
@@ -150,7 +166,10 @@ class _Watch(TorchFunctionMode):
     def _call(self, rule: "_Rule", args: Any, kwargs: dict[str, Any]) -> Any:
         if is_autocasting() or kwargs.get("out") is not None or "generator" in kwargs:
             raise NotBatchableError("autocast, a tensor for the result, or a generator")
-        for tensor in tensors_among(args, kwargs):
+        tensors = tensors_among(args, kwargs)
+        if len(tensors) > 1 and any(_may_widen(each, tensors) for each in tensors if each.ndim == 0):
+            raise NotBatchableError("under vmap a scalar has a dimension, and so a say in the result's dtype")
+        for tensor in tensors:
             if not is_batched(tensor) and id(tensor) not in self._made and storage_of(tensor) in self._users_storages:
                 raise NotBatchableError("a tensor of the user's own module")
         if (rule.is_in_place or kwargs.get("inplace")) and not self._may_write(args[0]):
@@ -180,6 +199,11 @@ class _Watch(TorchFunctionMode):
         self._generator_states[torch.device("cpu")] = torch.get_rng_state()
         for device in {tensor.device for tensor in self._read_only if not (tensor.is_cpu or tensor.is_meta)}:
             self._generator_states[device] = torch.get_device_module(device).get_rng_state(device)
+
+
+def _may_widen(scalar: Tensor, tensors: list[Tensor]) -> bool:
+    others = (each for each in tensors if each.dtype not in (scalar.dtype, torch.bool))
+    return is_batched(scalar) and any(each.is_floating_point() == scalar.is_floating_point() for each in others)
 
 
 class _Rule(NamedTuple):
@@ -222,13 +246,21 @@ def _attention(func: Any, *args: Any, **kwargs: Any) -> Any:
         return func(*args, **kwargs)
 
 
-def _embedding(input: Tensor, weight: Tensor, padding_idx: int | None = None, **options: Any) -> Tensor:
+def _embedding(
+    input: Tensor,
+    weight: Tensor,
+    padding_idx: int | None = None,
+    max_norm: float | None = None,
+    norm_type: float = 2.0,
+    scale_grad_by_freq: bool = False,
+    sparse: bool = False,
+) -> Tensor:
     """vmap joins the agents' tables into one, so it knows neither the ends of each nor their padding rows."""
-    if options.get("max_norm") is not None or options.get("scale_grad_by_freq"):
+    if max_norm is not None or scale_grad_by_freq:
         raise NotBatchableError("an embedding with max_norm or scale_grad_by_freq")
     rows = len(weight)
-    functional.embedding(input, torch.empty(rows, 1, device=weight.device), padding_idx)  # This checks the range.
-    vectors = functional.embedding(input, weight)
+    in_range = functional.embedding(input, torch.arange(rows, device=weight.device)[:, None])[..., 0]  # or an error
+    vectors = functional.embedding(in_range, weight)
     if padding_idx is None:
         return vectors
     return torch.where((input == padding_idx % rows)[..., None], vectors.detach(), vectors)

@@ -1,11 +1,13 @@
 """Real copies of the user's module, which run on tensors that they are given. The user's own module never runs."""
 
-from collections.abc import Iterable, Mapping
+import copy
+from collections.abc import Mapping
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
-import torch
 from torch import Tensor, nn
+from torch.jit import ScriptModule
 from torch.nn.modules.rnn import RNNBase
 
 from dtrain.errors import InputError, listing
@@ -16,6 +18,7 @@ from dtrain.replicas.torch_internals import (
     call_hooks,
     empty_like_module,
     finish_module,
+    has_global_hooks,
     parameters_of,
     storage_of,
 )
@@ -37,26 +40,57 @@ class Template:
 
     def __init__(self, module: nn.Module) -> None:
         self.module = module
-        self.modules = dict(module.named_modules())
+        self.scripted = [each for each in module.modules() if isinstance(each, ScriptModule)]
+        self.modules = {name: each for name, each in module.named_modules() if not isinstance(each, ScriptModule)}
         self.ids = {id(each) for each in self.modules.values()}
         self.tensors = tensors_of(module)
         self.names = {id(tensor): name for name, tensor in self.tensors.items()}
+        self.slots = [
+            (name, table_of, local, flat(name, local), self.names[id(tensor)])
+            for name, each in self.modules.items()
+            for table_of in (parameters_of, buffers_of)
+            for local, tensor in table_of(each).items()
+            if tensor is not None
+        ]
         self.snapshot = Snapshot(self.modules)
         self.has_hooks = any(any(call_hooks(each)) for each in self.modules.values())
         self.is_compiled = any(uncompiled(each) is not each for each in self.modules.values())
         recurrent = [each for each in self.modules.values() if isinstance(each, RNNBase)]
         self.recurrent_weights = {self.names[id(weight)] for each in recurrent for weight in each.parameters()}
-        self.held_tensors = {
+        held = {
             (name, attribute): [part for part in parts(value, self.ids) if isinstance(part, Tensor)]
             for name, each in self.modules.items()
             for attribute, value in attributes_of(each).items()
             if not any(value is hooks for hooks in call_hooks(each))
         }
-        self.holders = [key for key, held in self.held_tensors.items() if any(id(each) in self.names for each in held)]
+        self.holders = [key for key, tensors in held.items() if any(id(each) in self.names for each in tensors)]
         """The attributes that refer to a parameter or a buffer, such as an LSTM's list of its weights."""
+        self.other_tensors = {id(each): each for each in chain(*held.values()) if id(each) not in self.names}
+        self.rows: dict[str, tuple[object, list[Tensor]]] = {}
+        """For each stack, its place in memory and its rows, which count the agents' changes from turn to turn."""
+
+    def views(self) -> Memo:
+        """The other tensors that share the memory of a parameter or a buffer."""
+        storages = self.names_by_storage()
+        return {key: each for key, each in self.other_tensors.items() if storage_of(each) in storages}
+
+    @cached_property
+    def equal_types(self) -> dict[str, type]:
+        return {name: _equal_type(module) for name, module in self.modules.items()}
 
     def names_by_storage(self) -> dict[int, str]:
         return {storage_of(tensor): name for name, tensor in self.tensors.items()}
+
+
+def _equal_type(layer: nn.Module) -> type:
+    """A subclass that equals the layer's class, and whose instances equal the layer."""
+    base = type(layer)
+
+    def equal_to(original: object) -> dict[str, Any]:
+        return {"__eq__": lambda self, other: other is self or original == other, "__hash__": lambda _: hash(original)}
+
+    metaclass = type("Equal", (type(base),), equal_to(base))
+    return metaclass(base.__name__, (base,), equal_to(layer) | {"__module__": base.__module__})  # type: ignore[no-any-return]
 
 
 class _Deleted:
@@ -66,17 +100,21 @@ class _Deleted:
 class ModuleCopy:
     """A module like the template, with attributes of its own. It shares the user's hooks.
 
-    `modes` has each submodule's `training` flag, and `changes` is what an earlier copy's `changes()` has returned.
+    `modes` has the submodules' `training` flags, and `changes` is what an earlier copy's `changes()` has returned.
+    `others` replaces some of the template's `other_tensors`.
     """
 
-    def __init__(self, template: Template, modes: Iterable[bool], changes: Mapping[Key, Any] | None = None) -> None:
+    def __init__(
+        self, template: Template, modes: Mapping[str, bool], others: Memo, changes: Mapping[Key, Any] | None = None
+    ) -> None:
         self._template = template
         self.modules = {name: empty_like_module(module) for name, module in template.modules.items()}
-        self.module: nn.Module = self.modules[""]
-        self._memo: Memo = {id(template.modules[name]): module for name, module in self.modules.items()}
+        self._memo = others | {id(template.modules[name]): module for name, module in self.modules.items()}
+        self._memo |= {id(each): copy.deepcopy(each) for each in template.scripted}
+        self.module: nn.Module = self._memo[id(template.module)]
         self._copy_attributes()
-        for module, mode in zip(self.modules.values(), modes, strict=False):
-            module.training = mode
+        for name, module in self.module.named_modules():
+            module.training = modes.get(name, module.training)
         self._snapshot = Snapshot(self.modules, ignored=template.holders)
         memo = dict(self._memo)
         for (name, attribute), value in (changes or {}).items():
@@ -84,13 +122,6 @@ class ModuleCopy:
                 vars(self.modules[name]).pop(attribute, None)
             elif name in self.modules:
                 vars(self.modules[name])[attribute] = duplicate(value, memo, template.ids)
-        self._slots = [
-            (table, local, flat(name, local), template.names[id(tensor)])
-            for name, module in self.modules.items()
-            for table in (parameters_of(module), buffers_of(module))
-            for local, tensor in table.items()
-            if tensor is not None
-        ]
         self._bound: dict[str, Tensor | None] = {}
         self.is_bound = False
 
@@ -98,8 +129,8 @@ class ModuleCopy:
         """Make these the module's parameters and buffers. They stay so for `backward`, which may run layers again."""
         self._bound = {}
         self.is_bound = True
-        for table, local, name, shared_name in self._slots:
-            table[local] = self._bound[name] = tensors[name if name in tensors else shared_name]
+        for owner, table_of, local, name, shared_name in self._template.slots:
+            table_of(self.modules[owner])[local] = self._bound[name] = tensors[name if name in tensors else shared_name]
         for name in tensors.keys() - self._bound.keys():  # a buffer that the template lacks
             owner, _, local = name.rpartition("/")
             if (module := self.modules.get(owner.replace("/", "."))) is not None:
@@ -109,6 +140,12 @@ class ModuleCopy:
             for name, attribute in self._template.holders:
                 value = vars(self._template.modules[name])[attribute]
                 vars(self.modules[name])[attribute] = duplicate(value, memo, self._template.ids)
+
+    def equal_the_originals(self) -> None:
+        """Let a hook find the layer that it gets in the user's sets and dictionaries."""
+        for name, module in self.modules.items():
+            if has_global_hooks() or any(call_hooks(module)):
+                object.__setattr__(module, "__class__", self._template.equal_types[name])
 
     def buffers(self) -> dict[str, Tensor | None]:
         """The buffers that the module has now, under each of their names."""
@@ -160,19 +197,9 @@ class ModuleCopy:
             memo |= {id(part): part.detach().clone() for part in parts(values, ids) if isinstance(part, Tensor)}
         return {key: duplicate(value, memo, ids) for key, value in values.items()}
 
-    def detach(self) -> None:
-        """Give the module its own copy of each other tensor, such as the weight that `weight_norm` has computed."""
-        for module in self.modules.values():
-            for attribute, value in attributes_of(module).items():
-                if isinstance(value, Tensor) and not any(value is each for each in self._bound.values()):
-                    vars(module)[attribute] = value.detach().clone()
-
     def _copy_attributes(self) -> None:
         template = self._template
         memo = dict(self._memo)
-        # A view of one of the user's tensors is shared, so that its use is noticed. A copy would be silently stale.
-        storages = template.names_by_storage()
-        memo |= {id(each): each for each in chain(*template.held_tensors.values()) if storage_of(each) in storages}
         for original in template.modules.values():
             for hooks in call_hooks(original):
                 memo[id(hooks)] = type(hooks)(
@@ -184,13 +211,24 @@ class ModuleCopy:
             finish_module(module)
 
 
+def new_module(
+    template: Template, tensors: Mapping[str, Any], modes: Mapping[str, bool], changes: Mapping[Key, Any] | None = None
+) -> nn.Module:
+    """An ordinary module with these parameters and buffers, which shares no tensor with the template."""
+    others = template.other_tensors.items()
+    clones = {key: copy.deepcopy(each) if each.is_leaf else each.detach().clone() for key, each in others}
+    own = ModuleCopy(template, modes, clones, changes)
+    own.bind(tensors)
+    return own.module
+
+
 def check_module(module: nn.Module) -> None:
     """Refuse a module of which no copy can run on other tensors."""
     if lazy := [name.replace("/", ".") for name, tensor in tensors_of(module).items() if nn.parameter.is_lazy(tensor)]:
         raise InputError(f"the lazy {listing(lazy)} has no shape yet: call the module once, and then wrap it")
-    if is_scripted(module):
-        raise InputError("Replicas cannot run TorchScript: give it the module as it was before torch.jit")
+    if has_scripted_tensors(module):
+        raise InputError("Replicas cannot run TorchScript with weights: give it the module as it was before torch.jit")
 
 
-def is_scripted(module: nn.Module) -> bool:
-    return any(isinstance(each, torch.jit.ScriptModule) for each in module.modules())
+def has_scripted_tensors(module: nn.Module) -> bool:
+    return any(isinstance(each, ScriptModule) and tensors_of(each) for each in module.modules())

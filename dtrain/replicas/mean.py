@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from dtrain.errors import InputError, listing
 from dtrain.layers import label_parameters
-from dtrain.replicas.copies import ModuleCopy, Template, is_scripted, tensors_of
+from dtrain.replicas.copies import Template, has_scripted_tensors, new_module, tensors_of
 from dtrain.replicas.stacked import Replicas
 from dtrain.torch_internals import uncompiled
 from dtrain.transport.hashes import differing
@@ -31,7 +31,7 @@ def mean_model(module: nn.Module, network: "Network") -> nn.Module:
         attributes are those of this process's first agent.
     """
     if isinstance(inner := uncompiled(module), Replicas):
-        sources = tensors_of(inner)
+        sources = inner._stacks()
         blocks = {name: tensor.detach() for name, tensor in sources.items()}
     else:
         sources = tensors_of(module)
@@ -63,12 +63,9 @@ def _mean(copies: Tensor, network: "Network") -> Tensor:
 
 
 def _with_tensors(module: nn.Module, tensors: dict[str, Tensor]) -> nn.Module:
-    if is_scripted(module):
-        scripted = copy.deepcopy(module)
-        for name, tensor in tensors_of(scripted).items():
-            tensor.data = tensors[name].detach()
-        return scripted
-    own = ModuleCopy(Template(module), modes=())
-    own.bind(tensors)
-    own.detach()
-    return own.module
+    if not has_scripted_tensors(module):
+        return new_module(Template(module), tensors, modes={})
+    scripted = copy.deepcopy(module)
+    for name, tensor in tensors_of(scripted).items():
+        tensor.data = tensors[name].detach()
+    return scripted

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
+from copy import deepcopy
 from typing import Any, Self
 
 import torch
@@ -12,11 +13,20 @@ from dtrain.algebra.blocks import align
 from dtrain.errors import InputError, listing
 from dtrain.layers import label_copies
 from dtrain.replicas.attributes import Key
-from dtrain.replicas.batching import as_a_batch
-from dtrain.replicas.copies import ModuleCopy, Template, check_module, flat, tensors_of
+from dtrain.replicas.batching import as_a_batch, traced
+from dtrain.replicas.copies import ModuleCopy, Template, check_module, flat, new_module, tensors_of
 from dtrain.replicas.nesting import flatten
-from dtrain.replicas.torch_internals import after_backward, is_autocasting, is_caching_parametrizations
+from dtrain.replicas.torch_internals import (
+    after_backward,
+    example_of,
+    has_global_hooks,
+    is_autocasting,
+    is_caching_parametrizations,
+    is_out_of_memory,
+    run_once_by_compiler,
+)
 from dtrain.replicas.turns import in_turn, new_buffers
+from dtrain.torch_internals import tree_flatten, tree_unflatten
 
 _CLIP_MARGIN = 1e-6  # torch adds the same to the norm, so as not to divide by 0
 
@@ -43,8 +53,8 @@ class Replicas(nn.Module):
         (4, 10, 2)
     """
 
-    _modes: list[bool] | None = None  # each submodule's `training` flag; None in a pickle means that of `Replicas`
-    _takes_turns = False  # whether the copies always run one after another
+    _modes: dict[str, bool]  # each submodule's `training` flag
+    _gained: tuple[str, ...] = ()  # the buffers that the copies have registered
     _copies: list[ModuleCopy]  # each agent's own, if they have taken turns
 
     def __init__(self, module: nn.Module, agents: int) -> None:
@@ -53,7 +63,7 @@ class Replicas(nn.Module):
         # The template is held in a tuple so that its own parameters are not registered here.
         self._template = (module,)
         self.training = module.training
-        self._modes = [submodule.training for submodule in module.modules()]
+        self._modes = {name: submodule.training for name, submodule in module.named_modules()}
         for name, parameter in module.named_parameters():
             copies = nn.Parameter(torch.stack([parameter.detach()] * agents), parameter.requires_grad)
             self.register_parameter(flat(name), copies)
@@ -62,7 +72,7 @@ class Replicas(nn.Module):
         self._start([])
 
     def __getstate__(self) -> dict[str, Any]:
-        made_anew = ("_known", "_batch_copies", "_copies", "_unbatchable")
+        made_anew = ("_known", "_batch_copies", "_copies", "_traced", "_unbatchable")
         whole = super().__getstate__()  # type: ignore[no-untyped-call]
         state = {name: value for name, value in whole.items() if name not in made_anew}
         return state | {"_changes": [copy.changes(detached=True) for copy in self._copies]}
@@ -70,19 +80,31 @@ class Replicas(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         changes = state.pop("_changes", [])
         super().__setstate__(state)  # type: ignore[no-untyped-call]
+        modes = state.get("_modes")
+        if not isinstance(modes, dict):  # Releases up to 0.3.0 stored a list, or None if all followed `Replicas`.
+            self._modes = dict(zip(dict(self._template[0].named_modules()), modes or (), strict=False))
         self._start(changes)
-        if self._modes is None:
+        if modes is None:
             self.train(self.training)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        self._follow_template()
+        (module,) = self._template
+        if id(module) not in memo:  # The closures in a deep copy of the module would still run the user's own.
+            template = new_module(self._known, deepcopy(self._known.tensors, memo), modes={})
+            memo.update(zip(map(id, module.modules()), template.modules(), strict=True))
+        new = memo[id(self)] = object.__new__(type(self))
+        new.__setstate__(deepcopy(self.__getstate__(), memo))
+        return new
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
         self._follow_template()
-        modules = self._known.modules
-        modes = [mode] * len(modules)
-        if any(type(module).train is not nn.Module.train for module in modules.values()):
-            modes = self._run_own_train(mode)
+        modes = dict.fromkeys(self._modes, mode)
+        if any(type(module).train is not nn.Module.train for module in self._known.modules.values()):
+            modes |= self._run_own_train(mode)
         if modes != self._modes or any(copy.has_changed() for copy in self._copies):
-            changes = self._changes(without={(name, "training") for name in modules})
+            changes = self._changes(without={(name, "training") for name in modes})
             self._modes = modes
             self._make_copies(changes)
         return self
@@ -98,9 +120,11 @@ class Replicas(nn.Module):
             The module's output, in which each tensor has the agent as its first dimension. Any other value that differs
             between the agents becomes a list.
         """
-        if torch.compiler.is_compiling():  # The compiler cannot trace the choice between a batch and turns.
-            return torch.compiler.disable(self._run)((inputs, keywords))
-        return self._run((inputs, keywords))
+        arguments = inputs, keywords
+        if not (torch.compiler.is_compiling() and self._can_be_traced(arguments)):
+            return self._run_eagerly(arguments)
+        state = {name.replace("/", "."): getattr(self, shared) for *_, name, shared in self._known.slots}
+        return traced(self._traced[tuple(self._modes.values())], state, arguments)
 
     def state_of(self, agent: int) -> dict[str, Tensor]:
         """Copy out one agent's parameters and buffers.
@@ -111,7 +135,7 @@ class Replicas(nn.Module):
         Returns:
             A state dict that the original module can load.
         """
-        own = {name: stack[agent].detach().clone() for name, stack in tensors_of(self).items()}
+        own = {name: stack[agent].detach().clone() for name, stack in self._stacks().items()}
         return self._module_of(agent, own).state_dict()
 
     def clip_grad_norm_(self, max_norm: float, norm_type: float = 2.0) -> Tensor:
@@ -143,33 +167,80 @@ class Replicas(nn.Module):
         label_copies(self._template[0], self.pairs())  # A move to another device may make new parameters.
         return self
 
+    def _run_eagerly(self, arguments: Any) -> Any:
+        """The compiler enters this even if it has given up on `forward`."""
+        return (torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run)(arguments)
+
     def _run(self, arguments: Any) -> Any:
         self._follow_template()
         if is_caching_parametrizations() and any(map(is_parametrized, self._known.modules.values())):
             raise InputError("parametrize.cached() would give all agents one weight: enter it in the module's forward")
-        modes = tuple(self._modes or ())
-        situation = (modes, is_autocasting())
-        is_first = situation not in self._unbatchable
-        if is_first and not self._takes_turns and not any(copy.has_changed() for copy in self._copies):
-            # The copy is put back only after a success. If the error is the module's own, the turns raise it again.
-            copy = self._batch_copies.pop(modes, None) or ModuleCopy(self._known, modes)
-            with suppress(Exception):
-                outputs = as_a_batch(self._known, copy, self._parameters, self._buffers, arguments)
-                self._batch_copies[modes] = copy
-                self._copies.clear()
-                return outputs
-        outputs = self._in_turn(arguments, is_first)
-        self._unbatchable.add(situation)
+        modes = tuple(self._modes.values())
+        if modes in self._unbatchable or self._must_take_turns_now():
+            return self._in_turn(arguments)
+        # The copy is put back only after a success. If the error is the module's own, the turns raise it again.
+        copy = self._batch_copies.pop(modes, None) or self._batch_copy()
+        try:
+            outputs = as_a_batch(self._known, copy, self._own(self._parameters), self._own(self._buffers), arguments)
+        except Exception as error:
+            is_lasting = not is_out_of_memory(error)
+        else:
+            self._batch_copies[modes] = copy
+            self._copies.clear()
+            return outputs
+        outputs = self._in_turn(arguments)
+        if is_lasting:
+            self._unbatchable.add(modes)
         return outputs
 
-    def _in_turn(self, arguments: Any, is_first: bool) -> Any:
-        state = self._parameters | self._buffers
+    def _must_take_turns_now(self) -> bool:
+        return is_autocasting() or has_global_hooks() or any(copy.has_changed() for copy in self._copies)
+
+    def _can_be_traced(self, arguments: Any) -> bool:
+        # The compiler passes on only constants and tensors, and traces anew when a constant changes.
+        leaves, structure = tree_flatten(arguments)
+        positions = tree_unflatten(list(range(len(leaves))), structure)
+        settings = [value for each in self._template[0].modules() for value in vars(each).values()]
+        settings = [example_of(value) for value in settings if isinstance(value, (int, float, str))]
+        return self._prepare_trace(settings, positions, *map(example_of, leaves))
+
+    @run_once_by_compiler
+    def _prepare_trace(self, settings: object, positions: Any, *leaves: Any) -> bool:
+        """Try a batch, and return whether it can be traced. If so, leave a copy of the module for that."""
+        if torch.compiler.is_dynamo_compiling():  # An argument was no constant.
+            return False
+        self._follow_template()
+        if self._known.holders or self._gained or self._must_take_turns_now():
+            return False
+        arguments = tree_unflatten(leaves, tree_flatten(positions)[1])
+        parameters = self._own(self._parameters)
+        devices = {each.device for each in parameters.values() if each.is_cuda}
+        with suppress(Exception), torch.random.fork_rng(devices):
+            buffers = {name: each.clone() for name, each in self._own(self._buffers).items()}
+            outputs = as_a_batch(self._known, self._batch_copy(), parameters, buffers, arguments)
+            self._traced.setdefault(tuple(self._modes.values()), self._batch_copy().module)
+            return all(isinstance(leaf, Tensor) for leaf in tree_flatten(outputs)[0])
+        return False
+
+    def _own(self, table: Mapping[str, Any]) -> dict[str, Any]:
+        """The module's tensors among these. A subclass may have others."""
+        return {name: each for name, each in table.items() if name in self._known.tensors or name in self._gained}
+
+    def _stacks(self) -> dict[str, Tensor]:
+        return {name: each for name, each in self._own(self._parameters | self._buffers).items() if each is not None}
+
+    def _in_turn(self, arguments: Any) -> Any:
+        state = self._own(self._parameters | self._buffers)
         first_dims = {each.shape[:1] for each in (*state.values(), *flatten(arguments)[0]) if isinstance(each, Tensor)}
         if len(first_dims) != 1 or () in first_dims:
-            raise InputError("each tensor among the inputs of Replicas needs a first dimension for the agents: add it")
+            sizes = sorted(size for dims in first_dims for size in dims)
+            raise InputError(
+                "each tensor among the inputs of Replicas needs a first dimension for the agents, with one size: "
+                f"its inputs and parameters have {sizes}"
+            )
         (agents,) = first_dims.pop()
         self._copies += [self._copy() for _ in range(agents - len(self._copies))]
-        outputs = in_turn(self._known, self._copies[:agents], state, arguments, is_first)
+        outputs = in_turn(self._known, self._copies[:agents], state, arguments)
         self._keep_new_buffers()
         if self._buffers:  # A checkpoint may assign them again.
             after_backward(flatten(outputs, dataclasses=True)[0], self._keep_new_buffers)
@@ -182,29 +253,29 @@ class Replicas(nn.Module):
             else:
                 is_stored = name in map(flat, self._copies[0].module.state_dict())
                 self.register_buffer(name, stack, persistent=is_stored)
+                self._gained += (name,)
 
-    def _run_own_train(self, mode: bool) -> list[bool]:
+    def _run_own_train(self, mode: bool) -> dict[str, bool]:
         """Run a module's own `train`, which may keep a layer in evaluation, freeze it, or change its weights."""
-        stacks = tensors_of(self)
+        stacks = self._stacks()
+        parameters = self._own(self._parameters)
         agents = len(next(iter(stacks.values()))) if stacks else max(len(self._copies), 1)
         changes = self._changes()
         self._copies = [self._copy(changes[agent] if changes else None) for agent in range(agents)]
         for agent, copy in enumerate(self._copies):
             own = {name: stack.data[agent] for name, stack in stacks.items()}
-            own |= {name: nn.Parameter(own[name], stack.requires_grad) for name, stack in self.named_parameters()}
-            copy.bind(self._buffers | own)
+            own |= {name: nn.Parameter(own[name], stack.requires_grad) for name, stack in parameters.items()}
+            copy.bind(self._own(self._buffers) | own)
             copy.module.train(mode)
-        for name, stack in self.named_parameters():
+        for name, stack in parameters.items():
             stack.requires_grad_(own[name].requires_grad)
-        return [module.training for module in copy.modules.values()]
+        return {name: module.training for name, module in copy.module.named_modules()}
 
     def _module_of(self, agent: int, tensors: Mapping[str, Tensor]) -> nn.Module:
         """A new, ordinary module with these parameters and buffers, and with the agent's other attributes."""
         self._follow_template()
-        copy = self._copy(self._copies[agent].changes(detached=True) if self._copies else None)
-        copy.bind(self._buffers | dict(tensors))
-        copy.detach()
-        return copy.module
+        changes = self._copies[agent].changes(detached=True) if self._copies else None
+        return new_module(self._known, self._own(self._buffers) | dict(tensors), self._modes, changes)
 
     def _start(self, changes: Changes) -> None:
         """Take note of the template as it is now, and forget how it has run so far."""
@@ -212,8 +283,10 @@ class Replicas(nn.Module):
         if unknown := [name for name in known.tensors if name not in self._parameters | self._buffers]:
             raise InputError(f"the module has gained {listing(unknown)} since it was wrapped: make new Replicas of it")
         self._known = known
+        self._modes = {name: self._modes.get(name, self.training) for name, _ in known.module.named_modules()}
         self._batch_copies: dict[tuple[bool, ...], ModuleCopy] = {}
-        self._unbatchable: set[tuple[tuple[bool, ...], bool]] = set()
+        self._traced: dict[tuple[bool, ...], nn.Module] = {}
+        self._unbatchable: set[tuple[bool, ...]] = set()
         self._make_copies(changes)
         label_copies(self._template[0], self.pairs())  # a deep copy of a parameter has lost its label
 
@@ -228,4 +301,8 @@ class Replicas(nn.Module):
         self._copies = [self._copy(own) for own in changes] if any(changes) else []
 
     def _copy(self, changes: Mapping[Key, Any] | None = None) -> ModuleCopy:
-        return ModuleCopy(self._known, self._modes or (), changes)
+        # A view of one of the user's weights is shared, so that its use is noticed. A clone would be silently stale.
+        return ModuleCopy(self._known, self._modes, self._known.views(), changes)
+
+    def _batch_copy(self) -> ModuleCopy:
+        return ModuleCopy(self._known, self._modes, self._known.other_tensors)  # A batch cannot write to them.

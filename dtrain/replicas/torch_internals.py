@@ -10,6 +10,7 @@ from torch.autograd import Variable
 from torch.nn.utils import parametrize
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
+FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 
 _OF_ANY_MODULE = frozenset(vars(nn.Module()))
 _HOOK_TABLES = frozenset(
@@ -77,6 +78,19 @@ def vmapped(function: Callable[[list[Tensor]], list[Tensor]], tensors: list[Tens
         return [torch._C._functorch._remove_batch_dim(output, level, size, 0) for output in outputs]
 
 
+def run_once_by_compiler(function: FunctionT) -> FunctionT:
+    """`torch.compiler.assume_constant_result`, without the seconds that it takes to import the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def example_of(value: Any) -> Any:
+    """Something like `value` that the compiler knows without running its graph. It treats a number as a constant."""
+    if isinstance(value, Tensor):
+        return torch.zeros(value.shape, dtype=value.dtype, device=value.device)
+    return torch.fx.experimental.symbolic_shapes.guard_scalar(value) if type(value) in (int, float) else value
+
+
 def is_batched(tensor: Tensor) -> bool:
     return torch._C._functorch.is_batchedtensor(tensor)
 
@@ -95,6 +109,10 @@ def version_of(tensor: Tensor) -> int | None:
 
 def is_autocasting() -> bool:
     return torch._C._is_any_autocast_enabled()
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or "DefaultCPUAllocator" in str(error)
 
 
 def is_caching_parametrizations() -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,27 +15,24 @@ from dtrain.replicas.nesting import flatten, is_constant, outline, tensors_among
 from dtrain.replicas.torch_internals import storage_of, version_of
 
 
-def in_turn(
-    template: Template, copies: Sequence[ModuleCopy], state: Mapping[str, Any], arguments: Any, is_first: bool
-) -> Any:
-    """Run each copy on its agent's part of the stacked tensors in `state` and `arguments`, and stack the outputs.
-
-    On a first call, it also checks that the module does not reach the user's own tensors.
-    """
+def in_turn(template: Template, copies: Sequence[ModuleCopy], state: Mapping[str, Any], arguments: Any) -> Any:
+    """Run each copy on its agent's part of the stacked tensors in `state` and `arguments`, and stack the outputs."""
     leaves, rebuild = flatten(arguments)
     inputs = {id(leaf): leaf for leaf in leaves if isinstance(leaf, Tensor)}
     stacks = {name: stack for name, stack in state.items() if stack is not None}
     # A checkpoint may yet run the layers again for an earlier call, so the parameters always lead back to the stacks.
     with torch.inference_mode(False), torch.enable_grad():
-        rows = {name: _rows(stack, name not in template.recurrent_weights) for name, stack in stacks.items()}
+        rows = {name: _rows(stack, partial(_counting_rows, template, name)) for name, stack in stacks.items()}
         own_inputs = {key: [row.clone() for row in stack.unbind()] for key, stack in inputs.items()}
     versions = {key: list(map(version_of, own)) for key, own in own_inputs.items()}
 
     outputs = []
+    guard = _guard(template, copies[0])
     for agent, copy in enumerate(copies):
         copy.bind(dict.fromkeys(state) | {name: own[agent] for name, own in rows.items()})
         positional, keywords = rebuild(own_inputs[id(leaf)][agent] if id(leaf) in inputs else leaf for leaf in leaves)
-        with _guard(template, copy) if is_first and agent == 0 else nullcontext():
+        copy.equal_the_originals()
+        with guard:
             outputs.append(copy.module(*positional, **keywords))
         copy.check_parameters()
 
@@ -55,17 +53,26 @@ def new_buffers(copies: Sequence[ModuleCopy]) -> dict[str, Tensor | None]:
     return {name: _stacked(f"the buffer {name}", [own.get(name) for own in buffers]) for name in names}
 
 
-class _Rows(torch.autograd.Function):
-    """As `unbind`, but one agent's change in place does not spoil what autograd has saved for another.
+def _counting_rows(template: Template, name: str, stack: Tensor) -> list[Tensor]:
+    """Rows that count their changes in place, so that `backward` raises torch's usual error after one.
 
-    The first row may share the stack's count of changes, so that a step before `backward` raises torch's usual error.
-    A recurrent layer's must not, since cuDNN moves its weights at each call, and that counts as a change.
+    The first shares the stack's count, and so notices a step. Each other keeps a count of its own from call to call.
     """
+    rows = stack.detach().unbind()
+    if name in template.recurrent_weights or stack.layout != torch.strided:
+        return [row.data for row in rows]  # cuDNN moves the weights at each call, which would count as a change.
+    place = (storage_of(stack), stack.storage_offset(), stack.shape, stack.stride())
+    if name not in template.rows or template.rows[name][0] != place:
+        template.rows[name] = (place, [row.data for row in rows])
+    return [rows[0], *template.rows[name][1][1:]]
+
+
+class _Rows(torch.autograd.Function):
+    """As `unbind`, but one agent's change in place does not spoil what autograd has saved for another."""
 
     @staticmethod
-    def forward(stack: Tensor, shares_count: bool) -> tuple[Tensor, ...]:
-        first, *others = stack.detach().unbind()
-        return first.detach() if shares_count else first.data, *(row.data for row in others)
+    def forward(stack: Tensor, unbind: Callable[[Tensor], list[Tensor]]) -> tuple[Tensor, ...]:
+        return tuple(row.detach() for row in unbind(stack))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -76,7 +83,7 @@ class _Rows(torch.autograd.Function):
         return torch.stack([gradient.to_dense() for gradient in gradients]), None
 
 
-_rows: Callable[[Tensor, bool], Sequence[Tensor]] = _Rows.apply
+_rows: Callable[..., Sequence[Tensor]] = _Rows.apply
 
 
 def _keep_assigned_data(name: str, stack: Tensor, rows: Sequence[Tensor]) -> None:
