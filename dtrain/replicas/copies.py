@@ -52,6 +52,12 @@ class Template:
             for local, tensor in table_of(each).items()
             if tensor is not None
         ]
+        self.settings = [
+            (each, name)
+            for each in self.modules.values()
+            for name, value in vars(each).items()
+            if isinstance(value, int | float | str)
+        ]
         self.snapshot = Snapshot(self.modules)
         self.has_hooks = any(any(call_hooks(each)) for each in self.modules.values())
         self.is_compiled = any(uncompiled(each) is not each for each in self.modules.values())

@@ -200,8 +200,8 @@ class Replicas(nn.Module):
         # The compiler passes on only constants and tensors, and traces anew when a constant changes.
         leaves, structure = tree_flatten(arguments)
         positions = tree_unflatten(list(range(len(leaves))), structure)
-        settings = [value for each in self._template[0].modules() for value in vars(each).values()]
-        settings = [example_of(value) for value in settings if isinstance(value, (int, float, str))]
+        self._follow_template()
+        settings = [example_of(getattr(module, name)) for module, name in self._known.settings]
         return self._prepare_trace(settings, positions, *map(example_of, leaves))
 
     @run_once_by_compiler
@@ -209,7 +209,6 @@ class Replicas(nn.Module):
         """Try a batch, and return whether it can be traced. If so, leave a copy of the module for that."""
         if torch.compiler.is_dynamo_compiling():  # An argument was no constant.
             return False
-        self._follow_template()
         if self._known.holders or self._gained or self._must_take_turns_now():
             return False
         arguments = tree_unflatten(leaves, tree_flatten(positions)[1])
@@ -290,6 +289,7 @@ class Replicas(nn.Module):
         self._make_copies(changes)
         label_copies(self._template[0], self.pairs())  # a deep copy of a parameter has lost its label
 
+    @run_once_by_compiler
     def _follow_template(self) -> None:
         if changed := self._known.snapshot.changed():
             self._start(self._changes(without=changed))
