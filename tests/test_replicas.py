@@ -564,3 +564,16 @@ def test_the_user_may_convert_the_module_after_wrapping_it():
 def test_a_wrong_number_of_agents_is_named():
     with pytest.raises(InputError, match=r"\[2, 3\]"):
         Replicas(mlp(), 3)(X)
+
+
+def test_a_hook_on_a_parameter_gets_each_agents_gradient():
+    module = nn.Linear(4, 3)
+    module.weight.register_hook(lambda gradient: gradient / gradient.norm())
+    module.bias.register_hook(lambda gradient: None)
+    model = Replicas(module, 2)
+    model(X).square().sum().backward()
+    for agent, x in enumerate(X):
+        module.zero_grad()
+        module(x).square().sum().backward()
+        torch.testing.assert_close(model.weight.grad[agent], module.weight.grad)
+        torch.testing.assert_close(model.bias.grad[agent], module.bias.grad)

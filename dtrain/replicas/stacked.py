@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from copy import deepcopy
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -19,6 +20,7 @@ from dtrain.replicas.nesting import flatten
 from dtrain.replicas.torch_internals import (
     after_backward,
     example_of,
+    gradient_hooks,
     has_global_hooks,
     is_autocasting,
     is_caching_parametrizations,
@@ -66,6 +68,9 @@ class Replicas(nn.Module):
         self._modes = {name: submodule.training for name, submodule in module.named_modules()}
         for name, parameter in module.named_parameters():
             copies = nn.Parameter(torch.stack([parameter.detach()] * agents), parameter.requires_grad)
+            if parameter.requires_grad:
+                for hook in gradient_hooks(parameter):
+                    copies.register_hook(partial(_at_each_agent, hook))  # type: ignore[no-untyped-call]
             self.register_parameter(flat(name), copies)
         for name, buffer in module.named_buffers():
             self.register_buffer(flat(name), torch.stack([buffer] * agents))
@@ -306,3 +311,7 @@ class Replicas(nn.Module):
 
     def _batch_copy(self) -> ModuleCopy:
         return ModuleCopy(self._known, self._modes, self._known.other_tensors)  # A batch cannot write to them.
+
+
+def _at_each_agent(hook: Callable[[Tensor], Tensor | None], gradients: Tensor) -> Tensor:
+    return torch.stack([own if (changed := hook(own)) is None else changed for own in gradients])

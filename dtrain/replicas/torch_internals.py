@@ -29,6 +29,10 @@ def call_hooks(module: nn.Module) -> list[dict[int, Any]]:
     return [module._forward_pre_hooks, module._forward_hooks, module._backward_pre_hooks, module._backward_hooks]
 
 
+def gradient_hooks(parameter: Tensor) -> list[Callable[[Tensor], Tensor | None]]:
+    return list((parameter._backward_hooks or {}).values())
+
+
 def has_global_hooks() -> bool:
     return bool(nn.modules.module._has_any_global_hook())
 
