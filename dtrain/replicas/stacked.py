@@ -70,7 +70,7 @@ class Replicas(nn.Module):
             copies = nn.Parameter(torch.stack([parameter.detach()] * agents), parameter.requires_grad)
             if parameter.requires_grad:
                 for hook in gradient_hooks(parameter):
-                    copies.register_hook(partial(_at_each_agent, hook))  # type: ignore[no-untyped-call]
+                    copies.register_hook(partial(_at_each_agent, hook))
             self.register_parameter(flat(name), copies)
         for name, buffer in module.named_buffers():
             self.register_buffer(flat(name), torch.stack([buffer] * agents))
