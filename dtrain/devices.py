@@ -4,6 +4,7 @@ The rows, the iterates and the solver's state live on it. All that steers a run 
 of faults and of rows, the counters, the measurements and the models.
 """
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -17,7 +18,10 @@ _SIGNS_OF_NO_MEMORY = ("out of memory", "ALLOC_FAILED")
 
 
 def beside(values: Tensor, x: Tensor) -> Tensor:
-    """Return `values` on the device of `x`. A copy from the host does not wait for the device, as an index would."""
+    """Return `values` on the device of `x`.
+
+    Up to about a megabyte, a copy from the host does not wait for the device, as an index on the host would.
+    """
     if values.device == x.device:
         return values
     return values.to(x.device, non_blocking=values.is_cpu)
@@ -56,7 +60,7 @@ def check_usable(device: torch.device) -> None:
     try:
         torch.ones((), dtype=torch.float64, device=device).item()
     except (RuntimeError, TypeError) as error:
-        reason = str(error).partition("\n")[0]
+        reason = re.split(r"\n|\. ", str(error))[0]
         raise InputError(f"torch cannot use {device} ({reason}): choose another device, or use --device cpu") from None
 
 

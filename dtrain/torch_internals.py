@@ -13,6 +13,7 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any, TypeVar
 
+import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.autograd.graph import _engine_run_backward
@@ -142,7 +143,8 @@ def gradient_scale(optimizer: Optimizer) -> Tensor | None:
 
 def accumulate_gradient(parameter: Tensor, gradient: Tensor) -> None:
     """Do what `parameter.backward(gradient)` does, hooks included. That method's checks would import SymPy."""
-    _engine_run_backward((parameter,), (gradient,), False, False, (), allow_unreachable=True, accumulate_grad=True)
+    with torch.autograd.set_multithreading_enabled(False):  # Waking a GPU's thread takes longer than the work.
+        _engine_run_backward((parameter,), (gradient,), False, False, (), allow_unreachable=True, accumulate_grad=True)
 
 
 def shallow_copy(module: ModuleT) -> ModuleT:

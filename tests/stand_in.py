@@ -51,7 +51,8 @@ def little_memory():
     _state.most_bytes = 10**5
     if IS_REAL:
         torch.cuda.empty_cache()
-        torch.cuda.set_per_process_memory_fraction(0.0)
+        room = torch.cuda.memory_reserved() + 4 * 2**20
+        torch.cuda.set_per_process_memory_fraction(room / torch.cuda.mem_get_info()[1])
     try:
         yield
     finally:

@@ -85,16 +85,14 @@ def to_torch(matrix: sparse.csr_array) -> Tensor:
     columns = torch.from_numpy(matrix.indices.astype(index_type, copy=False))
     values = torch.from_numpy(matrix.data)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        warnings.filterwarnings("ignore", "Sparse (CSR tensor support is in beta|invariant checks are implicitly)")
         return torch.sparse_csr_tensor(starts, columns, values, matrix.shape, check_invariants=False)
 
 
 def multiply(matrix: Tensor, x: Tensor) -> Tensor:
     """Multiply `x` by a sparse matrix along its first dimension."""
     # With beta=0 the output is written once; `matrix @ x` would fill and copy it first.
-    # A device's library does not promise to ignore a NaN in the output even then.
-    allocate = x.new_empty if x.is_cpu else x.new_zeros
-    product = allocate((matrix.shape[0], *x.shape[1:]))
+    product = x.new_empty((matrix.shape[0], *x.shape[1:]))
     if x.shape[1:].numel() == 1:
         product.flatten().addmv_(matrix, x.flatten(), beta=0)
     else:
@@ -192,6 +190,10 @@ class BlockMatrix(nn.Module):
     def merged(self) -> "BlockMatrix":
         """Stack all blocks into a single one."""
         return BlockMatrix([sparse.vstack([*self._blocks()], format="csr")])
+
+    def for_device(self) -> "BlockMatrix":
+        """Return the matrix in the form that suits a device, where starting an operation costs more than its work."""
+        return self
 
     def chosen_columns(self, columns: np.ndarray) -> list[Any]:
         """Return each block with only the given columns, which may repeat."""

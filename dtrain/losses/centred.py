@@ -80,6 +80,9 @@ class CentredSplitMatrix(CentredMatrix, SplitMatrix):
         blocks, dense, positions = self._merged_parts()
         return CentredSplitMatrix(blocks, self.deferred_shifts()[:-1], self._scale, dense, positions)
 
+    def for_device(self) -> BlockMatrix:
+        return CentredMatrix([*self._blocks()], self.deferred_shifts()[:-1], self._scale).to(self.matrix.dtype)
+
 
 class CentredColumns(BlockMatrix):
     """Centred blocks of equal height without an intercept column. Agent i's block acts as `A_i - 1 means_i'`."""

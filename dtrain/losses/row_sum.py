@@ -81,6 +81,12 @@ class RowSum(Loss):
         if is_old and self._had_intercept():
             self.weight.__class__ = WithIntercept
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """This is what `to`, `cuda` and `float` call."""
+        if self.weight.is_cpu and not fn(torch.empty(0)).is_cpu:
+            self.data = self.data.for_device()
+        return super()._apply(fn, recurse)  # type: ignore[no-any-return, no-untyped-call]
+
     def share_memory(self) -> Self:
         """Move all dense tensors to shared memory. Torch cannot move the sparse ones, which never change anyway."""
         parameters = [*self.parameters()]

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from dtrain.algebra.blocks import DENSE_EIGENVALUES, BlockMatrix
 from dtrain.algebra.grams import gram
-from dtrain.devices import beside
 from dtrain.losses.dense import DenseBlocks, suits_numpy
 
 ByColumn = TypeVar("ByColumn", Tensor, np.ndarray)
@@ -37,7 +36,7 @@ class SplitMatrix(BlockMatrix):
 
     def rows(self, x: Tensor) -> Tensor:
         if x.ndim > 2 or not suits_numpy(x):
-            return super().rows(x).add_(self._dense.rows(x[:, self._positions_for(x)]))
+            return super().rows(x).add_(self._dense.rows(x[:, self._positions]))
         matrix, _ = self._in_scipy()
         coefficients = x.numpy(force=True)
         products = torch.from_numpy(self._dense.rows_in_numpy(coefficients.take(self._positions, 1)))
@@ -69,6 +68,9 @@ class SplitMatrix(BlockMatrix):
     def merged(self) -> BlockMatrix:
         return SplitMatrix(*self._merged_parts())
 
+    def for_device(self) -> BlockMatrix:
+        return BlockMatrix([*self._blocks()]).to(self.matrix.dtype)
+
     def chosen_columns(self, columns: np.ndarray) -> list[Any]:
         return [*self._with_dense_part(super().chosen_columns(columns), columns)]
 
@@ -84,13 +86,8 @@ class SplitMatrix(BlockMatrix):
 
     def _joined(self, of_sparse: ByColumn, of_dense: ByColumn) -> ByColumn:
         """Write the results of the dense columns into those of the sparse part, by agent and column."""
-        of_sparse[:, self._positions_for(of_dense)] = of_dense
+        of_sparse[:, self._positions] = of_dense
         return of_sparse
-
-    def _positions_for(self, by_column: ByColumn) -> Any:
-        if isinstance(by_column, np.ndarray):
-            return self._positions
-        return beside(torch.from_numpy(self._positions), by_column)
 
     def _with_dense_part(self, blocks: Any, columns: np.ndarray) -> Iterator[sparse.csr_array]:
         """Fill in the dense columns of `blocks`, which are the sparse part's `columns`."""

@@ -168,14 +168,16 @@ class Halo:
         outgoing = {}
         incoming = {}
         incoming_edges = {}
-        for rank, (leaving, arriving) in self._routes.items():
-            sent = leaving[sending[leaving]]
-            if len(sent):
+        is_complete = bool(sending.all() and receiving.all())  # Choosing edges costs as much as a short message.
+        for rank, (sent, expected) in self._routes.items():
+            if not is_complete:
+                sent = sent[sending[sent]]
+                expected = expected[receiving[expected]]
+            if sent.numel():
                 outgoing[rank] = message(sent)
-            expected = arriving[receiving[arriving]]
-            if len(expected):
+            if expected.numel():
                 incoming_edges[rank] = expected
-                incoming[rank] = like.new_empty(len(expected), *like.shape[1:])
+                incoming[rank] = like.new_empty(expected.shape + like.shape[1:])
         # Messages between local agents do not go through the transport.
         own = self.transport.rank
         to_others = {rank: rows for rank, rows in outgoing.items() if rank != own}

@@ -1,7 +1,9 @@
 """A message format in which rows that are mostly zeros are sent as indices and values."""
 
+import math
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,12 +19,12 @@ _COUNT_BYTES = torch.long.itemsize
 def row_bytes(x: Tensor) -> int | Counts:
     """Return the bytes that each row's values and indices take in a message, or one number for all."""
     nonzeros = _nonzeros(x)
-    is_sparse = _is_sparse(nonzeros, x)
+    is_dense = _is_dense(nonzeros, x)
     dense_bytes = x.shape[1] * x.element_size()
-    if x.is_cpu and not is_sparse.any():
+    if x.is_cpu and is_dense.all():
         return dense_bytes
-    sparse_bytes = nonzeros * (x.element_size() + _INDEX_DTYPE.itemsize)
-    return dense_bytes + is_sparse * (sparse_bytes - dense_bytes)
+    sizes = nonzeros * (x.element_size() + _INDEX_DTYPE.itemsize)
+    return np.where(is_dense, dense_bytes, sizes) if x.is_cpu else sizes.masked_fill_(is_dense, dense_bytes)
 
 
 def buffer_for(x: Tensor) -> Tensor:
@@ -33,7 +35,7 @@ def buffer_for(x: Tensor) -> Tensor:
 def pack(x: Tensor) -> Tensor:
     """Return the bytes of the counts, the dense rows, the sparse rows' values, and those values' column indices."""
     nonzeros = _nonzeros(x)
-    is_dense = torch.as_tensor(~_is_sparse(nonzeros, x))
+    is_dense = torch.as_tensor(_is_dense(nonzeros, x))
     counts = torch.as_tensor(nonzeros).masked_fill(is_dense, DENSE)
     sparse = x[~is_dense]
     rows, columns = sparse.nonzero().unbind(1)
@@ -60,12 +62,13 @@ def unpack(message: Tensor, x: Tensor) -> None:
 
 
 def _nonzeros(x: Tensor) -> Counts:
-    values = x.numpy(force=True) if x.is_cpu else x  # torch takes five times as long on the CPU.
-    return (values != 0).sum(1)
+    if x.is_cpu:  # torch takes five times as long for this.
+        return (x.numpy(force=True) != 0).sum(1)
+    return x.count_nonzero(1)
 
 
-def _is_sparse(nonzeros: Counts, x: Tensor) -> Counts:
+def _is_dense(nonzeros: Counts, x: Tensor) -> Counts:
     """A row is sparse if that makes its message shorter, and fewer than half of its entries are non-zero."""
     value_bytes = x.element_size()
     cost_per_nonzero = max(value_bytes + _INDEX_DTYPE.itemsize, 2 * value_bytes)
-    return nonzeros * cost_per_nonzero < x.shape[1] * value_bytes
+    return nonzeros >= math.ceil(x.shape[1] * value_bytes / cost_per_nonzero)

@@ -181,11 +181,11 @@ class _MeanOfParts(ClosedForm):
 
 
 def _on_device_of(function: ClosedForm, like: Tensor) -> ClosedForm:
-    """Return the function, or a copy of it whose tensors are on that device. Single numbers need not be."""
+    """Return the function, or a copy of it whose tensors are on that device."""
     moved = {
         name: value.to(like.device)
         for name, value in vars(function).items()
-        if isinstance(value, Tensor) and value.ndim and value.device != like.device
+        if isinstance(value, Tensor) and value.device != like.device
     }
     if not moved:
         return function

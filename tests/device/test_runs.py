@@ -199,7 +199,7 @@ def test_an_absent_device_is_refused_before_the_data_is_read(dtrain, name, messa
 
 
 def test_a_device_that_is_too_small_gets_one_message_and_loses_nothing(dtrain, train, device):
-    flags = "--data synthetic --rows 200000 --agents 4 --l2 0.01 --solver nids --tol 0"
+    flags = "--data synthetic --rows 200000 --columns 40 --agents 4 --l2 0.01 --solver nids --tol 0"
     train(f"{flags} --max-rounds 2")
     with little_memory():
         status, _, err = dtrain(f"train {flags} --max-rounds 4 --device {device} --resume --out run")

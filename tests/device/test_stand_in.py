@@ -2,10 +2,13 @@
 
 import copy
 import pickle
+from unittest import mock
 
 import pytest
 import torch
+from scipy import sparse
 
+from dtrain.algebra.blocks import multiply, to_torch
 from dtrain.losses.base import WithIntercept
 from tests.stand_in import waits
 
@@ -63,3 +66,11 @@ def test_a_parameter_keeps_its_class_and_its_attributes(device):
     for other in (copy.deepcopy(weight), pickle.loads(pickle.dumps(weight)), type(weight)(weight.detach())):
         assert isinstance(other, WithIntercept)
         assert other.device == device
+
+
+@pytest.mark.parametrize("columns", [1, 3])
+def test_a_sparse_product_ignores_what_its_output_held(device, columns):
+    matrix = to_torch(sparse.csr_array([[0.0, 0.0], [1.0, 2.0]])).to(device)
+    x = torch.ones(2, columns, dtype=torch.float64, device=device)
+    with mock.patch.object(torch.Tensor, "new_empty", lambda like, shape: like.new_full(shape, torch.nan)):
+        assert multiply(matrix, x).tolist() == [[0] * columns, [3] * columns]
