@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from dtrain.network.faults import CHANGE, ONE_WAY
@@ -56,9 +55,10 @@ class DSGD(InPlace):
             return gradient
         m = self._velocity_of(part)
         dampening = group.get("dampening", 0)
-        # As in torch, the first gradient, which finds the buffer at 0, is not dampened.
-        added = torch.where(m.any(), (1 - dampening) * gradient, gradient) if dampening else gradient
-        m.mul_(momentum).add_(added)
+        has_begun = m.any() if dampening else None
+        m.mul_(momentum).add_(gradient, alpha=1 - dampening)
+        if has_begun is not None:  # As in torch, the first gradient, which finds the buffer at 0, is not dampened.
+            m.copy_(m.where(has_begun, gradient))
         if group.get("nesterov"):
             return gradient.add(m, alpha=momentum)
         return m

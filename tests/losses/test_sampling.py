@@ -49,7 +49,7 @@ def test_saga_equals_a_numpy_loop_while_agents_sleep():
     has_repeated = False
     for round in range(1, 30):
         saga.draw(round)
-        drawn = saga._batch.rows
+        drawn = saga._rows
         has_repeated |= len(set(drawn)) < len(drawn)
         for w in point(loss, round).numpy(), point(loss, 100 + round).numpy():
             expected = 0.1 * w * [1, 1, 1, 1, 0]
@@ -116,7 +116,7 @@ def test_draws_depend_on_the_seed_and_the_round():
         sampler = sampler_of(Minibatch, loss, 5, Network(nx.path_graph(3), seed=seed))
         for round in rounds:
             sampler.draw(round)
-        return sampler._batch.rows.tolist()
+        return sampler._rows.tolist()
 
     assert drawn(0, 7) == drawn(0, 3, 9, 7)
     assert drawn(0, 8) != drawn(0, 7) != drawn(1, 7)
