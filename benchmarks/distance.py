@@ -58,7 +58,8 @@ def measure() -> Iterator[Row]:
     with _ring(0) as hosts:
         near = {name: _train(hosts, *solver) for name, solver in _SOLVERS.items()}
     with _ring(_ROUND_TRIP_MS) as hosts:
-        _finish(hosts, [_start(hosts, host, "check") for host in hosts.graph])
+        # A new tunnel may lose its first handshakes, and repeats each only after 5 s.
+        _finish(hosts, [_start(hosts, host, "check --wait 60") for host in hosts.graph])
         trips = re.findall(r"[\d.]+ ms", _said(hosts, 0))
         yield Row("round trips from rank 0, by `dtrain check`", ", ".join(trips))
         for name, solver in _SOLVERS.items():
