@@ -1,9 +1,4 @@
-"""`Replicas` against a loop
-
-A training step of 16 small networks in float32, with 32 rows each: forward, backward and AdamW's step. The loop runs 16
-plain modules one after another, with one optimizer for all. The MLP has 64 inputs and two hidden layers of 64. The CNN
-has two convolutions, of 8 and 16 channels, on pictures of 16 x 16. Medians of 7 turns of 10 steps.
-"""
+"""The rows of `gpu.py` that time `Replicas` against a loop. That file states the method."""
 
 import copy
 from collections.abc import Callable, Iterator

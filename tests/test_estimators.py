@@ -181,3 +181,9 @@ def test_a_subclass_may_name_fewer_parameters():
 
     X, y = [[0], [1], [2], [3]], [1, 3, 5, 7]
     assert clone(Shrunk()).fit(X, y).coef_ == pytest.approx(Lasso(0.1).fit(X, y).coef_)
+
+
+def test_an_estimator_ignores_a_file_of_hosts(monkeypatch):
+    monkeypatch.setenv("DTRAIN_HOSTS", "absent.txt")
+    fitted = DecentralizedRegressor(agents=2).fit([[0], [1], [2], [3]], [1, 3, 5, 7])
+    np.testing.assert_allclose(fitted.coef_, [2])

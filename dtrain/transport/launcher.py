@@ -53,8 +53,12 @@ def job_rank() -> int:
 
 
 def local_rank() -> int:
-    """This process's number among those of its host. If no launcher tells it, its rank stands in."""
-    return int(os.environ["LOCAL_RANK"]) if _is_number("LOCAL_RANK") else job_rank()
+    """This process's number among those of its host. If no launcher tells it, its rank stands in.
+
+    Unlike `job_rank`, it refuses nothing, since an estimator asks too and is part of no job.
+    """
+    given = [name for name in ("LOCAL_RANK", "RANK", "SLURM_PROCID") if _is_number(name)]
+    return int(os.environ[given[0]]) if given else 0
 
 
 def are_ranks_local() -> bool:
