@@ -64,13 +64,17 @@ def check_usable(device: torch.device) -> None:
         raise InputError(f"torch cannot use {device} ({reason}): choose another device, or use --device cpu") from None
 
 
+def is_device_full(error: Exception) -> bool:
+    return isinstance(error, torch.OutOfMemoryError) or any(sign in str(error) for sign in _SIGNS_OF_NO_MEMORY)
+
+
 @contextmanager
 def explaining_full(device: torch.device) -> Iterator[None]:
     """Turn torch's error about a device that is too small into a message, which only this rank has."""
     try:
         yield
     except RuntimeError as cause:
-        if device.type == "cpu" or not any(sign in str(cause) for sign in _SIGNS_OF_NO_MEMORY):
+        if device.type == "cpu" or not is_device_full(cause):
             raise
         error = InputError(
             f"the free memory of {device} is too small for this run: spread the agents over more devices, "

@@ -18,7 +18,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.autograd.graph import _engine_run_backward
 from torch.optim.optimizer import Optimizer
-from torch.utils._pytree import tree_flatten, tree_unflatten
+from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 
 __all__ = [
     "HookedOptimizer",
@@ -31,6 +31,7 @@ __all__ = [
     "has_overflown",
     "shallow_copy",
     "tree_flatten",
+    "tree_map_only",
     "tree_unflatten",
     "uncompiled",
     "without_reverse_dns",

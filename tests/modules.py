@@ -163,6 +163,28 @@ def with_closure():
     return module
 
 
+def with_a_global(function, **layers):
+    """A module whose forward, given as text, knows it as the global variable `module`."""
+    scope = {"checkpoint": checkpoint}
+    scope["module"] = Net(eval(f"lambda self, x: {function}", scope), **layers)
+    return scope["module"]
+
+
+def global_layers(start="x"):
+    function = f"module.norm(self.linear({start})) @ module.linear.weight.T + module.dropout(x)"
+    return with_a_global(function, norm=nn.BatchNorm1d(4), dropout=nn.Dropout(1.0))
+
+
+def scripted(module):
+    with warnings.catch_warnings(action="ignore"):
+        return torch.jit.script(module)
+
+
+def partly_scripted():
+    inner = nn.Sequential(used_twice(), nn.BatchNorm1d(4))
+    return nn.Sequential(inner[0][0], scripted(inner))
+
+
 def with_list_of_weights():
     module = Net(lambda self, x: x @ self.weights[0])
     module.weights = [module.linear.weight]
@@ -173,6 +195,12 @@ def hooked():
     module = mlp()
     module[0].register_forward_hook(lambda layer, inputs, output: output * module[2].bias.sum())
     module[2].register_full_backward_hook(lambda layer, inward, outward: (inward[0] / inward[0].norm(),))
+    return module
+
+
+def with_output_hook():
+    module = mlp()
+    module[0].register_forward_hook(lambda layer, inputs, output: output / output.norm())
     return module
 
 
@@ -283,6 +311,7 @@ BATCHED = {
     "buffer-in-place": Case(lambda: Net(mean_in_place, {"mean": torch.zeros(4)})),
     "unused-layer": Case(lambda: Net(lambda self, x: self.linear(x), unused=mlp())),
     "closure": Case(with_closure),
+    "global": Case(global_layers),
     "list-of-weights": Case(with_list_of_weights),
     "parametrized": Case(lambda: parametrize.register_parametrization(nn.Linear(4, 3), "weight", nn.Softplus())),
     "dictionary": Case(lambda: Net(lambda self, x: {"y": self.linear(x), "none": None, "rows": len(x)})),
@@ -321,6 +350,11 @@ IN_TURN = {
     "orthogonal": Case(lambda: parametrizations.orthogonal(nn.Linear(4, 4))),
     "pruned": Case(lambda: prune.l1_unstructured(nn.Linear(4, 3), "weight", 0.5)),
     "hooks": Case(hooked),
+    "output-hook": Case(with_output_hook),
+    "global-in-turn": Case(partial(global_layers, "x.logcumsumexp(0)")),
+    "global-buffer": Case(lambda: with_a_global("module.inner(x)", inner=Net(reassigned, {"mean": torch.ones(4)}))),
+    "scripted": Case(lambda: scripted(mlp())),
+    "partly-scripted": Case(partly_scripted),
     "tensor-hook": Case(lambda: Net(tensor_hook)),
     "autograd-function": Case(lambda: Net(lambda self, x: Reversed.apply(self.linear(x)))),
     "lstm": Case(lambda: nn.LSTM(4, 3, 2, bidirectional=True), sequences),
@@ -352,7 +386,8 @@ def outward(module):
 
     def described(value):
         if isinstance(value, torch.Tensor):
-            return id(value), value.tolist(), value.requires_grad, value.is_leaf and value.grad, dict(vars(value))
+            marks = {name: each for name, each in vars(value).items() if not name.startswith("_dynamo")}
+            return id(value), value.tolist(), value.requires_grad, value.is_leaf and value.grad, marks
         if isinstance(value, dict):
             return {key: described(each) for key, each in value.items()}
         return id(value) if isinstance(value, list) else (id(value), repr(value))
@@ -374,7 +409,7 @@ def loss_of(output):
     return sum(each.sin().sum() for each in leaves(output) if isinstance(each, torch.Tensor))
 
 
-def check_training(name, device):
+def check_training(name, device, wrap=lambda model: model):
     """Train, evaluate and train on. Return whether the last step was batched."""
     case = CASES[name]
     torch.manual_seed(0)
@@ -387,6 +422,7 @@ def check_training(name, device):
     template = built()
     before = outward(template)
     model = Replicas(template, AGENTS)
+    wrapped = wrap(model)
     plain = [built() for _ in range(AGENTS)]
     for stack, *own in zip(model.parameters(), *(each.parameters() for each in plain), strict=True):
         with torch.no_grad():
@@ -397,7 +433,7 @@ def check_training(name, device):
     for is_training in (True, True, False, True):
         x = case.inputs().to(device)
         sources = [each.clone().requires_grad_(x.is_floating_point()) for each in (x, *x)]
-        modules = [model, *plain]
+        modules = [wrapped, *plain]
         inputs = []
         outputs = []
         for module, source in zip(modules, sources, strict=True):

@@ -148,10 +148,17 @@ def test_a_step_before_backward_raises_as_usual(build):
         loss.backward()
 
 
-def with_a_global():
-    scope = {}
-    scope["module"] = Net(eval("lambda _, x: module.norm(x)", scope), norm=nn.BatchNorm1d(4))
-    return scope["module"]
+def with_a_captured_weight():
+    module = Net(None)
+    weight = module.linear.weight
+    module.function = lambda _, x: x @ weight
+    return module
+
+
+def with_a_global_in_a_checkpoint(is_reentrant):
+    return modules.with_a_global(
+        f"checkpoint(lambda h: module.linear(h), self.linear(x), use_reentrant={is_reentrant})"
+    )
 
 
 def with_a_view():
@@ -165,17 +172,17 @@ def with_a_new_layer(self, x):
     return self.late(x)
 
 
-@pytest.mark.filterwarnings("ignore:.*torch.jit")
 @pytest.mark.parametrize(
     ("build", "words"),
     [
-        (with_a_global, "reaches norm.num_batches_tracked through a global"),
+        (with_a_captured_weight, "reaches linear.weight through a global variable, a closure"),
+        (partial(with_a_global_in_a_checkpoint, True), "reaches linear.weight"),
+        (partial(with_a_global_in_a_checkpoint, False), "reaches linear.weight"),
         (with_a_view, "reaches linear.weight"),
         (lambda: Net(with_a_new_layer), "the parameter late.weight, late.bias"),
         (lambda: Net(lambda _, x: x[x > 0]), r"an output has the shape \(\d+,\) at the first agent"),
         (lambda: Net(lambda _, x: {x[0, 0].item(): x}), "differ in their keys"),
         (lambda: Net(lambda self, x: setattr(self, "b", x[x > 0]), {"b": None}), "the buffer b has the shape"),
-        (lambda: torch.jit.script(mlp()), "TorchScript"),
     ],
 )
 def test_what_cannot_be_replicated_is_refused_by_name(build, words):
@@ -200,19 +207,17 @@ def test_a_cache_of_parametrizations_is_refused():
         model(X)
 
 
-def test_the_users_module_is_untouched_while_the_copies_run():
-    module = copy.deepcopy(mlp())  # Its parameters have no labels.
-    seen = []
-    watched = [module]
+@pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
+def test_the_users_module_is_as_before_after_an_error(error):
+    def forward(self, x):
+        self.norm(x)
+        raise error
 
-    def look(*_):
-        with torch._C.DisableTorchFunction():  # Replicas would refuse a use of these tensors.
-            seen.append(outward(watched[0]))
-
-    module[0].register_forward_hook(look)
+    module = copy.deepcopy(Net(forward, norm=nn.BatchNorm1d(4)).eval())  # Its parameters have no labels.
     before = outward(module)
-    Replicas(module, 2).eval()(X)
-    assert seen == [before, before]
+    with pytest.raises(error):
+        Replicas(module, 2).train()(X)
+    assert outward(module) == before
 
 
 def test_the_copies_follow_the_users_changes_and_keep_their_own():
@@ -306,7 +311,18 @@ def test_compiled_replicas_give_the_same(build):
 
 @pytest.mark.parametrize("agents", [1, 2])
 @pytest.mark.parametrize(
-    "name", ["old-weight-norm", "old-spectral-norm", "spectral-norm", "pruned", "closure", "hooks", "lstm", "counter"]
+    "name",
+    [
+        "old-weight-norm",
+        "old-spectral-norm",
+        "spectral-norm",
+        "pruned",
+        "closure",
+        "hooks",
+        "lstm",
+        "counter",
+        "scripted",
+    ],
 )
 def test_the_mean_model_is_a_module_of_its_own(name, agents):
     module = modules.CASES[name].build()
@@ -343,6 +359,43 @@ def test_replicas_compile_to_one_graph(name):
         torch.testing.assert_close(*outputs)
         torch.testing.assert_close(*([each.grad for each in model.parameters()] for model in pair))
         torch.testing.assert_close(ours.state_dict(), theirs.state_dict())
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "global",
+        "global-in-turn",
+        "own-attention",
+        "dictionary",
+        "output-hook",
+        "weight-norm",
+        "spectral-norm",
+        "checkpoint",
+        "embedding-bag",
+        "scaled-by-frequency",
+        "autocast",
+    ],
+)
+def test_each_agent_trains_as_the_plain_module_in_one_graph(name):
+    modules.check_training(name, torch.device("cpu"), compiled)
+
+
+@pytest.mark.parametrize(
+    ("build", "words"),
+    [
+        (modules.CASES["reassigned-buffer"].build, "assigns a buffer"),
+        (modules.CASES["new-buffers"].build, "assigns a buffer"),
+        (modules.CASES["global-buffer"].build, "assigns a buffer"),
+        (with_a_captured_weight, "reaches linear.weight"),
+    ],
+)
+def test_what_one_graph_cannot_hold_is_refused(build, words):
+    module = build()
+    before = outward(module)
+    with pytest.raises(Exception, match=words):
+        compiled(Replicas(module, 2))(X)
+    assert outward(module) == before
 
 
 def test_a_graph_takes_nested_arguments_and_other_numbers_of_rows():
@@ -443,9 +496,9 @@ def test_a_hook_may_be_a_method_of_an_object_that_holds_the_model():
 
 
 def test_a_later_branch_to_the_users_weights_is_refused():
-    box = []
-    box.append(Net(lambda self, x: (box[0] if x[0, 0] > 9 else self).linear(x)))
-    model = Replicas(box[0], 2)
+    module = Net(lambda self, x: x @ (weight if x[0, 0] > 9 else self.linear.weight))
+    weight = module.linear.weight
+    model = Replicas(module, 2)
     model(X)
     with pytest.raises(InputError, match=r"reaches linear\.weight"):
         model(torch.stack([X[0], X[1] + 99]))

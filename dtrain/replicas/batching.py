@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.autograd.graph import disable_saved_tensors_hooks
 from torch.nn import functional
 from torch.nn.attention import SDPBackend, sdpa_kernel
@@ -20,8 +20,7 @@ from torch.overrides import TorchFunctionMode
 
 from dtrain.replicas.copies import ModuleCopy, Template
 from dtrain.replicas.nesting import flatten, is_constant, tensors_among
-from dtrain.replicas.torch_internals import is_autocasting, is_batched, storage_of, vmapped
-from dtrain.torch_internals import tree_flatten, tree_unflatten
+from dtrain.replicas.torch_internals import MODE, TENSORS, is_autocasting, is_batched, storage_of, vmapped
 
 
 def _names(text: str) -> frozenset[str]:
@@ -83,7 +82,7 @@ def as_a_batch(
         own = dict(zip(inputs, tensors[len(state) :], strict=True))
         positional, keywords = rebuild([own.get(id(leaf), leaf) for leaf in leaves])
         # A checkpoint would run its layers again after vmap has ended. It works through hooks on saved tensors.
-        with disable_saved_tensors_hooks("checkpoints are not batched"), watch:
+        with disable_saved_tensors_hooks("checkpoints are not batched"), copy.swapped_in(*MODE, *TENSORS), watch:
             outputs = copy.module(*positional, **keywords)
         flat_outputs.extend(flatten(outputs, dataclasses=True))
         return [leaf for leaf in flat_outputs[0] if isinstance(leaf, Tensor)]
@@ -119,23 +118,6 @@ def _without_other_draws() -> Iterator[None]:
         random.setstate(of_python)
         np.random.set_state(of_numpy)
         raise
-
-
-def traced(module: nn.Module, state: dict[str, Tensor], arguments: Any) -> Any:
-    """Do what `as_a_batch` does without watching, in a form that `torch.compile` can trace."""
-    leaves, structure = tree_flatten(arguments)
-
-    def one_agent(state: dict[str, Tensor], *own_leaves: Any) -> Any:
-        with _OwnEmbeddings():
-            return torch.func.functional_call(module, state, *tree_unflatten(own_leaves, structure), tie_weights=False)
-
-    leaf_dims = [0 if isinstance(leaf, Tensor) else None for leaf in leaves]
-    return torch.vmap(one_agent, in_dims=(0, *leaf_dims), randomness="different")(state, *leaves)
-
-
-class _OwnEmbeddings(TorchFunctionMode):
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return (_embedding if func is functional.embedding else func)(*args, **(kwargs or {}))
 
 
 class _Watch(TorchFunctionMode):
@@ -224,7 +206,7 @@ def _rule(func: Any) -> _Rule:
     if name in _ATTENTION:
         run = partial(_attention, func)
     elif func is functional.embedding:
-        run = _embedding
+        run = batched_embedding
     elif name in _QUESTIONS | _NEW | _RANDOM | _OTHERS or _is_pointwise(name):
         run = func
     else:
@@ -246,7 +228,7 @@ def _attention(func: Any, *args: Any, **kwargs: Any) -> Any:
         return func(*args, **kwargs)
 
 
-def _embedding(
+def batched_embedding(
     input: Tensor,
     weight: Tensor,
     padding_idx: int | None = None,

@@ -1,7 +1,8 @@
-"""Real copies of the user's module, which run on tensors that they are given. The user's own module never runs."""
+"""Real copies of the user's module, which run on tensors that they are given. The user's module stays as it is."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -42,12 +43,17 @@ class Template:
         self.module = module
         self.scripted = [each for each in module.modules() if isinstance(each, ScriptModule)]
         self.modules = {name: each for name, each in module.named_modules() if not isinstance(each, ScriptModule)}
+        self.layers = dict(self.modules)
+        """All that hold tensors. A copy of TorchScript may untie a shared layer, so it is listed under each name."""
+        self.layers |= {
+            name: each for name, each in module.named_modules(remove_duplicate=False) if isinstance(each, ScriptModule)
+        }
         self.ids = {id(each) for each in self.modules.values()}
         self.tensors = tensors_of(module)
         self.names = {id(tensor): name for name, tensor in self.tensors.items()}
         self.slots = [
             (name, table_of, local, flat(name, local), self.names[id(tensor)])
-            for name, each in self.modules.items()
+            for name, each in self.layers.items()
             for table_of in (parameters_of, buffers_of)
             for local, tensor in table_of(each).items()
             if tensor is not None
@@ -74,6 +80,7 @@ class Template:
         self.other_tensors = {id(each): each for each in chain(*held.values()) if id(each) not in self.names}
         self.rows: dict[str, tuple[object, list[Tensor]]] = {}
         """For each stack, its place in memory and its rows, which count the agents' changes from turn to turn."""
+        self.has_checkpoints = False
 
     def views(self) -> Memo:
         """The other tensors that share the memory of a parameter or a buffer."""
@@ -119,7 +126,9 @@ class ModuleCopy:
         self._memo |= {id(each): copy.deepcopy(each) for each in template.scripted}
         self.module: nn.Module = self._memo[id(template.module)]
         self._copy_attributes()
-        for name, module in self.module.named_modules():
+        layers = dict(self.module.named_modules(remove_duplicate=False))
+        self._layers = {name: layers[name] for name in template.layers}
+        for name, module in self._layers.items():
             module.training = modes.get(name, module.training)
         self._snapshot = Snapshot(self.modules, ignored=template.holders)
         memo = dict(self._memo)
@@ -136,7 +145,7 @@ class ModuleCopy:
         self._bound = {}
         self.is_bound = True
         for owner, table_of, local, name, shared_name in self._template.slots:
-            table_of(self.modules[owner])[local] = self._bound[name] = tensors[name if name in tensors else shared_name]
+            table_of(self._layers[owner])[local] = self._bound[name] = tensors[name if name in tensors else shared_name]
         for name in tensors.keys() - self._bound.keys():  # a buffer that the template lacks
             owner, _, local = name.rpartition("/")
             if (module := self.modules.get(owner.replace("/", "."))) is not None:
@@ -146,6 +155,19 @@ class ModuleCopy:
             for name, attribute in self._template.holders:
                 value = vars(self._template.modules[name])[attribute]
                 vars(self.modules[name])[attribute] = duplicate(value, memo, self._template.ids)
+
+    @contextmanager
+    def swapped_in(self, *attributes: str) -> Iterator[None]:
+        """Give the user's layers these attributes of the copy meanwhile, since `forward` may reach them by a global."""
+        pairs = [(vars(self._template.modules[name]), vars(module)) for name, module in self.modules.items()]
+        swaps = [(table, name, table[name], own[name]) for table, own in pairs for name in attributes if name in table]
+        try:
+            for table, name, _, own_value in swaps:
+                table[name] = own_value
+            yield
+        finally:
+            for table, name, value, _ in swaps:
+                table[name] = value
 
     def equal_the_originals(self) -> None:
         """Let a hook find the layer that it gets in the user's sets and dictionaries."""
@@ -157,7 +179,7 @@ class ModuleCopy:
         """The buffers that the module has now, under each of their names."""
         return {
             flat(name, local): tensor
-            for name, module in self.modules.items()
+            for name, module in self._layers.items()
             for local, tensor in buffers_of(module).items()
         }
 
@@ -232,9 +254,3 @@ def check_module(module: nn.Module) -> None:
     """Refuse a module of which no copy can run on other tensors."""
     if lazy := [name.replace("/", ".") for name, tensor in tensors_of(module).items() if nn.parameter.is_lazy(tensor)]:
         raise InputError(f"the lazy {listing(lazy)} has no shape yet: call the module once, and then wrap it")
-    if has_scripted_tensors(module):
-        raise InputError("Replicas cannot run TorchScript with weights: give it the module as it was before torch.jit")
-
-
-def has_scripted_tensors(module: nn.Module) -> bool:
-    return any(isinstance(each, ScriptModule) and tensors_of(each) for each in module.modules())

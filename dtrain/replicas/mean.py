@@ -1,6 +1,5 @@
 """The mean of the agents' models."""
 
-import copy
 import warnings
 from typing import TYPE_CHECKING
 
@@ -8,7 +7,7 @@ from torch import Tensor, nn
 
 from dtrain.errors import InputError, listing
 from dtrain.layers import label_parameters
-from dtrain.replicas.copies import Template, has_scripted_tensors, new_module, tensors_of
+from dtrain.replicas.copies import Template, new_module, tensors_of
 from dtrain.replicas.stacked import Replicas
 from dtrain.torch_internals import uncompiled
 from dtrain.transport.hashes import differing
@@ -50,7 +49,7 @@ def mean_model(module: nn.Module, network: "Network") -> nn.Module:
     for name, copies in blocks.items():
         values = _mean(copies, network) if name in trained or name in different else copies[0].clone()
         means[name] = nn.Parameter(values, name in trained) if isinstance(sources[name], nn.Parameter) else values
-    mean = inner._module_of(0, means) if isinstance(inner, Replicas) else _with_tensors(module, means)
+    mean = inner._module_of(0, means) if isinstance(inner, Replicas) else new_module(Template(module), means, modes={})
     label_parameters(mean)
     return mean
 
@@ -60,12 +59,3 @@ def _mean(copies: Tensor, network: "Network") -> Tensor:
     if not copies.is_floating_point():
         values = values.round()
     return values.to(copies.dtype, copy=True)
-
-
-def _with_tensors(module: nn.Module, tensors: dict[str, Tensor]) -> nn.Module:
-    if not has_scripted_tensors(module):
-        return new_module(Template(module), tensors, modes={})
-    scripted = copy.deepcopy(module)
-    for name, tensor in tensors_of(scripted).items():
-        tensor.data = tensors[name].detach()
-    return scripted

@@ -11,10 +11,11 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import is_parametrized
 
 from dtrain.algebra.blocks import align
+from dtrain.devices import is_device_full
 from dtrain.errors import InputError, listing
 from dtrain.layers import label_copies
 from dtrain.replicas.attributes import Key
-from dtrain.replicas.batching import as_a_batch, traced
+from dtrain.replicas.batching import as_a_batch
 from dtrain.replicas.copies import ModuleCopy, Template, check_module, flat, new_module, tensors_of
 from dtrain.replicas.nesting import flatten
 from dtrain.replicas.torch_internals import (
@@ -24,9 +25,11 @@ from dtrain.replicas.torch_internals import (
     has_global_hooks,
     is_autocasting,
     is_caching_parametrizations,
-    is_out_of_memory,
+    is_host_full,
+    needs_one_graph,
     run_once_by_compiler,
 )
+from dtrain.replicas.tracing import traced_batch, traced_turns
 from dtrain.replicas.turns import in_turn, new_buffers
 from dtrain.torch_internals import tree_flatten, tree_unflatten
 
@@ -43,7 +46,7 @@ class Replicas(nn.Module):
     otherwise one after another. They start in the module's mode, which is training or evaluation.
 
     Args:
-        module: any module. It serves as a template, and is never run or changed. The copies follow later changes to
+        module: any module. It serves as a template, and stays as it is. The copies follow later changes to
             its hooks and plain attributes.
         agents: the number of copies, which is `len(network.agents)`.
 
@@ -126,10 +129,15 @@ class Replicas(nn.Module):
             between the agents becomes a list.
         """
         arguments = inputs, keywords
-        if not (torch.compiler.is_compiling() and self._can_be_traced(arguments)):
-            return self._run_eagerly(arguments)
-        state = {name.replace("/", "."): getattr(self, shared) for *_, name, shared in self._known.slots}
-        return traced(self._traced[tuple(self._modes.values())], state, arguments)
+        if torch.compiler.is_compiling():
+            self._follow_template()
+            if self._can_trace_a_batch(arguments):
+                return traced_batch(self._known, self._traced[tuple(self._modes.values())], self._stacks(), arguments)
+            agents = example_of(self._count_agents(arguments))
+            if self._prepare_traced_turns(agents):
+                copies = [copy.module for copy in self._copies[:agents]]
+                return traced_turns(self._known, copies, self._stacks(), arguments)
+        return self._run_eagerly(arguments)
 
     def state_of(self, agent: int) -> dict[str, Tensor]:
         """Copy out one agent's parameters and buffers.
@@ -188,7 +196,7 @@ class Replicas(nn.Module):
         try:
             outputs = as_a_batch(self._known, copy, self._own(self._parameters), self._own(self._buffers), arguments)
         except Exception as error:
-            is_lasting = not is_out_of_memory(error)
+            is_lasting = not (is_device_full(error) or is_host_full(error))
         else:
             self._batch_copies[modes] = copy
             self._copies.clear()
@@ -201,16 +209,15 @@ class Replicas(nn.Module):
     def _must_take_turns_now(self) -> bool:
         return is_autocasting() or has_global_hooks() or any(copy.has_changed() for copy in self._copies)
 
-    def _can_be_traced(self, arguments: Any) -> bool:
+    def _can_trace_a_batch(self, arguments: Any) -> bool:
         # The compiler passes on only constants and tensors, and traces anew when a constant changes.
         leaves, structure = tree_flatten(arguments)
         positions = tree_unflatten(list(range(len(leaves))), structure)
-        self._follow_template()
         settings = [example_of(getattr(module, name)) for module, name in self._known.settings]
-        return self._prepare_trace(settings, positions, *map(example_of, leaves))
+        return self._prepare_traced_batch(settings, positions, *map(example_of, leaves))
 
     @run_once_by_compiler
-    def _prepare_trace(self, settings: object, positions: Any, *leaves: Any) -> bool:
+    def _prepare_traced_batch(self, settings: object, positions: Any, *leaves: Any) -> bool:
         """Try a batch, and return whether it can be traced. If so, leave a copy of the module for that."""
         if torch.compiler.is_dynamo_compiling():  # An argument was no constant.
             return False
@@ -226,6 +233,14 @@ class Replicas(nn.Module):
             return all(isinstance(leaf, Tensor) for leaf in tree_flatten(outputs)[0])
         return False
 
+    @run_once_by_compiler
+    def _prepare_traced_turns(self, agents: int) -> bool:
+        """Return whether to trace the turns. That takes long for many agents, so it is done only for `fullgraph`."""
+        if torch.compiler.is_dynamo_compiling() or not needs_one_graph():
+            return False
+        self._add_copies(agents)
+        return not (self._known.holders or self._known.views() or self._known.scripted or self._gained)
+
     def _own(self, table: Mapping[str, Any]) -> dict[str, Any]:
         """The module's tensors among these. A subclass may have others."""
         return {name: each for name, each in table.items() if name in self._known.tensors or name in self._gained}
@@ -233,18 +248,23 @@ class Replicas(nn.Module):
     def _stacks(self) -> dict[str, Tensor]:
         return {name: each for name, each in self._own(self._parameters | self._buffers).items() if each is not None}
 
-    def _in_turn(self, arguments: Any) -> Any:
-        state = self._own(self._parameters | self._buffers)
-        first_dims = {each.shape[:1] for each in (*state.values(), *flatten(arguments)[0]) if isinstance(each, Tensor)}
-        if len(first_dims) != 1 or () in first_dims:
-            sizes = sorted(size for dims in first_dims for size in dims)
+    def _count_agents(self, arguments: Any) -> int:
+        tensors = [each for each in (*self._stacks().values(), *flatten(arguments)[0]) if isinstance(each, Tensor)]
+        if not tensors or any(each.ndim == 0 or len(each) != len(tensors[0]) for each in tensors):
+            sizes = sorted({len(each) for each in tensors if each.ndim})
             raise InputError(
                 "each tensor among the inputs of Replicas needs a first dimension for the agents, with one size: "
                 f"its inputs and parameters have {sizes}"
             )
-        (agents,) = first_dims.pop()
+        return len(tensors[0])
+
+    def _add_copies(self, agents: int) -> None:
         self._copies += [self._copy() for _ in range(agents - len(self._copies))]
-        outputs = in_turn(self._known, self._copies[:agents], state, arguments)
+
+    def _in_turn(self, arguments: Any) -> Any:
+        agents = self._count_agents(arguments)
+        self._add_copies(agents)
+        outputs = in_turn(self._known, self._copies[:agents], self._own(self._parameters | self._buffers), arguments)
         self._keep_new_buffers()
         if self._buffers:  # A checkpoint may assign them again.
             after_backward(flatten(outputs, dataclasses=True)[0], self._keep_new_buffers)

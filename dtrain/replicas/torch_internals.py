@@ -1,16 +1,21 @@
 """The parts of torch's modules, vmap and autograd that `Replicas` relies on, and that are not public."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch._functorch.vmap import lazy_load_decompositions, vmap_increment_nesting  # type: ignore[attr-defined]
 from torch.autograd import Variable
-from torch.nn.utils import parametrize
+from torch.nn.utils import parametrize, stateless
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
+
+# The names of the attributes in which a module keeps these.
+MODE = ("training",)
+TENSORS = ("_parameters", "_buffers")
 
 _OF_ANY_MODULE = frozenset(vars(nn.Module()))
 _HOOK_TABLES = frozenset(
@@ -52,7 +57,7 @@ def attributes_of(module: nn.Module) -> dict[str, Any]:
     return {
         name: value
         for name, value in vars(module).items()
-        if name not in ("_parameters", "_buffers", "_compiled_call_impl") and (name in _OF_ANY_MODULE or not is_wrapper)
+        if name not in (*TENSORS, "_compiled_call_impl") and (name in _OF_ANY_MODULE or not is_wrapper)
     }
 
 
@@ -88,6 +93,17 @@ def run_once_by_compiler(function: FunctionT) -> FunctionT:
     return function
 
 
+def needs_one_graph() -> bool:
+    """Whether the compiler is at work, and was given `fullgraph=True`."""
+    tracer = getattr(torch._dynamo.symbolic_convert.tls, "current_tx", None)
+    return tracer is not None and tracer.one_graph
+
+
+def reparametrized(module: nn.Module, tensors: Mapping[str, Tensor]) -> AbstractContextManager[None]:
+    """The context in which `torch.func.functional_call` runs a module."""
+    return stateless._reparametrize_module(module, dict(tensors))
+
+
 def example_of(value: Any) -> Any:
     """Something like `value` that the compiler knows without running its graph. It treats a number as a constant."""
     if isinstance(value, Tensor):
@@ -115,8 +131,14 @@ def is_autocasting() -> bool:
     return torch._C._is_any_autocast_enabled()
 
 
-def is_out_of_memory(error: Exception) -> bool:
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or "DefaultCPUAllocator" in str(error)
+def may_run_again() -> bool:
+    """Whether the running code may be in a checkpoint, which hooks the saved tensors or is an autograd function."""
+    is_in_function = not (torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled())
+    return is_in_function or torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+
+
+def is_host_full(error: Exception) -> bool:
+    return isinstance(error, MemoryError) or "DefaultCPUAllocator" in str(error)
 
 
 def is_caching_parametrizations() -> bool:

@@ -1,9 +1,9 @@
 """Running the agents one after another, each in a real copy of the module. This is right for any module."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import ExitStack, nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 from dtrain.errors import InputError
 from dtrain.replicas.copies import ModuleCopy, Template
 from dtrain.replicas.nesting import flatten, is_constant, outline, tensors_among
-from dtrain.replicas.torch_internals import storage_of, version_of
+from dtrain.replicas.torch_internals import MODE, TENSORS, may_run_again, storage_of, version_of
 
 
 def in_turn(template: Template, copies: Sequence[ModuleCopy], state: Mapping[str, Any], arguments: Any) -> Any:
@@ -27,13 +27,17 @@ def in_turn(template: Template, copies: Sequence[ModuleCopy], state: Mapping[str
     versions = {key: list(map(version_of, own)) for key, own in own_inputs.items()}
 
     outputs = []
-    guard = _guard(template, copies[0])
+    is_guarded = _can_be_guarded(template, copies[0])
+    names = template.names_by_storage()
     for agent, copy in enumerate(copies):
         copy.bind(dict.fromkeys(state) | {name: own[agent] for name, own in rows.items()})
         positional, keywords = rebuild(own_inputs[id(leaf)][agent] if id(leaf) in inputs else leaf for leaf in leaves)
         copy.equal_the_originals()
-        with guard:
-            outputs.append(copy.module(*positional, **keywords))
+        with copy.swapped_in(*MODE), ExitStack() as swap:
+            if not template.has_checkpoints:
+                swap.enter_context(copy.swapped_in(*TENSORS))
+            with _Guard(template, names, swap) if is_guarded else nullcontext():
+                outputs.append(copy.module(*positional, **keywords))
         copy.check_parameters()
 
     for name, stack in stacks.items():
@@ -41,7 +45,7 @@ def in_turn(template: Template, copies: Sequence[ModuleCopy], state: Mapping[str
     for key, own in own_inputs.items():
         if list(map(version_of, own)) != versions[key]:
             inputs[key].copy_(torch.stack(own))
-    return _stacked_outputs(outputs)
+    return stacked_outputs(outputs)
 
 
 def new_buffers(copies: Sequence[ModuleCopy]) -> dict[str, Tensor | None]:
@@ -98,7 +102,7 @@ def _keep_assigned_data(name: str, stack: Tensor, rows: Sequence[Tensor]) -> Non
         stack.data[agent] = row.detach()
 
 
-def _stacked_outputs(outputs: list[Any]) -> Any:
+def stacked_outputs(outputs: list[Any]) -> Any:
     flattened = [flatten(output, dataclasses=True) for output in outputs]
     outlines = [outline(output) for output in outputs]
     if any(each != outlines[0] for each in outlines):
@@ -125,24 +129,37 @@ def _stacked(what: str, values: Sequence[Any]) -> Any:
     return torch.stack(list(values))
 
 
-def _guard(template: Template, copy: ModuleCopy) -> AbstractContextManager[Any]:
+def refuse_users_tensor(name: str) -> NoReturn:
+    raise InputError(
+        f"the module reaches {name.replace('/', '.')} through a global variable, a closure or a stored view, where "
+        "Replicas cannot put an agent's copy: read it from self in forward"
+    )
+
+
+def _can_be_guarded(template: Template, copy: ModuleCopy) -> bool:
     # Under any mode, torch's attention layers leave their fast path, and the compiler would trace the mode itself.
     has_fast_path = any(isinstance(each, nn.MultiheadAttention) and not each.training for each in copy.modules.values())
-    return nullcontext() if has_fast_path or template.is_compiled else _Guard(template)
+    return not (has_fast_path or template.is_compiled)
 
 
 class _Guard(TorchFunctionMode):
-    """Refuses a computation with the user's own tensors, before it can change them."""
+    """Refuses a computation with the user's own tensors, before it can change them.
 
-    def __init__(self, template: Template) -> None:
-        self._names = template.names_by_storage()
+    A checkpoint runs again in `backward`, when the user's layers have their own tensors back. So at the first sign of
+    one, the `swap` of tensors is undone, and a checkpoint that reaches those layers is refused too.
+    """
+
+    def __init__(self, template: Template, names: Mapping[int, str], swap: ExitStack) -> None:
+        self._template = template
+        self._names = names
+        self._swap = swap
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func.__name__ != "__get__" and not torch.compiler.is_compiling():
+            if not self._template.has_checkpoints and may_run_again():
+                self._template.has_checkpoints = True
+                self._swap.close()
             for tensor in tensors_among(args, kwargs or {}):
                 if name := self._names.get(storage_of(tensor)):
-                    raise InputError(
-                        f"the module reaches {name.replace('/', '.')} through a global variable, a closure or a stored "
-                        "view, where Replicas cannot put an agent's copy: read it from self in forward"
-                    )
+                    refuse_users_tensor(name)
         return func(*args, **(kwargs or {}))
