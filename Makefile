@@ -34,8 +34,9 @@ docs: .venv/installed-dev
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . site
 
 test-oldest: .venv-oldest/installed
-	.venv-oldest/bin/pytest -n 2 tests/test_docstrings.py tests/optim/test_gossip.py tests/optim/test_own_loops.py \
-		tests/data/test_disclosure.py tests/network/test_masks.py tests/runs/test_meeting.py tests/runs/test_sites.py
+	.venv-oldest/bin/pytest -n 2 tests/test_docstrings.py tests/test_replicas.py tests/optim/test_gossip.py \
+		tests/optim/test_own_loops.py tests/data/test_disclosure.py tests/network/test_masks.py \
+		tests/runs/test_meeting.py tests/runs/test_sites.py
 
 test-vision: .venv-vision/installed
 	.venv-vision/bin/pytest tests/data/test_images.py

@@ -15,6 +15,7 @@ from dtrain.torch_internals import tree_flatten, tree_unflatten
 
 Rebuild = Callable[[Iterable[Any]], Any]
 
+_CONSTANTS = (Number, str, bytes, Enum, torch.Size, torch.dtype, torch.device)
 _USUAL_OPTIONS = frozenset({type(None), bool, int, float, tuple})  # `isinstance` is slow to say that it is no tensor
 
 
@@ -49,7 +50,7 @@ def _fields(record: Any) -> dict[str, Any]:
 
 
 def _is_record(value: object) -> bool:
-    return is_dataclass(value) and not isinstance(value, type)
+    return not is_constant(value) and is_dataclass(value) and not isinstance(value, type)
 
 
 def _flatten_record(record: Any) -> tuple[list[Any], Any]:
@@ -66,7 +67,7 @@ def _flatten_record(record: Any) -> tuple[list[Any], Any]:
 
 def is_constant(value: object) -> bool:
     """Whether a value holds no tensor, and can be compared with `==`."""
-    return value is None or isinstance(value, Number | str | bytes | Enum | torch.Size | torch.dtype | torch.device)
+    return value is None or isinstance(value, _CONSTANTS)
 
 
 def tensors_among(args: Iterable[Any], kwargs: dict[str, Any]) -> list[Tensor]:

@@ -384,7 +384,7 @@ def test_the_command_line_learns_with_it_and_resumes(train, dtrain):
     next(Path("run/checkpoints").glob("round-00000150.*")).unlink()
     resumed = train(f"{flags} --resume")
     assert all(np.array_equal(array, resumed.model[name]) for name, array in unbroken.model.items())
-    assert any((array == 0).any() for array in unbroken.model.values())  # the l1 penalty has acted
+    assert any(np.any(array == 0) for array in unbroken.model.values())  # the l1 penalty has acted
     on_ranks(2, command, f"train {flags} --out ranks")
     assert load("ranks").result["test"]["accuracy"] == pytest.approx(unbroken.result["test"]["accuracy"], abs=0.02)
     assert "no solver of --model cnn" in dtrain(f"train {flags} --topology ring --awake 0.5").err
