@@ -165,7 +165,7 @@ def with_closure():
 
 def with_a_global(function, **layers):
     """A module whose forward, given as text, knows it as the global variable `module`."""
-    scope = {"checkpoint": checkpoint}
+    scope = {"checkpoint": checkpoint, "Reversed": Reversed}
     scope["module"] = Net(eval(f"lambda self, x: {function}", scope), **layers)
     return scope["module"]
 
@@ -183,6 +183,24 @@ def scripted(module):
 def partly_scripted():
     inner = nn.Sequential(used_twice(), nn.BatchNorm1d(4))
     return nn.Sequential(inner[0][0], scripted(inner))
+
+
+class Counting(nn.Linear):
+    def __init__(self):
+        super().__init__(4, 4)
+        self.calls = 0
+        self.scale = 1.0
+
+    def forward(self, x):
+        self.calls += 1
+        return functional.linear(x, self.weight, self.bias) * self.calls * self.scale
+
+
+def traced_with_a_hook():
+    with warnings.catch_warnings(action="ignore"):
+        layer = torch.jit.trace(mlp(), torch.ones(6, 4))
+    layer.register_forward_hook(lambda layer, inputs, output: 2 * output)
+    return nn.Sequential(nn.Linear(4, 4), layer)
 
 
 def with_list_of_weights():
@@ -353,6 +371,12 @@ IN_TURN = {
     "output-hook": Case(with_output_hook),
     "global-in-turn": Case(partial(global_layers, "x.logcumsumexp(0)")),
     "global-buffer": Case(lambda: with_a_global("module.inner(x)", inner=Net(reassigned, {"mean": torch.ones(4)}))),
+    "global-attribute": Case(lambda: with_a_global("setattr(self, 'last', self.linear(x)) or 2 * module.last")),
+    "global-lstm": Case(lambda: with_a_global("module.lstm(self.linear(x))", lstm=nn.LSTM(4, 3))),
+    "global-function": Case(lambda: with_a_global("module.linear(Reversed.apply(self.linear(x)))")),
+    "global-scripted": Case(lambda: with_a_global("module.inner(self.linear(x))", inner=partly_scripted())),
+    "scripted-counter": Case(lambda: scripted(Counting())),
+    "traced-with-a-hook": Case(traced_with_a_hook),
     "scripted": Case(lambda: scripted(mlp())),
     "partly-scripted": Case(partly_scripted),
     "tensor-hook": Case(lambda: Net(tensor_hook)),

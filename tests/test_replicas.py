@@ -155,6 +155,11 @@ def with_a_captured_weight():
     return module
 
 
+def with_a_captured_buffer():
+    count = torch.zeros(4)
+    return Net(lambda _, x: x + count.add_(1), {"count": count})
+
+
 def with_a_global_in_a_checkpoint(is_reentrant):
     return modules.with_a_global(
         f"checkpoint(lambda h: module.linear(h), self.linear(x), use_reentrant={is_reentrant})"
@@ -175,7 +180,7 @@ def with_a_new_layer(self, x):
 @pytest.mark.parametrize(
     ("build", "words"),
     [
-        (with_a_captured_weight, "reaches linear.weight through a global variable, a closure"),
+        (with_a_captured_weight, "reaches linear.weight where"),
         (partial(with_a_global_in_a_checkpoint, True), "reaches linear.weight"),
         (partial(with_a_global_in_a_checkpoint, False), "reaches linear.weight"),
         (with_a_view, "reaches linear.weight"),
@@ -388,6 +393,8 @@ def test_each_agent_trains_as_the_plain_module_in_one_graph(name):
         (modules.CASES["new-buffers"].build, "assigns a buffer"),
         (modules.CASES["global-buffer"].build, "assigns a buffer"),
         (with_a_captured_weight, "reaches linear.weight"),
+        (with_a_captured_buffer, "reaches count"),
+        (modules.with_list_of_weights, "weights in a list"),
     ],
 )
 def test_what_one_graph_cannot_hold_is_refused(build, words):
@@ -396,6 +403,42 @@ def test_what_one_graph_cannot_hold_is_refused(build, words):
     with pytest.raises(Exception, match=words):
         compiled(Replicas(module, 2))(X)
     assert outward(module) == before
+
+
+def test_one_graph_of_turns_serves_many_epochs():
+    module = modules.with_output_hook()
+    model = compiled(Replicas(module, 2))
+    expected = torch.stack([module(x) for x in X])
+    for is_training in [True, False] * 6:  # The compiler gives up after 8 graphs.
+        torch.testing.assert_close(model.train(is_training)(X), expected)
+
+
+def test_the_copies_follow_an_attribute_of_torchscript():
+    layer = modules.scripted(modules.Counting())
+    model = Replicas(nn.Sequential(layer), 2)
+    first = model(X)
+    layer.scale = 5.0
+    torch.testing.assert_close(model(X), first * 2 * 5)
+    assert layer.calls == 0
+
+
+def test_a_global_works_while_saved_tensors_are_kept_on_the_host():
+    module = modules.with_a_global("module.linear(x)")
+    model = Replicas(module, 2)
+    with torch.autograd.graph.save_on_cpu():
+        model(X).sum().backward()
+    module(X[1]).sum().backward()
+    torch.testing.assert_close([p.grad[1] for p in model.parameters()], [p.grad for p in module.parameters()])
+
+
+def test_a_module_may_hold_replicas():
+    module = Replicas(mlp(), 6)
+    model = Replicas(module, 2)
+    model(X).sum().backward()
+    module(X[1]).sum().backward()
+    torch.testing.assert_close([p.grad[1] for p in model.parameters()], [p.grad for p in module.parameters()])
+    torch.testing.assert_close(model.eval()(X)[1], module(X[1]))
+    torch.testing.assert_close(model.state_of(1), module.state_dict())
 
 
 def test_a_graph_takes_nested_arguments_and_other_numbers_of_rows():

@@ -55,10 +55,11 @@ class DSGD(InPlace):
             return gradient
         m = self._velocity_of(part)
         dampening = group.get("dampening", 0)
-        has_begun = m.any() if dampening else None
-        m.mul_(momentum).add_(gradient, alpha=1 - dampening)
-        if has_begun is not None:  # As in torch, the first gradient, which finds the buffer at 0, is not dampened.
-            m.copy_(m.where(has_begun, gradient))
+        if dampening:  # As in torch, the first gradient, which finds the buffer at 0, is not dampened.
+            dampened = m.mul(momentum).add_(gradient, alpha=1 - dampening)
+            m.copy_(dampened.where(m.any(), gradient))
+        else:
+            m.mul_(momentum).add_(gradient)
         if group.get("nesterov"):
             return gradient.add(m, alpha=momentum)
         return m

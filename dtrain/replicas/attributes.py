@@ -132,6 +132,7 @@ class Snapshot:
         self._ids = {id(module) for module in modules.values()}
         self._ignored = ignored
         self._tables = [table for module in modules.values() for table in tables_of(module)]
+        self._has_all_tables = all(map(tables_of, modules.values()))
         self._entries = self._current_entries()
         self._values = self._current_values()
         marks = {key: self._mark(key, value) for key, value in self._values.items()}
@@ -146,7 +147,7 @@ class Snapshot:
         """The attributes that have since been set, deleted or changed in place."""
         values = self._values
         suspects: Collection[Key] = self._mutable
-        if not _are_same(self._current_entries(), self._entries):
+        if not (self._has_all_tables and _are_same(self._current_entries(), self._entries)):
             values = self._current_values()
             suspects = values.keys() | self._values.keys()
         return {key for key in suspects if key not in values or self._mark(key, values[key]) != self._marks.get(key)}

@@ -6,7 +6,7 @@ alone. At the first one that is not on the list, the attempt is undone, and the 
 
 import random
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from torch.overrides import TorchFunctionMode
 
 from dtrain.replicas.copies import ModuleCopy, Template
 from dtrain.replicas.nesting import flatten, is_constant, tensors_among
-from dtrain.replicas.torch_internals import MODE, TENSORS, is_autocasting, is_batched, storage_of, vmapped
+from dtrain.replicas.torch_internals import is_autocasting, is_batched, storage_of, vmapped
 
 
 def _names(text: str) -> frozenset[str]:
@@ -82,7 +82,8 @@ def as_a_batch(
         own = dict(zip(inputs, tensors[len(state) :], strict=True))
         positional, keywords = rebuild([own.get(id(leaf), leaf) for leaf in leaves])
         # A checkpoint would run its layers again after vmap has ended. It works through hooks on saved tensors.
-        with disable_saved_tensors_hooks("checkpoints are not batched"), copy.swapped_in(*MODE, *TENSORS), watch:
+        with disable_saved_tensors_hooks("checkpoints are not batched"), ExitStack() as swap, watch:
+            copy.swap_in(swap)
             outputs = copy.module(*positional, **keywords)
         flat_outputs.extend(flatten(outputs, dataclasses=True))
         return [leaf for leaf in flat_outputs[0] if isinstance(leaf, Tensor)]

@@ -1,11 +1,11 @@
 """Real copies of the user's module, which run on tensors that they are given. The user's module stays as it is."""
 
 import copy
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 from torch.jit import ScriptModule
@@ -17,11 +17,13 @@ from dtrain.replicas.torch_internals import (
     attributes_of,
     buffers_of,
     call_hooks,
-    empty_like_module,
+    empty_like_modules,
     finish_module,
     has_global_hooks,
     parameters_of,
+    set_attributes,
     storage_of,
+    swap_state,
 )
 from dtrain.torch_internals import uncompiled
 
@@ -36,24 +38,31 @@ def tensors_of(module: nn.Module) -> dict[str, Tensor]:
     return {flat(name): tensor for name, tensor in chain(module.named_parameters(), module.named_buffers())}
 
 
+class Slot(NamedTuple):
+    """A place in which a layer holds a parameter or a buffer."""
+
+    layer: str
+    table_of: Callable[[nn.Module], dict[str, Any]]
+    key: str
+    name: str  # the flat name of this place
+    first_name: str  # that of the first place which holds the same tensor
+
+
 class Template:
     """What is known about the user's module, until the user changes one of its attributes."""
 
     def __init__(self, module: nn.Module) -> None:
         self.module = module
-        self.scripted = [each for each in module.modules() if isinstance(each, ScriptModule)]
-        self.modules = {name: each for name, each in module.named_modules() if not isinstance(each, ScriptModule)}
-        self.layers = dict(self.modules)
-        """All that hold tensors. A copy of TorchScript may untie a shared layer, so it is listed under each name."""
-        self.layers |= {
-            name: each for name, each in module.named_modules(remove_duplicate=False) if isinstance(each, ScriptModule)
-        }
+        # A copy of TorchScript may untie a layer that is used twice, so it is listed under each of its names.
+        every = module.named_modules(remove_duplicate=False)
+        self.scripted = {name: each for name, each in every if isinstance(each, ScriptModule)}
+        self.modules = dict(module.named_modules()) | self.scripted
         self.ids = {id(each) for each in self.modules.values()}
         self.tensors = tensors_of(module)
         self.names = {id(tensor): name for name, tensor in self.tensors.items()}
         self.slots = [
-            (name, table_of, local, flat(name, local), self.names[id(tensor)])
-            for name, each in self.layers.items()
+            Slot(name, table_of, local, flat(name, local), self.names[id(tensor)])
+            for name, each in self.modules.items()
             for table_of in (parameters_of, buffers_of)
             for local, tensor in table_of(each).items()
             if tensor is not None
@@ -89,7 +98,7 @@ class Template:
 
     @cached_property
     def equal_types(self) -> dict[str, type]:
-        return {name: _equal_type(module) for name, module in self.modules.items()}
+        return {name: _equal_type(module) for name, module in self.modules.items() if name not in self.scripted}
 
     def names_by_storage(self) -> dict[int, str]:
         return {storage_of(tensor): name for name, tensor in self.tensors.items()}
@@ -121,14 +130,11 @@ class ModuleCopy:
         self, template: Template, modes: Mapping[str, bool], others: Memo, changes: Mapping[Key, Any] | None = None
     ) -> None:
         self._template = template
-        self.modules = {name: empty_like_module(module) for name, module in template.modules.items()}
+        self.modules = empty_like_modules(template.modules)
         self._memo = others | {id(template.modules[name]): module for name, module in self.modules.items()}
-        self._memo |= {id(each): copy.deepcopy(each) for each in template.scripted}
         self.module: nn.Module = self._memo[id(template.module)]
         self._copy_attributes()
-        layers = dict(self.module.named_modules(remove_duplicate=False))
-        self._layers = {name: layers[name] for name in template.layers}
-        for name, module in self._layers.items():
+        for name, module in self.modules.items():
             module.training = modes.get(name, module.training)
         self._snapshot = Snapshot(self.modules, ignored=template.holders)
         memo = dict(self._memo)
@@ -136,7 +142,7 @@ class ModuleCopy:
             if name in self.modules and value is _Deleted:
                 vars(self.modules[name]).pop(attribute, None)
             elif name in self.modules:
-                vars(self.modules[name])[attribute] = duplicate(value, memo, template.ids)
+                set_attributes(self.modules[name], {attribute: duplicate(value, memo, template.ids)})
         self._bound: dict[str, Tensor | None] = {}
         self.is_bound = False
 
@@ -144,8 +150,9 @@ class ModuleCopy:
         """Make these the module's parameters and buffers. They stay so for `backward`, which may run layers again."""
         self._bound = {}
         self.is_bound = True
-        for owner, table_of, local, name, shared_name in self._template.slots:
-            table_of(self._layers[owner])[local] = self._bound[name] = tensors[name if name in tensors else shared_name]
+        for slot in self._template.slots:
+            tensor = tensors[slot.name if slot.name in tensors else slot.first_name]
+            slot.table_of(self.modules[slot.layer])[slot.key] = self._bound[slot.name] = tensor
         for name in tensors.keys() - self._bound.keys():  # a buffer that the template lacks
             owner, _, local = name.rpartition("/")
             if (module := self.modules.get(owner.replace("/", "."))) is not None:
@@ -156,30 +163,22 @@ class ModuleCopy:
                 value = vars(self._template.modules[name])[attribute]
                 vars(self.modules[name])[attribute] = duplicate(value, memo, self._template.ids)
 
-    @contextmanager
-    def swapped_in(self, *attributes: str) -> Iterator[None]:
-        """Give the user's layers these attributes of the copy meanwhile, since `forward` may reach them by a global."""
-        pairs = [(vars(self._template.modules[name]), vars(module)) for name, module in self.modules.items()]
-        swaps = [(table, name, table[name], own[name]) for table, own in pairs for name in attributes if name in table]
-        try:
-            for table, name, _, own_value in swaps:
-                table[name] = own_value
-            yield
-        finally:
-            for table, name, value, _ in swaps:
-                table[name] = value
+    def swap_in(self, undo: ExitStack) -> None:
+        """Let the user's layers show this copy until `undo` is closed, since `forward` may reach them by a global."""
+        for name, module in self.modules.items():
+            swap_state(self._template.modules[name], module, undo)
 
     def equal_the_originals(self) -> None:
         """Let a hook find the layer that it gets in the user's sets and dictionaries."""
         for name, module in self.modules.items():
-            if has_global_hooks() or any(call_hooks(module)):
+            if name not in self._template.scripted and (has_global_hooks() or any(call_hooks(module))):
                 object.__setattr__(module, "__class__", self._template.equal_types[name])
 
     def buffers(self) -> dict[str, Tensor | None]:
         """The buffers that the module has now, under each of their names."""
         return {
             flat(name, local): tensor
-            for name, module in self._layers.items()
+            for name, module in self.modules.items()
             for local, tensor in buffers_of(module).items()
         }
 
@@ -220,7 +219,8 @@ class ModuleCopy:
         """The attributes that this copy has changed, as the template would hold them."""
         memo: Memo = {id(module): self._template.modules[name] for name, module in self.modules.items()}
         ids = set(memo)
-        values = {key: vars(self.modules[key[0]]).get(key[1], _Deleted) for key in self._snapshot.changed()}
+        changed = self._snapshot.changed()
+        values = {(name, key): attributes_of(self.modules[name]).get(key, _Deleted) for name, key in changed}
         if detached:
             memo |= {id(part): part.detach().clone() for part in parts(values, ids) if isinstance(part, Tensor)}
         return {key: duplicate(value, memo, ids) for key, value in values.items()}
@@ -234,7 +234,7 @@ class ModuleCopy:
                     (key, redirected(hook, memo, template.ids)) for key, hook in hooks.items()
                 )
         for name, original in template.modules.items():
-            vars(self.modules[name]).update(duplicate(attributes_of(original), memo, template.ids))
+            set_attributes(self.modules[name], duplicate(attributes_of(original), memo, template.ids))
         for module in self.modules.values():
             finish_module(module)
 

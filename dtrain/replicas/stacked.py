@@ -61,6 +61,7 @@ class Replicas(nn.Module):
     _modes: dict[str, bool]  # each submodule's `training` flag
     _gained: tuple[str, ...] = ()  # the buffers that the copies have registered
     _copies: list[ModuleCopy]  # each agent's own, if they have taken turns
+    _made_anew = ("_known", "_batch_copies", "_copies", "_traced", "_unbatchable")  # in a pickle or a copy
 
     def __init__(self, module: nn.Module, agents: int) -> None:
         super().__init__()
@@ -80,9 +81,8 @@ class Replicas(nn.Module):
         self._start([])
 
     def __getstate__(self) -> dict[str, Any]:
-        made_anew = ("_known", "_batch_copies", "_copies", "_traced", "_unbatchable")
         whole = super().__getstate__()  # type: ignore[no-untyped-call]
-        state = {name: value for name, value in whole.items() if name not in made_anew}
+        state = {name: value for name, value in whole.items() if name not in self._made_anew}
         return state | {"_changes": [copy.changes(detached=True) for copy in self._copies]}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -239,7 +239,7 @@ class Replicas(nn.Module):
         if torch.compiler.is_dynamo_compiling() or not needs_one_graph():
             return False
         self._add_copies(agents)
-        return not (self._known.holders or self._known.views() or self._known.scripted or self._gained)
+        return not (self._known.views() or self._gained)
 
     def _own(self, table: Mapping[str, Any]) -> dict[str, Any]:
         """The module's tensors among these. A subclass may have others."""
@@ -323,7 +323,7 @@ class Replicas(nn.Module):
         return [{key: value for key, value in copy.changes().items() if key not in without} for copy in self._copies]
 
     def _make_copies(self, changes: Changes) -> None:
-        self._copies = [self._copy(own) for own in changes] if any(changes) else []
+        self._copies = [self._copy(own) for own in changes]
 
     def _copy(self, changes: Mapping[Key, Any] | None = None) -> ModuleCopy:
         # A view of one of the user's weights is shared, so that its use is noticed. A clone would be silently stale.

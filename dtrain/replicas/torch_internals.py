@@ -1,21 +1,18 @@
 """The parts of torch's modules, vmap and autograd that `Replicas` relies on, and that are not public."""
 
+import copy
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch._functorch.vmap import lazy_load_decompositions, vmap_increment_nesting  # type: ignore[attr-defined]
 from torch.autograd import Variable
+from torch.jit import ScriptModule
 from torch.nn.utils import parametrize, stateless
 
-ModuleT = TypeVar("ModuleT", bound=nn.Module)
 FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
-
-# The names of the attributes in which a module keeps these.
-MODE = ("training",)
-TENSORS = ("_parameters", "_buffers")
 
 _OF_ANY_MODULE = frozenset(vars(nn.Module()))
 _HOOK_TABLES = frozenset(
@@ -24,7 +21,9 @@ _HOOK_TABLES = frozenset(
 
 
 def tables_of(module: nn.Module) -> list[dict[Any, Any]]:
-    """The dictionaries that hold a module's attributes, submodules and hooks."""
+    """The dictionaries that hold a module's attributes, submodules and hooks. TorchScript has none for the first."""
+    if isinstance(module, ScriptModule):
+        return []
     hooks = [table for name, table in attributes_of(module).items() if name in _HOOK_TABLES]
     return [vars(module), module._modules, *hooks]
 
@@ -52,30 +51,71 @@ def buffers_of(module: nn.Module) -> dict[str, Any]:
 
 
 def attributes_of(module: nn.Module) -> dict[str, Any]:
-    """A module's attributes, without its parameters and buffers, and without what the compiler has attached."""
+    """A module's attributes, without its parameters and buffers, and without what is made anew in a copy."""
+    if isinstance(module, ScriptModule):
+        return _scripted_attributes(module)
+    omitted = ("_parameters", "_buffers", "_compiled_call_impl", *getattr(type(module), "_made_anew", ()))
     is_wrapper = "_orig_mod" in module._modules
     return {
         name: value
         for name, value in vars(module).items()
-        if name not in (*TENSORS, "_compiled_call_impl") and (name in _OF_ANY_MODULE or not is_wrapper)
+        if name not in omitted and (name in _OF_ANY_MODULE or not is_wrapper)
     }
 
 
-def empty_like_module(module: ModuleT) -> ModuleT:
-    """Begin a copy of a module. It needs copies of `attributes_of(module)`, and then `finish_module`."""
-    copy = object.__new__(type(module))
+def _scripted_attributes(module: ScriptModule) -> dict[str, Any]:
+    attributes = dict(torch._C._jit_debug_module_iterators(module._c)["named_attributes"])  # type: ignore[attr-defined]
+    omitted = {*module._parameters.keys(), *module._buffers.keys(), *module._modules.keys()}
+    hooks = {name: getattr(module, name) for name in _HOOK_TABLES}
+    return {name: value for name, value in attributes.items() if name not in omitted} | hooks
+
+
+def set_attributes(module: nn.Module, attributes: Mapping[str, Any]) -> None:
+    if not isinstance(module, ScriptModule):
+        vars(module).update(attributes)
+        return
+    for name, value in attributes.items():
+        setattr(module, name, value)
+
+
+def empty_like_modules(modules: Mapping[str, nn.Module]) -> dict[str, nn.Module]:
+    """Begin a copy of each layer. It needs copies of `attributes_of` its original, and then `finish_module`."""
+    copies: dict[str, nn.Module] = {}
+    for name, module in modules.items():
+        if not isinstance(module, ScriptModule):
+            copies[name] = _empty_like(module)
+        elif name not in copies:  # TorchScript is copied with all the layers within.
+            copies.update(copy.deepcopy(module).named_modules(prefix=name, remove_duplicate=False))
+    return copies
+
+
+def _empty_like(module: nn.Module) -> nn.Module:
+    new = object.__new__(type(module))
     copied = attributes_of(module)
-    vars(copy).update({name: value for name, value in vars(module).items() if name not in copied})
-    vars(copy).update(_parameters=dict(module._parameters), _buffers=dict(module._buffers))
-    vars(copy).pop("_compiled_call_impl", None)
-    return copy
+    vars(new).update({name: value for name, value in vars(module).items() if name not in copied})
+    vars(new).update(_parameters=dict(module._parameters), _buffers=dict(module._buffers))
+    vars(new).pop("_compiled_call_impl", None)
+    return new
 
 
-def finish_module(copy: nn.Module) -> None:
-    """Let a copy of the wrapper of `torch.compile` call the copy of the module within."""
-    if "_orig_mod" in copy._modules:
-        vars(copy).pop("_orig_mod", None)
-        copy.__setstate__(vars(copy))
+def finish_module(new: nn.Module) -> None:
+    """Let a copy of a wrapper, which is that of `torch.compile` or `Replicas`, call the copy of the module within."""
+    if "_orig_mod" in new._modules:
+        vars(new).pop("_orig_mod", None)
+        new.__setstate__(vars(new))
+    elif hasattr(type(new), "_made_anew"):
+        new.__setstate__(dict(vars(new)))
+
+
+def swap_state(module: nn.Module, other: nn.Module, undo: ExitStack) -> None:
+    """Give a layer the tensors, the mode and the other attributes of its copy, until `undo` is closed."""
+    if not isinstance(module, ScriptModule):
+        undo.callback(object.__setattr__, module, "__dict__", vars(module))
+        object.__setattr__(module, "__dict__", vars(other))
+        return
+    for name in ("training", *module._parameters.keys(), *module._buffers.keys()):
+        undo.callback(setattr, module, name, getattr(module, name))
+        setattr(module, name, getattr(other, name))
 
 
 def vmapped(function: Callable[[list[Tensor]], list[Tensor]], tensors: list[Tensor]) -> list[Tensor]:
@@ -132,9 +172,11 @@ def is_autocasting() -> bool:
 
 
 def may_run_again() -> bool:
-    """Whether the running code may be in a checkpoint, which hooks the saved tensors or is an autograd function."""
-    is_in_function = not (torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled())
-    return is_in_function or torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+    """Whether the running code may be in a checkpoint, which is an autograd function or hooks the saved tensors."""
+    if not (torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled()):
+        return True
+    hooks = torch._C._autograd._top_saved_tensors_default_hooks(False)
+    return hooks is not None and getattr(hooks[0], "__module__", None) == "torch.utils.checkpoint"
 
 
 def is_host_full(error: Exception) -> bool:

@@ -18,6 +18,9 @@ from dtrain.replicas.torch_internals import reparametrized
 from dtrain.replicas.turns import refuse_users_tensor, stacked_outputs
 from dtrain.torch_internals import tree_flatten, tree_map_only, tree_unflatten
 
+_SPARSE_IN_EMBEDDING = 6  # the position of the argument `sparse`
+_SPARSE_IN_EMBEDDING_BAG = 7
+
 
 def traced_batch(template: Template, copy: nn.Module, state: dict[str, Tensor], arguments: Any) -> Any:
     """Do what `as_a_batch` does, for a module that has passed its checks."""
@@ -33,6 +36,8 @@ def traced_batch(template: Template, copy: nn.Module, state: dict[str, Tensor], 
 
 def traced_turns(template: Template, copies: Sequence[nn.Module], state: dict[str, Tensor], arguments: Any) -> Any:
     """Do what `in_turn` does. The graph holds the module once for each agent."""
+    if template.holders or template.scripted:
+        raise InputError("Replicas cannot be one graph with TorchScript, or with weights in a list: omit fullgraph")
     buffers = {name: stack for name, stack in state.items() if not isinstance(stack, nn.Parameter)}
     outputs = []
     for agent, copy in enumerate(copies):
@@ -46,9 +51,9 @@ def traced_turns(template: Template, copies: Sequence[nn.Module], state: dict[st
 
 
 def _call(template: Template, copy: nn.Module, state: Mapping[str, Tensor], arguments: Any) -> Any:
-    """Run a copy on an agent's tensors. The user's module has them meanwhile, as in `ModuleCopy.swapped_in`."""
+    """Run a copy on an agent's tensors. The user's module has them meanwhile, as in `ModuleCopy.swap_in`."""
     positional, keywords = arguments
-    tensors = {name.replace("/", "."): state[shared] for *_, name, shared in template.slots}
+    tensors = {slot.name.replace("/", "."): state[slot.first_name] for slot in template.slots}
     with _with_modes_of(copy, template), reparametrized(template.module, tensors), reparametrized(copy, tensors):
         before = [*copy.buffers(), *template.module.buffers()]
         outputs = copy(*positional, **keywords)
@@ -60,39 +65,37 @@ def _call(template: Template, copy: nn.Module, state: Mapping[str, Tensor], argu
 
 @contextmanager
 def _with_modes_of(copy: nn.Module, template: Template) -> Iterator[None]:
-    layers = [(template.modules[name], each) for name, each in copy.named_modules()]
-    different = [original for original, each in layers if original.training != each.training]
-    for original in different:
-        original.training = not original.training
+    layers = [(template.modules[name], each.training) for name, each in copy.named_modules()]
+    different = [(layer, mode, layer.training) for layer, mode in layers if layer.training != mode]
+    for layer, mode, _ in different:
+        layer.training = mode
     try:
         yield
     finally:
-        for original in different:
-            original.training = not original.training
+        for layer, _, own_mode in different:
+            layer.training = own_mode
 
 
 class _Traceable(TorchFunctionMode):
-    """Replaces the calls that would go wrong in the graph, and refuses the user's own parameters."""
+    """Replaces the calls that would go wrong in the graph, and refuses the user's own tensors."""
 
     def __init__(self, template: Template, is_batch: bool) -> None:
-        self._template = template
+        self._users_names = {tensor: name for name, tensor in template.tensors.items()}
         self._is_batch = is_batch
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         for tensor in tensors_among(args, kwargs):
-            if isinstance(tensor, nn.Parameter):
-                for name, original in self._template.tensors.items():
-                    if tensor is original:
-                        refuse_users_tensor(name)
+            if tensor in self._users_names:
+                refuse_users_tensor(self._users_names[tensor])
         if func is Tensor.unflatten:  # Under a mode, the compiler fails on this method's call of `super`.
             return torch.unflatten(*args, **kwargs)
         if func is functional.embedding and self._is_batch:
             return batched_embedding(*args, **kwargs)
         if func is functional.embedding:
-            return _with_dense_gradient(func, 6, args, kwargs)
+            return _with_dense_gradient(func, _SPARSE_IN_EMBEDDING, args, kwargs)
         if func is functional.embedding_bag:
-            return _with_dense_gradient(func, 7, args, kwargs)
+            return _with_dense_gradient(func, _SPARSE_IN_EMBEDDING_BAG, args, kwargs)
         return func(*args, **kwargs)
 
 

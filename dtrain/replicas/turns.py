@@ -1,4 +1,4 @@
-"""Running the agents one after another, each in a real copy of the module. This is right for any module."""
+"""Running the agents one after another, each in a real copy of the module."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, nullcontext
@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 from dtrain.errors import InputError
 from dtrain.replicas.copies import ModuleCopy, Template
 from dtrain.replicas.nesting import flatten, is_constant, outline, tensors_among
-from dtrain.replicas.torch_internals import MODE, TENSORS, may_run_again, storage_of, version_of
+from dtrain.replicas.torch_internals import may_run_again, storage_of, version_of
 
 
 def in_turn(template: Template, copies: Sequence[ModuleCopy], state: Mapping[str, Any], arguments: Any) -> Any:
@@ -27,17 +27,12 @@ def in_turn(template: Template, copies: Sequence[ModuleCopy], state: Mapping[str
     versions = {key: list(map(version_of, own)) for key, own in own_inputs.items()}
 
     outputs = []
-    is_guarded = _can_be_guarded(template, copies[0])
-    names = template.names_by_storage()
+    guard = _Guard(template, stacks)
     for agent, copy in enumerate(copies):
         copy.bind(dict.fromkeys(state) | {name: own[agent] for name, own in rows.items()})
         positional, keywords = rebuild(own_inputs[id(leaf)][agent] if id(leaf) in inputs else leaf for leaf in leaves)
         copy.equal_the_originals()
-        with copy.swapped_in(*MODE), ExitStack() as swap:
-            if not template.has_checkpoints:
-                swap.enter_context(copy.swapped_in(*TENSORS))
-            with _Guard(template, names, swap) if is_guarded else nullcontext():
-                outputs.append(copy.module(*positional, **keywords))
+        outputs.append(guard.run(copy, positional, keywords))
         copy.check_parameters()
 
     for name, stack in stacks.items():
@@ -131,35 +126,43 @@ def _stacked(what: str, values: Sequence[Any]) -> Any:
 
 def refuse_users_tensor(name: str) -> NoReturn:
     raise InputError(
-        f"the module reaches {name.replace('/', '.')} through a global variable, a closure or a stored view, where "
-        "Replicas cannot put an agent's copy: read it from self in forward"
+        f"the module reaches {name.replace('/', '.')} where Replicas cannot put an agent's copy: through a variable or "
+        "a view that holds it, or through a global in a module with checkpoints. Read it from self in forward"
     )
 
 
-def _can_be_guarded(template: Template, copy: ModuleCopy) -> bool:
-    # Under any mode, torch's attention layers leave their fast path, and the compiler would trace the mode itself.
-    has_fast_path = any(isinstance(each, nn.MultiheadAttention) and not each.training for each in copy.modules.values())
-    return not (has_fast_path or template.is_compiled)
-
-
 class _Guard(TorchFunctionMode):
-    """Refuses a computation with the user's own tensors, before it can change them.
+    """Runs a copy, and refuses a computation with the user's own tensors before it can change them.
 
-    A checkpoint runs again in `backward`, when the user's layers have their own tensors back. So at the first sign of
-    one, the `swap` of tensors is undone, and a checkpoint that reaches those layers is refused too.
+    A checkpoint runs again in `backward`, when the user's layers no longer show the copy. So they stop showing it at
+    the first sign of a checkpoint that uses weights, and a global that leads to these layers is then refused too.
     """
 
-    def __init__(self, template: Template, names: Mapping[int, str], swap: ExitStack) -> None:
+    def __init__(self, template: Template, stacks: Mapping[str, Tensor]) -> None:
         self._template = template
-        self._names = names
-        self._swap = swap
+        self._users_names = template.names_by_storage()
+        self._agents_storages = set(map(storage_of, stacks.values()))
+        self._swap = ExitStack()
+
+    def run(self, copy: ModuleCopy, positional: Any, keywords: Any) -> Any:
+        # Under any mode, torch's attention layers leave their fast path, and the compiler would trace the mode itself.
+        layers = copy.modules.values()
+        has_fast_path = any(isinstance(each, nn.MultiheadAttention) and not each.training for each in layers)
+        with self._swap:
+            if not self._template.has_checkpoints:
+                copy.swap_in(self._swap)
+            with nullcontext() if has_fast_path or self._template.is_compiled else self:
+                return copy.module(*positional, **keywords)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func.__name__ != "__get__" and not torch.compiler.is_compiling():
-            if not self._template.has_checkpoints and may_run_again():
-                self._template.has_checkpoints = True
-                self._swap.close()
-            for tensor in tensors_among(args, kwargs or {}):
-                if name := self._names.get(storage_of(tensor)):
-                    refuse_users_tensor(name)
+            for storage in map(storage_of, tensors_among(args, kwargs or {})):
+                self._check(storage)
         return func(*args, **(kwargs or {}))
+
+    def _check(self, storage: int) -> None:
+        if storage in self._users_names:
+            refuse_users_tensor(self._users_names[storage])
+        if storage in self._agents_storages and may_run_again():
+            self._template.has_checkpoints = True
+            self._swap.close()
