@@ -222,6 +222,26 @@ def with_output_hook():
     return module
 
 
+class SavedOutput:
+    def __init__(self, layer):
+        layer.register_forward_hook(self.hook)
+
+    def hook(self, layer, inputs, output):
+        self.output = output
+
+
+def with_saved_outputs():
+    """Its forward reads what hooks have put into an object and into a dictionary."""
+    block = mlp()
+    found = {}
+    block[1].register_forward_hook(lambda layer, inputs, output: found.update(hidden=output))
+
+    def forward(self, x):
+        return self.block(x) * self.saved[0].output.sum() * self.found["hidden"].sum()
+
+    return Net(forward, block=block, saved=[SavedOutput(block[0])], found=found)
+
+
 def tensor_hook(self, x):
     y = self.linear(x)
     if y.requires_grad:
@@ -388,6 +408,9 @@ IN_TURN = {
     "caught-error": Case(lambda: Net(catching)),
     "merging-train": Case(lambda: Merging(4, 3)),
     "compiled": Case(lambda: torch.compile(mlp(), backend="eager")),
+    "compiled-function": Case(
+        lambda: Net(torch.compile(lambda self, x: self.linear(x).cummax(0)[0], backend="aot_eager"))
+    ),
     "autocast": Case(mlp, lambda: numbers(6, 4)().float(), lambda device: torch.autocast(device.type, torch.bfloat16)),
 }
 

@@ -19,6 +19,7 @@ from tests.ranks import on_ranks
 X = torch.randn(2, 6, 4, generator=torch.Generator().manual_seed(0))
 
 
+@pytest.mark.filterwarnings("error:each agent keeps its own (?!record|generator)")
 @pytest.mark.parametrize("name", modules.CASES)
 def test_each_agent_trains_as_the_plain_module(name):
     assert modules.check_training(name, torch.device("cpu")) == (name in modules.BATCHED)
@@ -256,6 +257,36 @@ def test_a_copy_of_replicas_goes_on_as_they_do(name, again):
     torch.testing.assert_close(again(model)(X), model(X))
 
 
+@pytest.mark.filterwarnings("ignore:each agent keeps")
+@pytest.mark.parametrize("start", [lambda: None, lambda: 0, list])
+def test_a_reset_to_the_users_own_value_reaches_the_agents(start):
+    def forward(self, x):
+        self.seen = [*(self.seen or []), x]
+        return sum(self.seen)
+
+    module = Net(forward, seen=start())
+    for model in [Replicas(module, 2), Replicas(module, 2)]:
+        for _ in range(2):
+            torch.testing.assert_close([model(X), model(X)], [X, 2 * X])
+            module.seen = start()
+    assert type(copy.deepcopy(module)._buffers) is dict
+    torch.testing.assert_close(compiled(module)(X), X)
+
+
+def test_a_list_that_the_agents_keep_is_named():
+    with pytest.warns(UserWarning, match="each agent keeps its own log"):
+        Replicas(Net(lambda self, x: self.log.append(1) or x, log=[]), 2)(X)
+
+
+def test_forward_reads_what_hooks_have_saved():
+    module = modules.with_saved_outputs()
+    module(torch.ones(1, 4))
+    model = Replicas(module, 2)
+    expected = torch.stack([module(x) for x in X])
+    torch.testing.assert_close([model(X), model.eval()(X)], [expected, expected])
+    torch.testing.assert_close(mean_model(model, Network(nx.path_graph(2)))(X[0]), expected[0])
+
+
 def test_a_failed_batch_uses_no_random_numbers():
     module = Net(lambda self, x: nn.functional.dropout(x) * x.sum().item())
     model = Replicas(module, 2)
@@ -395,6 +426,7 @@ def test_each_agent_trains_as_the_plain_module_in_one_graph(name):
         (with_a_captured_weight, "reaches linear.weight"),
         (with_a_captured_buffer, "reaches count"),
         (modules.with_list_of_weights, "weights in a list"),
+        (modules.CASES["counter"].build, "changes an attribute"),
     ],
 )
 def test_what_one_graph_cannot_hold_is_refused(build, words):
@@ -456,6 +488,15 @@ def test_a_graph_follows_the_modes_and_the_users_settings():
         module[0].negative_slope = slope
         torch.testing.assert_close(model(X), module(X))
     assert not model.train()(X).any()
+
+
+@pytest.mark.parametrize("first", [torch.tanh, partial(torch.logcumsumexp, dim=-1)])
+def test_a_graph_follows_a_setting_within_an_object(first):
+    module = Net(lambda self, x: first(x) * self.options["scale"], options={"scale": 1.0})
+    model = compiled(Replicas(module, 2))
+    for scale in 0.5, 0.25, 0.125:
+        module.options["scale"] = scale
+        torch.testing.assert_close(model(X), module(X))
 
 
 def test_a_graph_checks_the_range_of_an_embedding():

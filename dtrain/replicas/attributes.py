@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dtrain.replicas.torch_internals import attributes_of, call_hooks, tables_of, version_of
+from dtrain.replicas.torch_internals import assignments_to, attributes_of, call_hooks, tables_of, version_of
 
 Key = tuple[str, str]  # the name of a submodule, and that of one of its attributes
 Memo = dict[int, Any]  # as in `copy.deepcopy`: for an object's id, what takes its place in a copy
@@ -111,6 +111,19 @@ def redirected(value: Any, memo: Memo, modules: Collection[int], callers: tuple[
     return function
 
 
+def kept_by(hook: Any) -> list[Any]:
+    """The objects other than functions and tensors that a hook holds directly, or names as globals."""
+    if isinstance(hook, partial):
+        held = [*kept_by(hook.func), *hook.args, *hook.keywords.values()]
+    elif isinstance(hook, FunctionType):
+        cells = [cell.cell_contents for cell in hook.__closure__ or () if cell != CellType()]
+        held = [*cells, *(hook.__defaults__ or ()), *map(hook.__globals__.get, hook.__code__.co_names)]
+    else:
+        owner = getattr(hook, "__self__", hook)
+        held = [] if isinstance(owner, nn.Module) else [owner, *_held_by(owner)]
+    return [each for each in held if not (is_fixed(each) or isinstance(each, (*_INDIVISIBLE, nn.Module)))]
+
+
 def _held_by(holder: object) -> Iterable[Any]:
     return holder.modules() if isinstance(holder, nn.Module) else getattr(holder, "__dict__", {}).values()
 
@@ -125,11 +138,13 @@ def _proxy(holder: object, follow: Callable[[Any], Any]) -> object:
 
 
 class Snapshot:
-    """The attributes of some modules at one moment, apart from their parameters and buffers."""
+    """The attributes of some modules at one moment, apart from their tensors and the insides of `shared` objects."""
 
-    def __init__(self, modules: dict[str, nn.Module], ignored: Collection[Key] = ()) -> None:
+    def __init__(self, modules: dict[str, nn.Module], shared: Collection[int], ignored: Collection[Key] = ()) -> None:
         self._modules = modules
-        self._ids = {id(module) for module in modules.values()}
+        self._ids = {*shared, *map(id, modules.values())}
+        counters = {name: assignments_to(module) for name, module in modules.items()}
+        self.assignments = {name: counts.copy() for name, counts in counters.items() if counts is not None}
         self._ignored = ignored
         self._tables = [table for module in modules.values() for table in tables_of(module)]
         self._has_all_tables = all(map(tables_of, modules.values()))
@@ -141,7 +156,7 @@ class Snapshot:
         self._ids.update(map(id, self._long))
         # Only these can change without a change to an entry of the tables.
         tables = set(map(id, self._tables))
-        self._mutable = [key for key, value in self._values.items() if not (_is_fixed(value) or id(value) in tables)]
+        self._mutable = [key for key, value in self._values.items() if not (is_fixed(value) or id(value) in tables)]
 
     def changed(self) -> set[Key]:
         """The attributes that have since been set, deleted or changed in place."""
@@ -150,7 +165,16 @@ class Snapshot:
         if not (self._has_all_tables and _are_same(self._current_entries(), self._entries)):
             values = self._current_values()
             suspects = values.keys() | self._values.keys()
-        return {key for key in suspects if key not in values or self._mark(key, values[key]) != self._marks.get(key)}
+        changed = {key for key in suspects if key not in values or self._mark(key, values[key]) != self._marks.get(key)}
+        return changed | (values.keys() & self._assigned())
+
+    def _assigned(self) -> set[tuple[str, object]]:
+        return {
+            (name, attribute)
+            for name, before in self.assignments.items()
+            for attribute, count in (assignments_to(self._modules[name]) or {}).items()
+            if count != before[attribute]
+        }
 
     def _current_entries(self) -> list[Any]:
         return list(chain.from_iterable(map(dict.values, self._tables)))
@@ -191,8 +215,8 @@ def _mark_of(part: object) -> object:
     return _Identity(part)
 
 
-def _is_fixed(value: object) -> bool:
-    return type(value) in _PLAIN or (type(value) is tuple and all(map(_is_fixed, value)))
+def is_fixed(value: object) -> bool:
+    return type(value) in _PLAIN or (type(value) is tuple and all(map(is_fixed, value)))
 
 
 def _are_same(first: list[Any], second: list[Any]) -> bool:

@@ -96,7 +96,7 @@ def as_a_batch(
         outputs, rebuild_outputs = flat_outputs
         if watch.has_failed or not all(isinstance(leaf, Tensor) or is_constant(leaf) for leaf in outputs):
             raise NotBatchableError("the module has caught an error, or returns an object that may hide tensors")
-        if copy.has_changed() or not copy.has_kept_its_tensors() or any(each.requires_grad for each, _ in saved):
+        if copy.changed() or not copy.has_kept_its_tensors() or any(each.requires_grad for each, _ in saved):
             raise NotBatchableError("the module keeps a state, which each agent needs for itself")
     except Exception:
         watch.restore_generators()

@@ -1,6 +1,7 @@
 """Real copies of the user's module, which run on tensors that they are given. The user's module stays as it is."""
 
 import copy
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import cached_property
@@ -12,11 +13,13 @@ from torch.jit import ScriptModule
 from torch.nn.modules.rnn import RNNBase
 
 from dtrain.errors import InputError, listing
-from dtrain.replicas.attributes import Key, Memo, Snapshot, duplicate, parts, redirected
+from dtrain.replicas.attributes import Key, Memo, Snapshot, duplicate, is_fixed, kept_by, parts, redirected
 from dtrain.replicas.torch_internals import (
+    TORCHS_OWN,
     attributes_of,
     buffers_of,
     call_hooks,
+    count_assignments,
     empty_like_modules,
     finish_module,
     has_global_hooks,
@@ -67,19 +70,18 @@ class Template:
             for local, tensor in table_of(each).items()
             if tensor is not None
         ]
-        self.settings = [
-            (each, name)
-            for each in self.modules.values()
-            for name, value in vars(each).items()
-            if isinstance(value, int | float | str)
-        ]
-        self.snapshot = Snapshot(self.modules)
+        hooks = [hook for each in self.modules.values() for table in call_hooks(each) for hook in table.values()]
+        self.shared = {id(each): each for hook in hooks for each in kept_by(hook)}
+        """What the hooks write to. They are shared, so `forward` must find the same objects among its attributes."""
+        self.snapshot = Snapshot(self.modules, self.shared)
         self.has_hooks = any(any(call_hooks(each)) for each in self.modules.values())
         self.is_compiled = any(uncompiled(each) is not each for each in self.modules.values())
         recurrent = [each for each in self.modules.values() if isinstance(each, RNNBase)]
         self.recurrent_weights = {self.names[id(weight)] for each in recurrent for weight in each.parameters()}
         held = {
-            (name, attribute): [part for part in parts(value, self.ids) if isinstance(part, Tensor)]
+            (name, attribute): [
+                part for part in parts(value, self.ids | self.shared.keys()) if isinstance(part, Tensor)
+            ]
             for name, each in self.modules.items()
             for attribute, value in attributes_of(each).items()
             if not any(value is hooks for hooks in call_hooks(each))
@@ -90,6 +92,21 @@ class Template:
         self.rows: dict[str, tuple[object, list[Tensor]]] = {}
         """For each stack, its place in memory and its rows, which count the agents' changes from turn to turn."""
         self.has_checkpoints = False
+
+    def expect_resets(self, kept: set[Key]) -> None:
+        """Prepare for the user's reset of attributes that the agents keep, which leaves the user's own as they are."""
+        kept = {(name, key) for name, key in kept if key not in TORCHS_OWN and name not in self.scripted}
+        if uncounted := {name for name, _ in kept} - self.snapshot.assignments.keys():
+            for name in uncounted:
+                count_assignments(self.modules[name])
+            self.snapshot = Snapshot(self.modules, self.shared)
+        values = {f"{name}.{key}".lstrip("."): vars(self.modules[name]).get(key) for name, key in kept}
+        if objects := [name for name, value in values.items() if not (is_fixed(value) or isinstance(value, Tensor))]:
+            warnings.warn(
+                f"each agent keeps its own {listing(sorted(objects))}, so your module does not show it, and clearing "
+                "it there has no effect: assign a new value to reset it, and keep logs outside the module",
+                stacklevel=2,
+            )
 
     def views(self) -> Memo:
         """The other tensors that share the memory of a parameter or a buffer."""
@@ -131,12 +148,14 @@ class ModuleCopy:
     ) -> None:
         self._template = template
         self.modules = empty_like_modules(template.modules)
-        self._memo = others | {id(template.modules[name]): module for name, module in self.modules.items()}
+        self._memo = (
+            others | template.shared | {id(template.modules[name]): module for name, module in self.modules.items()}
+        )
         self.module: nn.Module = self._memo[id(template.module)]
         self._copy_attributes()
         for name, module in self.modules.items():
             module.training = modes.get(name, module.training)
-        self._snapshot = Snapshot(self.modules, ignored=template.holders)
+        self._snapshot = Snapshot(self.modules, template.shared, ignored=template.holders)
         memo = dict(self._memo)
         for (name, attribute), value in (changes or {}).items():
             if name in self.modules and value is _Deleted:
@@ -212,17 +231,17 @@ class ModuleCopy:
         current = [id(tensor) for table in tables for tensor in table.values() if tensor is not None]
         return sorted(current) == sorted(id(tensor) for tensor in self._bound.values() if tensor is not None)
 
-    def has_changed(self) -> bool:
-        return bool(self._snapshot.changed())
+    def changed(self) -> set[Key]:
+        return self._snapshot.changed()
 
     def changes(self, detached: bool = False) -> dict[Key, Any]:
         """The attributes that this copy has changed, as the template would hold them."""
         memo: Memo = {id(module): self._template.modules[name] for name, module in self.modules.items()}
-        ids = set(memo)
-        changed = self._snapshot.changed()
-        values = {(name, key): attributes_of(self.modules[name]).get(key, _Deleted) for name, key in changed}
+        memo |= self._template.shared
+        ids = set(memo) - self._template.shared.keys()
+        values = {(name, key): attributes_of(self.modules[name]).get(key, _Deleted) for name, key in self.changed()}
         if detached:
-            memo |= {id(part): part.detach().clone() for part in parts(values, ids) if isinstance(part, Tensor)}
+            memo |= {id(part): part.detach().clone() for part in parts(values, set(memo)) if isinstance(part, Tensor)}
         return {key: duplicate(value, memo, ids) for key, value in values.items()}
 
     def _copy_attributes(self) -> None:

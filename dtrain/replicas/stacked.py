@@ -1,7 +1,6 @@
 """`Replicas`, which holds the agents' stacked tensors and decides how the agents run."""
 
-from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import deepcopy
 from functools import partial
 from typing import Any, Self
@@ -29,8 +28,8 @@ from dtrain.replicas.torch_internals import (
     needs_one_graph,
     run_once_by_compiler,
 )
-from dtrain.replicas.tracing import traced_batch, traced_turns
-from dtrain.replicas.turns import in_turn, new_buffers
+from dtrain.replicas.tracing import can_trace_a_batch, obstacle_to_tracing_turns, traced_batch, traced_turns
+from dtrain.replicas.turns import count_agents, in_turn, new_buffers
 from dtrain.torch_internals import tree_flatten, tree_unflatten
 
 _CLIP_MARGIN = 1e-6  # torch adds the same to the norm, so as not to divide by 0
@@ -61,7 +60,7 @@ class Replicas(nn.Module):
     _modes: dict[str, bool]  # each submodule's `training` flag
     _gained: tuple[str, ...] = ()  # the buffers that the copies have registered
     _copies: list[ModuleCopy]  # each agent's own, if they have taken turns
-    _made_anew = ("_known", "_batch_copies", "_copies", "_traced", "_unbatchable")  # in a pickle or a copy
+    _made_anew = ("_known", "_batch_copies", "_copies", "_unbatchable")  # in a pickle or a copy
 
     def __init__(self, module: nn.Module, agents: int) -> None:
         super().__init__()
@@ -111,7 +110,7 @@ class Replicas(nn.Module):
         modes = dict.fromkeys(self._modes, mode)
         if any(type(module).train is not nn.Module.train for module in self._known.modules.values()):
             modes |= self._run_own_train(mode)
-        if modes != self._modes or any(copy.has_changed() for copy in self._copies):
+        if modes != self._modes or any(copy.changed() for copy in self._copies):
             changes = self._changes(without={(name, "training") for name in modes})
             self._modes = modes
             self._make_copies(changes)
@@ -129,14 +128,17 @@ class Replicas(nn.Module):
             between the agents becomes a list.
         """
         arguments = inputs, keywords
-        if torch.compiler.is_compiling():
-            self._follow_template()
-            if self._can_trace_a_batch(arguments):
-                return traced_batch(self._known, self._traced[tuple(self._modes.values())], self._stacks(), arguments)
-            agents = example_of(self._count_agents(arguments))
-            if self._prepare_traced_turns(agents):
-                copies = [copy.module for copy in self._copies[:agents]]
-                return traced_turns(self._known, copies, self._stacks(), arguments)
+        if not torch.compiler.is_compiling():
+            return self._run_eagerly(arguments)
+        # The compiler passes only constants and tensors to a function that it runs, so the nesting goes separately.
+        leaves, structure = tree_flatten(arguments)
+        examples = tree_unflatten(list(range(len(leaves))), structure), *map(example_of, leaves)
+        if self._can_trace_a_batch(*examples):
+            return traced_batch(self._known, self._modes, self._stacks(), arguments)
+        if self._must_trace_turns():
+            if obstacle := self._obstacle_to_tracing_turns(*examples):
+                raise InputError(f"Replicas cannot be one graph, so omit fullgraph: {obstacle}")
+            return traced_turns(self._known, self._modes, self._stacks(), arguments)
         return self._run_eagerly(arguments)
 
     def state_of(self, agent: int) -> dict[str, Tensor]:
@@ -207,39 +209,26 @@ class Replicas(nn.Module):
         return outputs
 
     def _must_take_turns_now(self) -> bool:
-        return is_autocasting() or has_global_hooks() or any(copy.has_changed() for copy in self._copies)
-
-    def _can_trace_a_batch(self, arguments: Any) -> bool:
-        # The compiler passes on only constants and tensors, and traces anew when a constant changes.
-        leaves, structure = tree_flatten(arguments)
-        positions = tree_unflatten(list(range(len(leaves))), structure)
-        settings = [example_of(getattr(module, name)) for module, name in self._known.settings]
-        return self._prepare_traced_batch(settings, positions, *map(example_of, leaves))
+        return is_autocasting() or has_global_hooks() or any(copy.changed() for copy in self._copies)
 
     @run_once_by_compiler
-    def _prepare_traced_batch(self, settings: object, positions: Any, *leaves: Any) -> bool:
-        """Try a batch, and return whether it can be traced. If so, leave a copy of the module for that."""
+    def _can_trace_a_batch(self, positions: Any, *leaves: Any) -> bool:
         if torch.compiler.is_dynamo_compiling():  # An argument was no constant.
             return False
-        if self._known.holders or self._gained or self._must_take_turns_now():
+        self._follow_template()
+        if self._gained or self._must_take_turns_now():
             return False
-        arguments = tree_unflatten(leaves, tree_flatten(positions)[1])
-        parameters = self._own(self._parameters)
-        devices = {each.device for each in parameters.values() if each.is_cuda}
-        with suppress(Exception), torch.random.fork_rng(devices):
-            buffers = {name: each.clone() for name, each in self._own(self._buffers).items()}
-            outputs = as_a_batch(self._known, self._batch_copy(), parameters, buffers, arguments)
-            self._traced.setdefault(tuple(self._modes.values()), self._batch_copy().module)
-            return all(isinstance(leaf, Tensor) for leaf in tree_flatten(outputs)[0])
-        return False
+        return can_trace_a_batch(self._known, self._batch_copy(), self._stacks(), _nested(positions, leaves))
 
     @run_once_by_compiler
-    def _prepare_traced_turns(self, agents: int) -> bool:
-        """Return whether to trace the turns. That takes long for many agents, so it is done only for `fullgraph`."""
-        if torch.compiler.is_dynamo_compiling() or not needs_one_graph():
-            return False
-        self._add_copies(agents)
-        return not (self._known.views() or self._gained)
+    def _must_trace_turns(self) -> bool:
+        """That takes long for many agents, so it is done only for `fullgraph`."""
+        return not torch.compiler.is_dynamo_compiling() and needs_one_graph()
+
+    @run_once_by_compiler
+    def _obstacle_to_tracing_turns(self, positions: Any, *leaves: Any) -> str:
+        self._follow_template()
+        return obstacle_to_tracing_turns(self._known, self._copy(), self._stacks(), _nested(positions, leaves))
 
     def _own(self, table: Mapping[str, Any]) -> dict[str, Any]:
         """The module's tensors among these. A subclass may have others."""
@@ -248,23 +237,12 @@ class Replicas(nn.Module):
     def _stacks(self) -> dict[str, Tensor]:
         return {name: each for name, each in self._own(self._parameters | self._buffers).items() if each is not None}
 
-    def _count_agents(self, arguments: Any) -> int:
-        tensors = [each for each in (*self._stacks().values(), *flatten(arguments)[0]) if isinstance(each, Tensor)]
-        if not tensors or any(each.ndim == 0 or len(each) != len(tensors[0]) for each in tensors):
-            sizes = sorted({len(each) for each in tensors if each.ndim})
-            raise InputError(
-                "each tensor among the inputs of Replicas needs a first dimension for the agents, with one size: "
-                f"its inputs and parameters have {sizes}"
-            )
-        return len(tensors[0])
-
-    def _add_copies(self, agents: int) -> None:
-        self._copies += [self._copy() for _ in range(agents - len(self._copies))]
-
     def _in_turn(self, arguments: Any) -> Any:
-        agents = self._count_agents(arguments)
-        self._add_copies(agents)
-        outputs = in_turn(self._known, self._copies[:agents], self._own(self._parameters | self._buffers), arguments)
+        state = self._own(self._parameters | self._buffers)
+        agents = count_agents(state, arguments)
+        self._copies += [self._copy() for _ in range(agents - len(self._copies))]
+        outputs = in_turn(self._known, self._copies[:agents], state, arguments)
+        self._known.expect_resets(set().union(*(copy.changed() for copy in self._copies)))
         self._keep_new_buffers()
         if self._buffers:  # A checkpoint may assign them again.
             after_backward(flatten(outputs, dataclasses=True)[0], self._keep_new_buffers)
@@ -309,12 +287,10 @@ class Replicas(nn.Module):
         self._known = known
         self._modes = {name: self._modes.get(name, self.training) for name, _ in known.module.named_modules()}
         self._batch_copies: dict[tuple[bool, ...], ModuleCopy] = {}
-        self._traced: dict[tuple[bool, ...], nn.Module] = {}
         self._unbatchable: set[tuple[bool, ...]] = set()
         self._make_copies(changes)
         label_copies(self._template[0], self.pairs())  # a deep copy of a parameter has lost its label
 
-    @run_once_by_compiler
     def _follow_template(self) -> None:
         if changed := self._known.snapshot.changed():
             self._start(self._changes(without=changed))
@@ -323,7 +299,7 @@ class Replicas(nn.Module):
         return [{key: value for key, value in copy.changes().items() if key not in without} for copy in self._copies]
 
     def _make_copies(self, changes: Changes) -> None:
-        self._copies = [self._copy(own) for own in changes]
+        self._copies = [self._copy(own) for own in changes] if any(changes) else []
 
     def _copy(self, changes: Mapping[Key, Any] | None = None) -> ModuleCopy:
         # A view of one of the user's weights is shared, so that its use is noticed. A clone would be silently stale.
@@ -331,6 +307,10 @@ class Replicas(nn.Module):
 
     def _batch_copy(self) -> ModuleCopy:
         return ModuleCopy(self._known, self._modes, self._known.other_tensors)  # A batch cannot write to them.
+
+
+def _nested(positions: Any, leaves: Sequence[Any]) -> Any:
+    return tree_unflatten(leaves, tree_flatten(positions)[1])
 
 
 def _at_each_agent(hook: Callable[[Tensor], Tensor | None], gradients: Tensor) -> Tensor:

@@ -1,8 +1,9 @@
 """The parts of torch's modules, vmap and autograd that `Replicas` relies on, and that are not public."""
 
 import copy
+from collections import Counter
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import ExitStack
 from typing import Any, TypeVar
 
 import torch
@@ -10,11 +11,12 @@ from torch import Tensor, nn
 from torch._functorch.vmap import lazy_load_decompositions, vmap_increment_nesting  # type: ignore[attr-defined]
 from torch.autograd import Variable
 from torch.jit import ScriptModule
-from torch.nn.utils import parametrize, stateless
+from torch.nn.utils import parametrize
 
 FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 
 _OF_ANY_MODULE = frozenset(vars(nn.Module()))
+TORCHS_OWN = _OF_ANY_MODULE | {"_flat_weight_refs"}  # the attributes that torch keeps for itself
 _HOOK_TABLES = frozenset(
     name for name, value in vars(nn.Module()).items() if "_hooks" in name and isinstance(value, dict)
 )
@@ -48,6 +50,31 @@ def parameters_of(module: nn.Module) -> dict[str, Any]:
 
 def buffers_of(module: nn.Module) -> dict[str, Any]:
     return module._buffers
+
+
+class _CountingTable(dict[str, Any]):
+    """A table of buffers that counts the names that it is asked for, as torch does at each assignment."""
+
+    def __init__(self, buffers: dict[str, Any]) -> None:
+        super().__init__(buffers)
+        self.counts: Counter[object] = Counter()
+
+    def __contains__(self, name: object) -> bool:
+        self.counts[name] += 1
+        return super().__contains__(name)
+
+    def __reduce__(self) -> Any:
+        return dict, (), None, None, iter(self.items())
+
+
+def count_assignments(module: nn.Module) -> None:
+    """Begin to count the assignments to a module's attributes. One of an equal value leaves no other sign."""
+    if assignments_to(module) is None:
+        vars(module)["_buffers"] = _CountingTable(module._buffers)
+
+
+def assignments_to(module: nn.Module) -> Counter[object] | None:
+    return module._buffers.counts if isinstance(module._buffers, _CountingTable) else None
 
 
 def attributes_of(module: nn.Module) -> dict[str, Any]:
@@ -137,11 +164,6 @@ def needs_one_graph() -> bool:
     """Whether the compiler is at work, and was given `fullgraph=True`."""
     tracer = getattr(torch._dynamo.symbolic_convert.tls, "current_tx", None)
     return tracer is not None and tracer.one_graph
-
-
-def reparametrized(module: nn.Module, tensors: Mapping[str, Tensor]) -> AbstractContextManager[None]:
-    """The context in which `torch.func.functional_call` runs a module."""
-    return stateless._reparametrize_module(module, dict(tensors))
 
 
 def example_of(value: Any) -> Any:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, nullcontext
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,17 @@ from dtrain.errors import InputError
 from dtrain.replicas.copies import ModuleCopy, Template
 from dtrain.replicas.nesting import flatten, is_constant, outline, tensors_among
 from dtrain.replicas.torch_internals import may_run_again, storage_of, version_of
+
+
+def count_agents(state: Mapping[str, Any], arguments: Any) -> int:
+    tensors = [each for each in (*state.values(), *flatten(arguments)[0]) if isinstance(each, Tensor)]
+    if not tensors or any(each.ndim == 0 or len(each) != len(tensors[0]) for each in tensors):
+        sizes = sorted({len(each) for each in tensors if each.ndim})
+        raise InputError(
+            "each tensor among the inputs of Replicas needs a first dimension for the agents, with one size: "
+            f"its inputs and parameters have {sizes}"
+        )
+    return len(tensors[0])
 
 
 def in_turn(template: Template, copies: Sequence[ModuleCopy], state: Mapping[str, Any], arguments: Any) -> Any:
@@ -124,13 +135,6 @@ def _stacked(what: str, values: Sequence[Any]) -> Any:
     return torch.stack(list(values))
 
 
-def refuse_users_tensor(name: str) -> NoReturn:
-    raise InputError(
-        f"the module reaches {name.replace('/', '.')} where Replicas cannot put an agent's copy: through a variable or "
-        "a view that holds it, or through a global in a module with checkpoints. Read it from self in forward"
-    )
-
-
 class _Guard(TorchFunctionMode):
     """Runs a copy, and refuses a computation with the user's own tensors before it can change them.
 
@@ -155,14 +159,18 @@ class _Guard(TorchFunctionMode):
                 return copy.module(*positional, **keywords)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func.__name__ != "__get__" and not torch.compiler.is_compiling():
+        if func.__name__ != "__get__" and not torch.compiler.is_dynamo_compiling():
             for storage in map(storage_of, tensors_among(args, kwargs or {})):
                 self._check(storage)
         return func(*args, **(kwargs or {}))
 
     def _check(self, storage: int) -> None:
         if storage in self._users_names:
-            refuse_users_tensor(self._users_names[storage])
+            name = self._users_names[storage].replace("/", ".")
+            raise InputError(
+                f"the module reaches {name} where Replicas cannot put an agent's copy: through a variable or a view "
+                "that holds it, or through a global in a module with checkpoints. Read it from self in forward"
+            )
         if storage in self._agents_storages and may_run_again():
             self._template.has_checkpoints = True
             self._swap.close()
