@@ -242,7 +242,7 @@ class Replicas(nn.Module):
         agents = count_agents(state, arguments)
         self._copies += [self._copy() for _ in range(agents - len(self._copies))]
         outputs = in_turn(self._known, self._copies[:agents], state, arguments)
-        self._known.expect_resets(set().union(*(copy.changed() for copy in self._copies)))
+        self._known.expect_resets(self._copies[0].changed())  # Asking every copy would take half as long again.
         self._keep_new_buffers()
         if self._buffers:  # A checkpoint may assign them again.
             after_backward(flatten(outputs, dataclasses=True)[0], self._keep_new_buffers)
