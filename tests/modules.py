@@ -196,6 +196,15 @@ class Counting(nn.Linear):
         return functional.linear(x, self.weight, self.bias) * self.calls * self.scale
 
 
+class Recurrent(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.lstm = nn.LSTM(4, 3)
+
+    def forward(self, x):
+        return self.lstm(x)[0]
+
+
 def traced_with_a_hook():
     with warnings.catch_warnings(action="ignore"):
         layer = torch.jit.trace(mlp(), torch.ones(6, 4))
@@ -395,6 +404,7 @@ IN_TURN = {
     "global-lstm": Case(lambda: with_a_global("module.lstm(self.linear(x))", lstm=nn.LSTM(4, 3))),
     "global-function": Case(lambda: with_a_global("module.linear(Reversed.apply(self.linear(x)))")),
     "global-scripted": Case(lambda: with_a_global("module.inner(self.linear(x))", inner=partly_scripted())),
+    "scripted-lstm": Case(lambda: scripted(Recurrent()), sequences),
     "scripted-counter": Case(lambda: scripted(Counting())),
     "traced-with-a-hook": Case(traced_with_a_hook),
     "scripted": Case(lambda: scripted(mlp())),

@@ -2,6 +2,7 @@ import copy
 import pickle
 import random
 import threading
+import warnings
 from collections import Counter
 from functools import partial
 
@@ -16,10 +17,11 @@ from tests import modules
 from tests.modules import Net, is_batched, mlp, outward
 from tests.ranks import on_ranks
 
+pytestmark = pytest.mark.filterwarnings("ignore:each agent keeps")
+
 X = torch.randn(2, 6, 4, generator=torch.Generator().manual_seed(0))
 
 
-@pytest.mark.filterwarnings("error:each agent keeps its own (?!record|generator)")
 @pytest.mark.parametrize("name", modules.CASES)
 def test_each_agent_trains_as_the_plain_module(name):
     assert modules.check_training(name, torch.device("cpu")) == (name in modules.BATCHED)
@@ -257,7 +259,6 @@ def test_a_copy_of_replicas_goes_on_as_they_do(name, again):
     torch.testing.assert_close(again(model)(X), model(X))
 
 
-@pytest.mark.filterwarnings("ignore:each agent keeps")
 @pytest.mark.parametrize("start", [lambda: None, lambda: 0, list])
 def test_a_reset_to_the_users_own_value_reaches_the_agents(start):
     def forward(self, x):
@@ -273,9 +274,60 @@ def test_a_reset_to_the_users_own_value_reaches_the_agents(start):
     torch.testing.assert_close(compiled(module)(X), X)
 
 
-def test_a_list_that_the_agents_keep_is_named():
-    with pytest.warns(UserWarning, match="each agent keeps its own log"):
-        Replicas(Net(lambda self, x: self.log.append(1) or x, log=[]), 2)(X)
+@pytest.mark.parametrize(("name", "kept"), [("counter", "calls"), ("list-in-an-object", "record")])
+def test_what_the_agents_keep_is_named_once(name, kept):
+    model = Replicas(modules.CASES[name].build(), 2)
+    with pytest.warns(UserWarning, match=f"each agent keeps its own {kept}") as caught:
+        model(X)
+        model.eval()(X)
+    assert [each.filename for each in caught] == [__file__]
+
+
+@pytest.mark.parametrize("name", ["lstm", "old-weight-norm", "pruned", "new-buffers"])
+def test_what_torch_keeps_gives_no_warning(name):
+    model = Replicas(modules.CASES[name].build(), 2)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model(X)
+    assert not caught
+
+
+def test_a_state_that_only_a_later_agent_keeps_is_named_too():
+    module = Net(lambda self, x: (x[0, 0] == X[1, 0, 0] and setattr(self, "last", x)) or x, last=None)
+    model = Replicas(module, 2)
+    with pytest.warns(UserWarning, match="each agent keeps its own last"):
+        model(X)
+        model(X)
+
+
+def test_a_copied_module_can_be_reset():
+    module = modules.CASES["counter"].build()
+    model = Replicas(module, 2)
+    first = model(X)
+    module, model = pickle.loads(pickle.dumps((module, model)))
+    module.calls = 0
+    torch.testing.assert_close(model(X), first)
+
+
+@pytest.mark.parametrize("step", [0, 1])
+def test_a_schedule_reaches_the_copies_and_spares_their_other_attributes(step):
+    def forward(self, x):
+        self.calls += step
+        return x * self.scale + self.calls
+
+    module = Net(forward, scale=1, calls=0)
+    model = Replicas(module, 2)
+    for call, scale in enumerate([1, 2, 2, 1, 3], 1):
+        module.scale = scale
+        torch.testing.assert_close(model.train(call < 4)(X), X * scale + call * step)
+    assert is_batched(model) == (step == 0)
+
+
+def test_the_users_module_compiles_once_after_the_agents_have_kept_a_state():
+    module = Net(lambda self, x: setattr(self, "last", x) or x * self.b, {"b": torch.ones(4)}, last=None)
+    Replicas(module, 2)(X)
+    graph = compiled(module)
+    for _ in range(10):  # The compiler gives up after 8 graphs.
+        torch.testing.assert_close(graph(X), X)
 
 
 def test_forward_reads_what_hooks_have_saved():

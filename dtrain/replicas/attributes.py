@@ -2,7 +2,8 @@
 
 import copy
 import weakref
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import chain
@@ -112,7 +113,7 @@ def redirected(value: Any, memo: Memo, modules: Collection[int], callers: tuple[
 
 
 def kept_by(hook: Any) -> list[Any]:
-    """The objects other than functions and tensors that a hook holds directly, or names as globals."""
+    """The containers and plain objects that a hook holds directly, or may name as globals."""
     if isinstance(hook, partial):
         held = [*kept_by(hook.func), *hook.args, *hook.keywords.values()]
     elif isinstance(hook, FunctionType):
@@ -143,8 +144,7 @@ class Snapshot:
     def __init__(self, modules: dict[str, nn.Module], shared: Collection[int], ignored: Collection[Key] = ()) -> None:
         self._modules = modules
         self._ids = {*shared, *map(id, modules.values())}
-        counters = {name: assignments_to(module) for name, module in modules.items()}
-        self.assignments = {name: counts.copy() for name, counts in counters.items() if counts is not None}
+        self._assignments = self._current_assignments()
         self._ignored = ignored
         self._tables = [table for module in modules.values() for table in tables_of(module)]
         self._has_all_tables = all(map(tables_of, modules.values()))
@@ -168,10 +168,29 @@ class Snapshot:
         changed = {key for key in suspects if key not in values or self._mark(key, values[key]) != self._marks.get(key)}
         return changed | (values.keys() & self._assigned())
 
+    def are_fixed(self, values: Mapping[Key, Any]) -> bool:
+        """Whether these values are numbers, text and the like, and the attributes were so too."""
+        return all(is_fixed(value) and is_fixed(self._values.get(key, ...)) for key, value in values.items())
+
+    def accept(self, values: Mapping[Key, Any]) -> None:
+        """Count these attributes as unchanged while they have these values, for which `are_fixed` holds."""
+        self._values |= values
+        self._marks |= {key: self._mark(key, value) for key, value in values.items()}
+        self._assignments = self._current_assignments()
+        if not self.changed():
+            self._entries = self._current_entries()
+
+    def counts_assignments_to(self, layer: str) -> bool:
+        return layer in self._assignments
+
+    def _current_assignments(self) -> dict[str, Counter[object]]:
+        counters = {name: assignments_to(module) for name, module in self._modules.items()}
+        return {name: counts.copy() for name, counts in counters.items() if counts is not None}
+
     def _assigned(self) -> set[tuple[str, object]]:
         return {
             (name, attribute)
-            for name, before in self.assignments.items()
+            for name, before in self._assignments.items()
             for attribute, count in (assignments_to(self._modules[name]) or {}).items()
             if count != before[attribute]
         }

@@ -1,11 +1,10 @@
 """Real copies of the user's module, which run on tensors that they are given. The user's module stays as it is."""
 
 import copy
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import cached_property
-from itertools import chain
+from itertools import chain, count
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -13,7 +12,7 @@ from torch.jit import ScriptModule
 from torch.nn.modules.rnn import RNNBase
 
 from dtrain.errors import InputError, listing
-from dtrain.replicas.attributes import Key, Memo, Snapshot, duplicate, is_fixed, kept_by, parts, redirected
+from dtrain.replicas.attributes import Key, Memo, Snapshot, duplicate, kept_by, parts, redirected
 from dtrain.replicas.torch_internals import (
     TORCHS_OWN,
     attributes_of,
@@ -23,6 +22,7 @@ from dtrain.replicas.torch_internals import (
     empty_like_modules,
     finish_module,
     has_global_hooks,
+    has_pre_hooks,
     parameters_of,
     set_attributes,
     storage_of,
@@ -78,10 +78,9 @@ class Template:
         self.is_compiled = any(uncompiled(each) is not each for each in self.modules.values())
         recurrent = [each for each in self.modules.values() if isinstance(each, RNNBase)]
         self.recurrent_weights = {self.names[id(weight)] for each in recurrent for weight in each.parameters()}
+        whole = self.ids | self.shared.keys()
         held = {
-            (name, attribute): [
-                part for part in parts(value, self.ids | self.shared.keys()) if isinstance(part, Tensor)
-            ]
+            (name, attribute): [part for part in parts(value, whole) if isinstance(part, Tensor)]
             for name, each in self.modules.items()
             for attribute, value in attributes_of(each).items()
             if not any(value is hooks for hooks in call_hooks(each))
@@ -92,21 +91,29 @@ class Template:
         self.rows: dict[str, tuple[object, list[Tensor]]] = {}
         """For each stack, its place in memory and its rows, which count the agents' changes from turn to turn."""
         self.has_checkpoints = False
+        self.calls = count()
 
-    def expect_resets(self, kept: set[Key]) -> None:
-        """Prepare for the user's reset of attributes that the agents keep, which leaves the user's own as they are."""
-        kept = {(name, key) for name, key in kept if key not in TORCHS_OWN and name not in self.scripted}
-        if uncounted := {name for name, _ in kept} - self.snapshot.assignments.keys():
-            for name in uncounted:
-                count_assignments(self.modules[name])
+    def expect_resets(self, kept: set[Key]) -> list[str]:
+        """Begin to notice the user's assignments beside attributes that the agents keep, and name the new ones.
+
+        A reset gives the user's attribute the value that it still has, so no comparison would show it.
+        """
+        users = [key for key in kept if key[0] in self.modules and not self._is_torchs(key)]
+        new = [key for key in users if not self.snapshot.counts_assignments_to(key[0])]
+        for layer, _ in new:
+            count_assignments(self.modules[layer])
+        if new:
             self.snapshot = Snapshot(self.modules, self.shared)
-        values = {f"{name}.{key}".lstrip("."): vars(self.modules[name]).get(key) for name, key in kept}
-        if objects := [name for name, value in values.items() if not (is_fixed(value) or isinstance(value, Tensor))]:
-            warnings.warn(
-                f"each agent keeps its own {listing(sorted(objects))}, so your module does not show it, and clearing "
-                "it there has no effect: assign a new value to reset it, and keep logs outside the module",
-                stacklevel=2,
-            )
+        return sorted(f"{layer}.{attribute}".lstrip(".") for layer, attribute in new)
+
+    def values_of(self, keys: set[Key]) -> dict[Key, Any]:
+        return _values_of(self.modules, keys)
+
+    def _is_torchs(self, key: Key) -> bool:
+        """Whether torch keeps an attribute, as it does the weight that `weight_norm` computes before each call."""
+        layer = self.modules[key[0]]
+        is_computed = has_pre_hooks(layer) and isinstance(getattr(layer, key[1], None), Tensor)
+        return is_computed or key[1] in TORCHS_OWN or key[0] in self.scripted
 
     def views(self) -> Memo:
         """The other tensors that share the memory of a parameter or a buffer."""
@@ -134,6 +141,10 @@ def _equal_type(layer: nn.Module) -> type:
 
 class _Deleted:
     """Stands for the value of an attribute that a copy no longer has."""
+
+
+def _values_of(modules: Mapping[str, nn.Module], keys: set[Key]) -> dict[Key, Any]:
+    return {(layer, attribute): attributes_of(modules[layer]).get(attribute, _Deleted) for layer, attribute in keys}
 
 
 class ModuleCopy:
@@ -179,8 +190,15 @@ class ModuleCopy:
         if self._template.holders:
             memo = self._memo | {id(tensor): tensors[name] for name, tensor in self._template.tensors.items()}
             for name, attribute in self._template.holders:
-                value = vars(self._template.modules[name])[attribute]
-                vars(self.modules[name])[attribute] = duplicate(value, memo, self._template.ids)
+                value = getattr(self._template.modules[name], attribute)
+                set_attributes(self.modules[name], {attribute: duplicate(value, memo, self._template.ids)})
+
+    def take(self, values: Mapping[Key, Any]) -> None:
+        """Follow the user's change of some fixed values."""
+        for (layer, attribute), value in values.items():
+            set_attributes(self.modules[layer], {attribute: value})
+        self._snapshot.accept(values)
+        self.is_bound = False  # The module may now take another branch, so it is checked as in a first call.
 
     def swap_in(self, undo: ExitStack) -> None:
         """Let the user's layers show this copy until `undo` is closed, since `forward` may reach them by a global."""
@@ -237,9 +255,9 @@ class ModuleCopy:
     def changes(self, detached: bool = False) -> dict[Key, Any]:
         """The attributes that this copy has changed, as the template would hold them."""
         memo: Memo = {id(module): self._template.modules[name] for name, module in self.modules.items()}
+        ids = set(memo)
         memo |= self._template.shared
-        ids = set(memo) - self._template.shared.keys()
-        values = {(name, key): attributes_of(self.modules[name]).get(key, _Deleted) for name, key in self.changed()}
+        values = _values_of(self.modules, self.changed())
         if detached:
             memo |= {id(part): part.detach().clone() for part in parts(values, set(memo)) if isinstance(part, Tensor)}
         return {key: duplicate(value, memo, ids) for key, value in values.items()}

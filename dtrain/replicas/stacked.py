@@ -1,5 +1,6 @@
 """`Replicas`, which holds the agents' stacked tensors and decides how the agents run."""
 
+import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import deepcopy
 from functools import partial
@@ -32,6 +33,7 @@ from dtrain.replicas.tracing import can_trace_a_batch, obstacle_to_tracing_turns
 from dtrain.replicas.turns import count_agents, in_turn, new_buffers
 from dtrain.torch_internals import tree_flatten, tree_unflatten
 
+_FRAMES_TO_THE_CALLER = 8  # from a warning in `_in_turn`, through torch's two frames for a call
 _CLIP_MARGIN = 1e-6  # torch adds the same to the norm, so as not to divide by 0
 
 Changes = list[dict[Key, Any]]  # for each agent, the attributes that its copy has changed
@@ -242,11 +244,21 @@ class Replicas(nn.Module):
         agents = count_agents(state, arguments)
         self._copies += [self._copy() for _ in range(agents - len(self._copies))]
         outputs = in_turn(self._known, self._copies[:agents], state, arguments)
-        self._known.expect_resets(self._copies[0].changed())  # Asking every copy would take half as long again.
+        self._warn_of_kept_attributes()
         self._keep_new_buffers()
         if self._buffers:  # A checkpoint may assign them again.
             after_backward(flatten(outputs, dataclasses=True)[0], self._keep_new_buffers)
         return outputs
+
+    def _warn_of_kept_attributes(self) -> None:
+        # Asking every copy would make a call half as long again, so each call asks the next one.
+        copy = self._copies[next(self._known.calls) % len(self._copies)]
+        if names := self._known.expect_resets(copy.changed()):
+            warnings.warn(
+                f"each agent keeps its own {listing(names)}, while your module's stays as it was. To reset it, assign "
+                "a new value there, without reading, clearing or deleting the old one; keep logs outside the module",
+                stacklevel=_FRAMES_TO_THE_CALLER,
+            )
 
     def _keep_new_buffers(self) -> None:
         for name, stack in new_buffers(self._copies).items():
@@ -289,11 +301,23 @@ class Replicas(nn.Module):
         self._batch_copies: dict[tuple[bool, ...], ModuleCopy] = {}
         self._unbatchable: set[tuple[bool, ...]] = set()
         self._make_copies(changes)
+        if changes:
+            known.expect_resets(set(changes[0]))
         label_copies(self._template[0], self.pairs())  # a deep copy of a parameter has lost its label
 
     def _follow_template(self) -> None:
-        if changed := self._known.snapshot.changed():
+        snapshot = self._known.snapshot
+        changed = snapshot.changed()
+        if not changed:
+            return
+        values = self._known.values_of(changed)
+        if any(attribute == "training" for _, attribute in changed) or not snapshot.are_fixed(values):
             self._start(self._changes(without=changed))
+            return
+        # A schedule or a reset may come at every step, and new copies would take many times as long as a call.
+        snapshot.accept(values)
+        for copy in (*self._copies, *self._batch_copies.values()):
+            copy.take(values)
 
     def _changes(self, without: Collection[Key] = ()) -> Changes:
         return [{key: value for key, value in copy.changes().items() if key not in without} for copy in self._copies]

@@ -35,6 +35,10 @@ def call_hooks(module: nn.Module) -> list[dict[int, Any]]:
     return [module._forward_pre_hooks, module._forward_hooks, module._backward_pre_hooks, module._backward_hooks]
 
 
+def has_pre_hooks(module: nn.Module) -> bool:
+    return bool(module._forward_pre_hooks)
+
+
 def gradient_hooks(parameter: Tensor) -> list[Callable[[Tensor], Tensor | None]]:
     return list((parameter._backward_hooks or {}).values())
 
@@ -60,7 +64,8 @@ class _CountingTable(dict[str, Any]):
         self.counts: Counter[object] = Counter()
 
     def __contains__(self, name: object) -> bool:
-        self.counts[name] += 1
+        if not torch.compiler.is_compiling():  # The compiler would trace anew for each count.
+            self.counts[name] += 1
         return super().__contains__(name)
 
     def __reduce__(self) -> Any:

@@ -23,9 +23,10 @@ from tests.stand_in import waits
 
 CPU = torch.device("cpu")
 # The stand-in cannot run even the plain module: it has no recurrent kernels, sparse gradients, nested tensors or
-# autocast, and cannot move a parameter that a graph or TorchScript refers to.
+# autocast, cannot compile a backward pass, and cannot move a parameter that a graph or TorchScript refers to.
 REAL_ONLY = {"lstm", "packed-gru", "sparse-embedding", "embedding-bag", "fast-path", "autocast", "old-weight-norm"}
-REAL_ONLY |= {"global-lstm", "scripted", "partly-scripted", "global-scripted", "scripted-counter", "traced-with-a-hook"}
+REAL_ONLY |= {"global-lstm", "compiled-function", "traced-with-a-hook"}
+REAL_ONLY |= {name for name in modules.CASES if "scripted" in name}
 real_only = pytest.mark.skipif(not stand_in.IS_REAL, reason="the stand-in lacks this")
 
 
