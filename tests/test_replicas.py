@@ -489,6 +489,20 @@ def test_what_one_graph_cannot_hold_is_refused(build, words):
     assert outward(module) == before
 
 
+def test_one_graph_is_refused_after_the_agents_have_gained_a_buffer():
+    def forward(self, x):
+        if self.first is None:
+            self.first = x.detach().mean(0)
+        return x * self.first
+
+    module = Net(forward, {"first": None})
+    model = Replicas(module, 2)
+    model(X)
+    with pytest.raises(Exception, match="assigns a buffer"):
+        compiled(model)(X)
+    assert module.first is None
+
+
 def test_one_graph_of_turns_serves_many_epochs():
     module = modules.with_output_hook()
     model = compiled(Replicas(module, 2))

@@ -45,7 +45,8 @@ def obstacle_to_tracing_turns(template: Template, copy: ModuleCopy, state: Mappi
         return str(error)
     except Exception:
         pass  # The module may fail only on the trial's inputs, which are zeros.
-    if copy.changed() or copy.new_buffers():
+    has_gained_buffers = not state.keys() <= template.tensors.keys()
+    if copy.changed() or copy.new_buffers() or has_gained_buffers:
         return "the module's forward changes an attribute or assigns a buffer"
     return ""
 
