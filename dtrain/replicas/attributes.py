@@ -122,7 +122,7 @@ def kept_by(hook: Any) -> list[Any]:
     else:
         owner = getattr(hook, "__self__", hook)
         held = [] if isinstance(owner, nn.Module) else [owner, *_held_by(owner)]
-    return [each for each in held if not (is_fixed(each) or isinstance(each, (*_INDIVISIBLE, nn.Module)))]
+    return [each for each in held if not (_is_fixed(each) or isinstance(each, (*_INDIVISIBLE, nn.Module)))]
 
 
 def _held_by(holder: object) -> Iterable[Any]:
@@ -146,8 +146,9 @@ class Snapshot:
         self._ids = {*shared, *map(id, modules.values())}
         self._assignments = self._current_assignments()
         self._ignored = ignored
-        self._tables = [table for module in modules.values() for table in tables_of(module)]
-        self._has_all_tables = all(map(tables_of, modules.values()))
+        tables_by_layer = list(map(tables_of, modules.values()))
+        self._tables = list(chain(*tables_by_layer))
+        self._has_all_tables = all(tables_by_layer)
         self._entries = self._current_entries()
         self._values = self._current_values()
         marks = {key: self._mark(key, value) for key, value in self._values.items()}
@@ -156,7 +157,7 @@ class Snapshot:
         self._ids.update(map(id, self._long))
         # Only these can change without a change to an entry of the tables.
         tables = set(map(id, self._tables))
-        self._mutable = [key for key, value in self._values.items() if not (is_fixed(value) or id(value) in tables)]
+        self._mutable = [key for key, value in self._values.items() if not (_is_fixed(value) or id(value) in tables)]
 
     def changed(self) -> set[Key]:
         """The attributes that have since been set, deleted or changed in place."""
@@ -170,7 +171,7 @@ class Snapshot:
 
     def are_fixed(self, values: Mapping[Key, Any]) -> bool:
         """Whether these values are numbers, text and the like, and the attributes were so too."""
-        return all(is_fixed(value) and is_fixed(self._values.get(key, ...)) for key, value in values.items())
+        return all(_is_fixed(value) and _is_fixed(self._values.get(key, ...)) for key, value in values.items())
 
     def accept(self, values: Mapping[Key, Any]) -> None:
         """Count these attributes as unchanged while they have these values, for which `are_fixed` holds."""
@@ -234,8 +235,8 @@ def _mark_of(part: object) -> object:
     return _Identity(part)
 
 
-def is_fixed(value: object) -> bool:
-    return type(value) in _PLAIN or (type(value) is tuple and all(map(is_fixed, value)))
+def _is_fixed(value: object) -> bool:
+    return type(value) in _PLAIN or (type(value) is tuple and all(map(_is_fixed, value)))
 
 
 def _are_same(first: list[Any], second: list[Any]) -> bool:

@@ -111,9 +111,10 @@ class Template:
 
     def _is_torchs(self, key: Key) -> bool:
         """Whether torch keeps an attribute, as it does the weight that `weight_norm` computes before each call."""
-        layer = self.modules[key[0]]
-        is_computed = has_pre_hooks(layer) and isinstance(getattr(layer, key[1], None), Tensor)
-        return is_computed or key[1] in TORCHS_OWN or key[0] in self.scripted
+        name, attribute = key
+        layer = self.modules[name]
+        is_computed = has_pre_hooks(layer) and isinstance(getattr(layer, attribute, None), Tensor)
+        return is_computed or attribute in TORCHS_OWN or name in self.scripted
 
     def views(self) -> Memo:
         """The other tensors that share the memory of a parameter or a buffer."""

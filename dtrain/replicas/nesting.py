@@ -50,6 +50,7 @@ def _fields(record: Any) -> dict[str, Any]:
 
 
 def _is_record(value: object) -> bool:
+    # The compiler of torch 2.9 cannot ask whether a constant is a dataclass.
     return not is_constant(value) and is_dataclass(value) and not isinstance(value, type)
 
 

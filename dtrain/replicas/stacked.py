@@ -229,7 +229,6 @@ class Replicas(nn.Module):
 
     @run_once_by_compiler
     def _obstacle_to_tracing_turns(self, positions: Any, *leaves: Any) -> str:
-        self._follow_template()
         return obstacle_to_tracing_turns(self._known, self._copy(), self._stacks(), _nested(positions, leaves))
 
     def _own(self, table: Mapping[str, Any]) -> dict[str, Any]:

@@ -23,7 +23,7 @@ _HOOK_TABLES = frozenset(
 
 
 def tables_of(module: nn.Module) -> list[dict[Any, Any]]:
-    """The dictionaries that hold a module's attributes, submodules and hooks. TorchScript has none for the first."""
+    """The dictionaries that hold a module's attributes, submodules and hooks. TorchScript gives none."""
     if isinstance(module, ScriptModule):
         return []
     hooks = [table for name, table in attributes_of(module).items() if name in _HOOK_TABLES]

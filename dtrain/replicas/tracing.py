@@ -26,11 +26,13 @@ _SPARSE_IN_EMBEDDING_BAG = 7
 
 def can_trace_a_batch(template: Template, copy: ModuleCopy, state: Mapping[str, Tensor], arguments: Any) -> bool:
     """Try a batch on a spare `copy`."""
+    if template.holders:
+        return False
     with suppress(Exception), _trial(state, arguments) as (own, own_arguments):
         parameters = {name: row for name, row in own.items() if isinstance(state[name], nn.Parameter)}
         buffers = {name: row for name, row in own.items() if name not in parameters}
         outputs = as_a_batch(template, copy, parameters, buffers, own_arguments)
-        return not template.holders and all(isinstance(leaf, Tensor) for leaf in tree_flatten(outputs)[0])
+        return all(isinstance(leaf, Tensor) for leaf in tree_flatten(outputs)[0])
     return False
 
 
